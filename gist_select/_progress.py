@@ -1,0 +1,97 @@
+"""What long work reports to and answers to: a progress bar, a checkpoint and a deadline."""
+
+import logging
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from gist_select._atomic import NewerFormatError, load_arrays, save_arrays
+from gist_select._errors import FormatError
+from gist_select._typing import Array
+
+log = logging.getLogger("gist_select")
+log.addHandler(logging.NullHandler())
+
+CHECKPOINT_FORMAT = 1
+
+
+class Checkpoint:
+    """One file that holds the latest state of every stage of one job."""
+
+    def __init__(self, path: Path, job: str, interval: float) -> None:
+        self.path, self.interval = path, interval
+        self.saved_at = time.monotonic()
+        self.arrays: dict[str, Any] = {"job": job}
+        if not path.exists():
+            return
+        try:
+            stored = load_arrays(path, CHECKPOINT_FORMAT)
+        except NewerFormatError:
+            raise
+        except FormatError as error:
+            raise FormatError(f"{error}. Delete this checkpoint to start again") from None
+        if str(stored.get("job")) != job:
+            raise FormatError(
+                f"checkpoint {path} belongs to other data or settings: delete it, or choose another path"
+            )
+        log.info("Resuming from %s", path)
+        self.arrays = stored
+
+
+@dataclass(frozen=True)
+class Monitor:
+    """Passed down to every algorithm. The default shows nothing and stores nothing."""
+
+    progress: bool = False
+    checkpoint: Checkpoint | None = None
+    stage: str = ""
+
+    def within(self, name: str) -> "Monitor":
+        return replace(self, stage=f"{self.stage}{name}.")
+
+    @contextmanager
+    def task(self, name: str, total: int) -> Iterator[Callable[[int], object]]:
+        """Yield a function that takes the amount of work done so far."""
+        if not self.progress:
+            yield lambda done: None
+            return
+        from tqdm.auto import tqdm
+
+        with tqdm(desc=name, total=total, delay=1.0, leave=False, unit="", unit_scale=True) as bar:
+            yield lambda done: bar.update(done - bar.n)
+
+    def restore(self) -> dict[str, Array]:
+        stored = self.checkpoint.arrays if self.checkpoint else {}
+        prefix = f"{self.stage}:"
+        return {name.removeprefix(prefix): value for name, value in stored.items() if name.startswith(prefix)}
+
+    def keep(self, state: Callable[[], Mapping[str, Any]], *, final: bool = False) -> None:
+        """Write `state()` if a write is due. A final state is also held for the next stage's write."""
+        checkpoint = self.checkpoint
+        if checkpoint is None:
+            return
+        due = time.monotonic() - checkpoint.saved_at >= checkpoint.interval
+        if due or final:
+            checkpoint.arrays.update({f"{self.stage}:{name}": value for name, value in state().items()})
+        if due:
+            save_arrays(checkpoint.path, CHECKPOINT_FORMAT, checkpoint.arrays)
+            checkpoint.saved_at = time.monotonic()
+
+
+SILENT = Monitor()
+
+
+class Deadline:
+    def __init__(self, seconds: float | None = None) -> None:
+        self.end = float("inf") if seconds is None else time.monotonic() + seconds
+
+    @property
+    def remaining(self) -> float:
+        return max(0.0, self.end - time.monotonic())
+
+    @property
+    def passed(self) -> bool:
+        return self.remaining == 0

@@ -1,0 +1,157 @@
+"""What the public functions return."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gist_select._typing import Array
+
+
+class Guarantee(NamedTuple):
+    """The share of the optimum that a run provably reaches, or None, and why."""
+
+    ratio: float | None
+    reason: str
+
+
+OPTIMAL = Guarantee(1.0, "the search proved this optimal")
+
+
+@dataclass(frozen=True)
+class FrontierPoint:
+    """The greedy set of one GIST threshold. If `pruned`, the figures are those at which it stopped."""
+
+    threshold: float
+    size: int
+    utility: float
+    min_distance: float
+    pruned: bool
+
+
+@dataclass(frozen=True)
+class GistDetails:
+    """`threshold` is the winning one, or None where the diameter pair won."""
+
+    threshold: float | None
+    frontier: tuple[FrontierPoint, ...]
+    diameter: float
+    diameter_exact: bool
+
+
+@dataclass(frozen=True)
+class AutoDetails:
+    """What `method="auto"` chose, with `rule` saying it in words."""
+
+    rule: str
+    sharpness: float
+    spacing: float
+    threshold: float
+
+
+@dataclass(frozen=True)
+class SearchDetails:
+    """`upper_bound` bounds the optimum; `optimal` says that the objective provably reaches it."""
+
+    algorithm: str
+    optimal: bool = False
+    upper_bound: float | None = None
+    iterations: int = 0
+
+
+@dataclass(frozen=True)
+class AsymmetricDetails(SearchDetails):
+    """`nodes` holds the picks under the input's own node ids, `size` counts the nodes that competed."""
+
+    nodes: tuple[Hashable, ...] = ()
+    size: int = 0
+
+
+@dataclass(frozen=True)
+class PartitionDetails:
+    """The number of rows and of picks in each part."""
+
+    by: str
+    sizes: tuple[int, ...]
+    budgets: tuple[int, ...]
+
+
+Details = GistDetails | AutoDetails | SearchDetails | PartitionDetails | None
+
+
+class _ComparedByValue:
+    def __eq__(self: Any, other: object) -> bool:
+        if type(self) is not type(other):
+            return NotImplemented
+        pairs = ((getattr(self, field.name), getattr(other, field.name)) for field in fields(self))
+        return all(np.array_equal(a, b) if isinstance(a, np.ndarray) else a == b for a, b in pairs)
+
+
+@dataclass(frozen=True, eq=False)
+class Selection(_ComparedByValue):
+    """A chosen subset.
+
+    Attributes:
+        indices: int64 row numbers, distinct, in pick order, without preselected rows.
+        objective: the value of the problem that was solved.
+        utility: its utility term, before weighting.
+        diversity: its distance term, before weighting.
+        diversity_exact: False if `diversity` is only a graph's, or comes from a sample.
+        guarantee: the share of the optimum that this run provably reaches, or None.
+        guarantee_reason: where that share comes from, or why there is none.
+        method: the algorithm that ran.
+        route: "exact", "graph" or "partitioned".
+        details: what else the algorithm has to report.
+    """
+
+    indices: Array
+    objective: float
+    utility: float
+    diversity: float
+    diversity_exact: bool
+    guarantee: float | None
+    guarantee_reason: str
+    method: str
+    route: str = "exact"
+    details: Details = None
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+
+@dataclass(frozen=True, eq=False)
+class Ranking(_ComparedByValue):
+    """An order of all elements, best first, and its discounted cumulative gain.
+
+    `cover_times` gives, for each set, the place (from 1) at which its requirement is met. `lp_bound`
+    is None where the linear program was not solved; `upper_bound` is the best bound known.
+    """
+
+    indices: Array
+    objective: float
+    cover_times: Array
+    upper_bound: float
+    lp_bound: float | None
+    optimal: bool
+    guarantee: float | None
+    guarantee_reason: str
+    method: str
+
+
+@dataclass(frozen=True)
+class DiverseSets:
+    """Sets of a family, and their smallest weighted Hamming distance.
+
+    Where `guarantee` is not None, the smallest *expected* distance is at least
+    `guarantee * optimum - delta`. `upper_bound` bounds the optimum.
+    """
+
+    sets: tuple[frozenset[Any], ...]
+    diversity: float
+    delta: float
+    upper_bound: float
+    rounds: int
+    guarantee: float | None
+    guarantee_reason: str
+    method: str

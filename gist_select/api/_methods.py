@@ -1,0 +1,187 @@
+"""The methods of `select`. Each turns one request into picks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gist_select._checks import NO_ROWS
+from gist_select._errors import InputError
+from gist_select._progress import Monitor
+from gist_select._result import Details, Guarantee
+from gist_select._typing import Array
+from gist_select.api._inputs import bound_utility, embedding_space
+from gist_select.api._max_min import farthest_first_guarantee
+from gist_select.api._max_sum import greedy_guarantee, greedy_picks
+from gist_select.constraints._budget import Budget
+from gist_select.neighbors._builder import LocalProposer, build_graph
+from gist_select.selectors._auto import auto
+from gist_select.selectors._farthest_first import farthest_first
+from gist_select.selectors._gist import gist
+from gist_select.selectors._lazy_greedy import lazy_greedy
+from gist_select.solvers._max_sum_problem import MaxSum
+from gist_select.spaces._graph import GraphSpace
+from gist_select.spaces._space import Space
+from gist_select.utilities._facility_location import FacilityLocation
+from gist_select.utilities._modular import Linear
+from gist_select.utilities._pairwise import Pairwise
+from gist_select.utilities._utility import Utility
+
+PAPER_DEGREE = 10
+SCORE_FLOOR = 0.1  # So that easy rows still want a stand-in under facility location.
+
+
+@dataclass(frozen=True)
+class Request:
+    """`scores` are scaled to [0, 1]."""
+
+    space: Space
+    scores: Array | None
+    budget: Budget
+    diversity: float
+    eps: float
+    seed: int
+    monitor: Monitor
+
+    @property
+    def worth(self) -> Array:
+        """What each row adds to the objective's score term."""
+        return (
+            np.zeros(self.space.size)
+            if self.scores is None
+            else (1 - self.diversity) * self.scores / self.budget.k
+        )
+
+    @property
+    def lam(self) -> float:
+        """The objective's weight on a distance. Without scores, distance is all that there is."""
+        return (self.diversity or float(self.scores is None)) / (self.space.diameter().value or 1.0)
+
+    @property
+    def pairs(self) -> int:
+        k = self.budget.k
+        return k * (k - 1) // 2 + k * len(self.budget.preselected)
+
+
+class Picks(NamedTuple):
+    """`minimum` is the picks' smallest distance, where the method learnt it on the way."""
+
+    rows: Array
+    guarantee: Guarantee
+    minimum: float | None = None
+    details: Details = None
+    route: str | None = None
+
+
+def _auto(request: Request) -> Picks:
+    rng = np.random.default_rng(request.seed)
+    rows, minimum, details = auto(
+        request.space, request.scores, request.budget, request.diversity, rng, request.monitor
+    )
+    return Picks(
+        rows, Guarantee(None, "the rule is tuned for accuracy, not for the objective"), minimum, details
+    )
+
+
+def _gist_with(utility: Utility, request: Request) -> Picks:
+    space, budget = request.space, request.budget
+    result = gist(
+        space,
+        bound_utility(utility, space, budget),
+        budget,
+        request.lam,
+        request.eps,
+        True,
+        "auto",
+        request.monitor,
+    )
+    return Picks(
+        result.indices, Guarantee(result.guarantee, result.guarantee_reason), result.diversity, result.details
+    )
+
+
+def _gist(request: Request) -> Picks:
+    return _gist_with(Linear(request.worth), request)
+
+
+def _max_sum(request: Request) -> Picks:
+    problem = MaxSum(
+        request.space, Linear(request.worth), request.lam / max(1, request.pairs), request.budget
+    )
+    return Picks(greedy_picks(problem, NO_ROWS, request.monitor), greedy_guarantee(problem))
+
+
+def _max_min(request: Request) -> Picks:
+    rows, minimum = farthest_first(request.space, request.budget, request.monitor)
+    return Picks(rows, farthest_first_guarantee(request.space, request.budget), minimum)
+
+
+def _mmr(request: Request) -> Picks:
+    bonus = request.worth * request.budget.k
+    rows, minimum = farthest_first(
+        request.space, request.budget, request.monitor, bonus=bonus, weight=request.lam
+    )
+    return Picks(rows, Guarantee(None, "maximal marginal relevance is a heuristic"), minimum)
+
+
+def _greedy_with(utility: Utility, name: str, request: Request) -> Picks:
+    space, budget = request.space, request.budget
+    utility = bound_utility(utility, space, budget)
+    guarantee = Guarantee(0.5 if budget.has_quota else 1 - 1 / np.e, f"greedy, for the {name} utility alone")
+    if not utility.monotone:
+        guarantee = Guarantee(None, f"the {name} utility is not monotone on these rows")
+    return Picks(lazy_greedy(space, utility, budget, request.monitor).picks, guarantee)
+
+
+def _facility_location(request: Request) -> Picks:
+    weights = None if request.scores is None else request.scores + SCORE_FLOOR
+    return _greedy_with(FacilityLocation(weights), "facility location", request)
+
+
+def _on_graph(request: Request) -> Request:
+    """The paper's 10-neighbour graph, unless the request is on a graph already."""
+    if isinstance(request.space, GraphSpace):
+        return request
+    space = embedding_space(request.space, "the submod utility, without graph=,")
+    graph = build_graph(space, PAPER_DEGREE, "auto", LocalProposer(space), request.monitor)
+    return replace(request, space=graph._space(space.device, space.memory))
+
+
+def _pairwise(request: Request) -> Pairwise:
+    return Pairwise(np.ones(request.space.size) if request.scores is None else request.scores)
+
+
+def _submod(request: Request) -> Picks:
+    return _greedy_with(_pairwise(request), "submod", _on_graph(request))._replace(route="graph")
+
+
+def _gist_submod(request: Request) -> Picks:
+    utility = (1 - request.diversity) / request.budget.k * _pairwise(request)
+    return _gist_with(utility, _on_graph(request))._replace(minimum=None, route="graph")
+
+
+def _top_k(request: Request) -> Picks:
+    if request.scores is None:
+        raise InputError("method='top_k' needs scores")
+    rows = request.budget.first_in(np.argsort(-request.scores, kind="stable"))
+    return Picks(rows, Guarantee(None, "the best scores, with no regard to distances"))
+
+
+def _random(request: Request) -> Picks:
+    rows = request.budget.first_in(np.random.default_rng(request.seed).permutation(request.space.size))
+    return Picks(rows, Guarantee(None, "a uniformly random subset"))
+
+
+METHODS: dict[str, Callable[[Request], Picks]] = {
+    "auto": _auto,
+    "gist": _gist,
+    "max_sum": _max_sum,
+    "max_min": _max_min,
+    "mmr": _mmr,
+    "facility_location": _facility_location,
+    "submod": _submod,
+    "gist_submod": _gist_submod,
+    "top_k": _top_k,
+    "random": _random,
+}

@@ -1,0 +1,83 @@
+"""The partitioned route of `select`: solve parts of the pool one by one, and merge their picks."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+
+from gist_select import _checks
+from gist_select._device import exact_math, require_memory
+from gist_select._errors import InputError
+from gist_select._progress import SILENT
+from gist_select._result import Guarantee, PartitionDetails
+from gist_select._typing import Array
+from gist_select.api._inputs import Points, embedding_space
+from gist_select.api._methods import METHODS, Picks, Request
+from gist_select.constraints._budget import Budget, encode_labels
+from gist_select.selectors._partition import ROWS_PER_PART, cluster_rows, part_budgets
+
+
+def check_partition(partition: Any, labels: Any) -> None:
+    if isinstance(partition, str):
+        _checks.choice(partition, "partition", ("labels", "clusters"))
+    elif partition is not None:
+        _checks.integer(partition, "partition", 1)
+    if partition == "labels" and labels is None:
+        raise InputError("partition='labels' needs labels")
+
+
+@exact_math()
+def _solve_part(
+    device: torch.device, vectors: Any, metric: str, memory: int, method: str, scores: Array | None, budget: Budget,
+    diversity: float, eps: float, seed: int,
+) -> Array:  # fmt: skip
+    space = Points(vectors, "embeddings", metric, device, memory).space()
+    return METHODS[method](Request(space, scores, budget, diversity, eps, seed, SILENT)).rows
+
+
+def partitioned(request: Request, pool: Points, method: str, partition: str | int, labels: Any) -> Picks:
+    space = embedding_space(request.space, "partition")
+    if partition == "labels":
+        parts = encode_labels(labels)[1]
+    else:
+        count = (
+            -(-space.size // ROWS_PER_PART) if partition == "clusters" else min(int(partition), space.size)
+        )
+        parts = cluster_rows(space, count)
+    plan = part_budgets(parts, request.budget)
+    largest = max(len(rows) for rows, _ in plan)
+    size = largest * space.dimensions * space.source.take(slice(0, 1)).element_size()
+    require_memory(2 * size, space.memory, f"the largest part ({largest:,} rows)")
+    monitor = request.monitor.within("parts")
+    saved = monitor.restore()
+    picks, done = saved.get("picks", _checks.NO_ROWS), int(saved.get("done", 0))
+
+    def jobs(first: int) -> Iterator[tuple[Any, ...]]:
+        for number, (rows, budget) in list(enumerate(plan))[first:]:
+            scores = None if request.scores is None else request.scores[rows]
+            settings = (request.diversity, request.eps, request.seed + number)
+            yield (
+                space.source.take(rows).cpu(),
+                pool.metric,
+                space.memory,
+                method,
+                scores,
+                budget,
+                *settings,
+            )
+
+    with monitor.task("Parts", len(plan)) as advance:
+        for places in pool.engine._map(_solve_part, jobs(done), space.device):
+            picks, done = np.concatenate([picks, plan[done][0][places]]), done + 1
+            advance(done)
+            monitor.keep({"picks": picks, "done": done}.copy)
+    details = PartitionDetails(
+        "labels" if partition == "labels" else "clusters",
+        tuple(len(rows) for rows, _ in plan),
+        tuple(budget.k for _, budget in plan),
+    )
+    reason = (
+        "the method's guarantee holds within each part only: picks of different parts were never compared"
+    )
+    return Picks(picks, Guarantee(None, reason), details=details, route="partitioned")

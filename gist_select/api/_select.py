@@ -1,0 +1,162 @@
+"""`select`: the front door for training subsets."""
+
+from typing import Any
+
+import numpy as np
+
+from gist_select import _checks
+from gist_select._atomic import PathLike
+from gist_select._device import Device, Memory, exact_math
+from gist_select._errors import InputError
+from gist_select._progress import log
+from gist_select._result import Selection
+from gist_select._typing import Array
+from gist_select.api._inputs import Points, as_graph, digest, monitoring
+from gist_select.api._methods import METHODS, Picks, Request
+from gist_select.api._partitioned import check_partition, partitioned
+from gist_select.constraints._budget import Budget, Quota
+from gist_select.engines._engine import Engine
+from gist_select.neighbors._graph import NeighborGraph
+from gist_select.selectors._gist import threshold_steps
+from gist_select.selectors._max_sum_greedy import summed_distance
+from gist_select.selectors._scan import min_distance
+from gist_select.spaces._space import Space
+
+MEASURING_WORK = 2**39  # pairs x dimensions, up to which the picks' diversity is measured in full.
+SAMPLED_PICKS = 2048
+HOURS_OF_WORK = 2e14  # rows x picks x dimensions that take two cores about an hour.
+
+
+@exact_math()
+def select(
+    embeddings: Any,
+    k: int | float,
+    *,
+    scores: Any = None,
+    method: str = "auto",
+    diversity: float = 0.5,
+    metric: str = "euclidean",
+    labels: Any = None,
+    quota: Quota = None,
+    preselected: Any = None,
+    seed: int = 0,
+    device: Device = None,
+    eps: float = 0.05,
+    graph: NeighborGraph | None = None,
+    partition: str | int | None = None,
+    verify: bool | None = None,
+    memory: Memory = None,
+    engine: Engine | None = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_every: float = 60.0,
+    progress: bool = False,
+) -> Selection:
+    """Pick exactly `k` rows that are valuable and far apart.
+
+    The objective is `(1 - diversity) * mean(scores scaled to [0, 1]) + diversity * distance / diameter`,
+    where the distance is the mean over pairs for "max_sum", and the smallest for every other method.
+
+    Args:
+        embeddings: (rows, features), a neighbour graph, or a matrix with `metric="precomputed"`.
+        k: a count, or a share of the rows.
+        scores: one number a row, higher for rows more worth having, such as `margin(logits)`.
+        method: "auto", "gist", "max_sum", "max_min", "mmr", "facility_location", "submod",
+            "gist_submod", "top_k" or "random". A method that needs no scores ignores them.
+        quota: with `labels`: "proportional", "equal", or a mapping from label to count.
+        preselected: rows that you have already. They count for distances, but not toward `k`.
+        eps: the step between GIST's thresholds.
+        graph: select on this neighbour graph of the embeddings, as the GIST paper does.
+        partition: solve parts separately: "labels", "clusters", or a number of clusters.
+        verify: where the method did not learn the picks' true diversity, measure it in full (True)
+            or not (False). By default it is measured if that takes seconds.
+        memory: the working memory on the host and on the device, such as "8GB". Default 4GB.
+        engine: a `RayEngine`, to spread the work.
+        checkpoint: a file to save progress to every `checkpoint_every` seconds, and to resume from.
+    """
+    pool = Points(embeddings, "embeddings", metric, device, memory, engine)
+    budget = Budget.checked(pool.size, k, preselected, labels, quota)
+    scaled = None if scores is None else _scaled(_checks.vector(scores, "scores", pool.size, signed=True))
+    _checks.choice(method, "method", METHODS)
+    diversity, eps = (
+        _checks.number(diversity, "diversity", 0, 1),
+        _checks.number(eps, "eps", 0, 1, strict=True),
+    )
+    threshold_steps(eps)
+    check_partition(partition, labels)
+    seed, graph = _checks.integer(seed, "seed"), _checked_graph(graph, pool, partition)
+    whole = pool.space()
+    space = whole if graph is None else graph._space(pool.device, pool.memory)
+    if (
+        method in ("max_sum", "max_min", "mmr")
+        and not partition
+        and _work(space, space.size * budget.k) > HOURS_OF_WORK
+    ):
+        log.warning("Exact %s on this pool takes hours on a CPU; partition='clusters' takes minutes", method)
+
+    def job() -> str:
+        parts = np.asarray(labels).astype(str) if partition == "labels" else partition
+        return digest(space.fingerprint(), scaled, budget, method, diversity, eps, seed, parts)
+
+    with monitoring(progress, checkpoint, checkpoint_every, job) as monitor:
+        request = Request(space, scaled, budget, diversity, eps, seed, monitor)
+        picks = (
+            partitioned(request, pool, method, partition, labels) if partition else METHODS[method](request)
+        )
+        distance, exact = _distance_term(request, picks, whole, method == "max_sum", verify)
+    mean = 0.0 if scaled is None else float(scaled[picks.rows].mean())
+    objective = (1 - diversity) * mean + diversity * distance / (whole.diameter().value or 1.0)
+    route = picks.route or space.route
+    return Selection(
+        picks.rows, objective, mean, distance, exact, *picks.guarantee, method, route, picks.details
+    )
+
+
+def _scaled(scores: Array) -> Array:
+    scores = scores / 2 - scores.min() / 2  # Halved, so that no difference overflows.
+    return scores / (scores.max() or 1.0)
+
+
+def _checked_graph(graph: Any, pool: Points, partition: Any) -> NeighborGraph | None:
+    if graph is None:
+        return None
+    checked = as_graph(graph)
+    if checked is None:
+        raise InputError(f"graph must come from knn_graph, not be a {type(graph).__name__}")
+    if partition:
+        raise InputError("give graph or partition, not both")
+    _checks.same_length(len(checked), "graph", pool.size)
+    if pool.metric not in (checked.metric, "precomputed") and checked.backend != "given":
+        raise InputError(f"graph was built with metric={checked.metric!r}, but metric is {pool.metric!r}")
+    return checked
+
+
+def _work(space: Space, pairs: int) -> int:
+    return pairs * getattr(space, "dimensions", 0)
+
+
+def _distance_term(
+    request: Request, picks: Picks, whole: Space, mean: bool, verify: bool | None
+) -> tuple[float, bool]:
+    """The picks' mean or smallest distance, and whether that is the true figure."""
+    rows, preselected = picks.rows, request.budget.preselected
+    if request.pairs == 0:
+        return (0.0, True) if mean else (whole.diameter().value, whole.diameter().exact)
+    if picks.minimum is not None and request.space is whole:
+        return picks.minimum, whole.route == "exact"
+    in_full = _work(whole, request.pairs) <= MEASURING_WORK if verify is None else verify
+    space = whole if in_full else request.space
+    if not in_full and space.route == "exact":
+        return _sampled(space, rows, preselected, mean), False
+    if mean:
+        return summed_distance(space, rows, preselected) / request.pairs, space.route == "exact"
+    return min_distance(space, rows, preselected, request.monitor), space.route == "exact"
+
+
+def _sampled(space: Space, rows: Array, preselected: Array, mean: bool) -> float:
+    """From some picks to all the others: an estimate of the mean, or an upper bound on the minimum."""
+    rng = np.random.default_rng(0)
+    some, rest = np.split(rng.permutation(rows), [min(SAMPLED_PICKS // 8, (len(rows) + 1) // 2)])
+    others = np.sort(np.concatenate([rest, preselected]))
+    if mean:
+        return float(space.matrix(some, rng.permutation(others)[:SAMPLED_PICKS]).mean())
+    return float(space.nearest(some, others).min())

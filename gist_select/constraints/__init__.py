@@ -1,0 +1,1 @@
+"""Matroids and class quotas."""

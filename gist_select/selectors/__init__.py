@@ -1,0 +1,1 @@
+"""Selection algorithms that work on a space, block by block."""

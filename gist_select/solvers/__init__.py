@@ -1,0 +1,1 @@
+"""Combinatorial algorithms that run on the CPU."""

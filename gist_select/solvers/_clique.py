@@ -1,0 +1,99 @@
+"""Find k mutually adjacent nodes, or prove that there are none: peeling, then a bit-set search."""
+
+import numpy as np
+
+from gist_select._progress import Deadline
+from gist_select._typing import Array, compiled
+
+_SEARCHING, _FOUND, _EXHAUSTED = 0, 1, 2
+_WORK_PER_CALL = 20_000_000  # Word operations between two looks at the clock.
+_DE_BRUIJN = np.uint64(0x03F79D71B4CB0A89)
+_BIT_OF = np.argsort([((0x03F79D71B4CB0A89 << bit) % 2**64) >> 58 for bit in range(64)])
+
+
+@compiled
+def _core_order(adjacent: Array, least: int) -> Array:
+    """Remove the node of least degree again and again. Returns the `least`-core, last removed first."""
+    size = len(adjacent)
+    degrees = adjacent.sum(1).astype(np.int32)
+    order, count = np.empty(size, np.int64), 0
+    for _ in range(size):
+        node = degrees.argmin()
+        if count or degrees[node] >= least:
+            order[count] = node
+            count += 1
+        for other in range(size):
+            degrees[other] -= adjacent[node, other]
+        degrees[node] = 4 * size
+    return order[:count][::-1].copy()
+
+
+@compiled
+def _branches(neighbours: Array, candidates: Array, needed: int, out: Array) -> tuple[int, int]:
+    """Colour the candidates greedily. A clique of `needed` has a node beyond the first `needed - 1` colours."""
+    left, count, work = candidates.copy(), 0, 0
+    for colour in range(needed):
+        free = left.copy()
+        for word in range(len(left)):
+            while free[word]:
+                lowest = free[word] & (~free[word] + np.uint64(1))
+                node = 64 * word + _BIT_OF[(lowest * _DE_BRUIJN) >> np.uint64(58)]
+                left[word] ^= lowest
+                free[word] ^= lowest
+                if colour == needed - 1:
+                    out[count] = node
+                    count += 1
+                    continue
+                for later in range(word, len(left)):
+                    free[later] &= ~neighbours[node, later]
+                work += len(left) - word + 8
+    return count, work + needed * len(left) + 64
+
+
+@compiled
+def _advance(
+    neighbours: Array, candidates: Array, branches: Array, counts: Array, depth: int, budget: int
+) -> tuple[int, int, int]:
+    """Go on with a depth-first search whose state is in the arrays. Returns the status, the depth and the work."""
+    k, work = len(counts), 0
+    while work < budget:
+        if counts[depth] == 0:
+            if depth == 0:
+                return _EXHAUSTED, depth, work
+            depth -= 1
+            continue
+        counts[depth] -= 1
+        if depth == k - 1:
+            return _FOUND, depth, work
+        node = branches[depth, counts[depth]]
+        candidates[depth, node >> 6] &= ~(np.uint64(1) << np.uint64(node & 63))
+        candidates[depth + 1] = candidates[depth] & neighbours[node]
+        depth += 1
+        counts[depth], spent = _branches(neighbours, candidates[depth], k - depth, branches[depth])
+        work += spent
+    return _SEARCHING, depth, work
+
+
+def find_clique(adjacent: Array, k: int, budget: int, deadline: Deadline) -> tuple[Array | None, bool, int]:
+    """A clique or None, whether that answer is final, and the work spent. The diagonal must be false."""
+    nodes = _core_order(adjacent, k - 1)
+    if len(nodes) < k:
+        return None, True, adjacent.size
+
+    def bits(flags: Array) -> Array:
+        return np.packbits(np.pad(flags, ((0, 0), (0, -len(nodes) % 64))), axis=1, bitorder="little").view(
+            "<u8"
+        )
+
+    neighbours = bits(np.ascontiguousarray(adjacent[nodes][:, nodes]))
+    candidates = bits(np.ones((k, len(nodes)), bool))
+    branches, counts = np.empty((k, len(nodes)), np.int32), np.zeros(k, np.int64)
+    counts[0], work = _branches(neighbours, candidates[0], k, branches[0])
+    status, depth = _SEARCHING, 0
+    while status == _SEARCHING and work < budget and not deadline.passed:
+        status, depth, spent = _advance(
+            neighbours, candidates, branches, counts, depth, min(budget, _WORK_PER_CALL)
+        )
+        work += spent
+    clique = nodes[branches[np.arange(k), counts]] if status == _FOUND else None
+    return clique, status != _SEARCHING, work + adjacent.size

@@ -1,0 +1,1 @@
+"""Distances in blocks, from embeddings, a matrix or a graph."""

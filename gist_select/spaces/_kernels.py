@@ -1,0 +1,64 @@
+"""The tensor code that touches every pair. It runs unchanged on the CPU and on CUDA.
+
+With h = (|x|^2 - slack) / 2 for each row, `x.y - h_x - h_y` is at least minus half the squared
+distance, whatever float32 rounding did. So one product gives a lower bound for a tile of pairs.
+"""
+
+import torch
+from torch import Tensor
+
+FOLD = 16  # Rows whose maximum is tested together, before any one of them is looked at.
+
+
+def rounding_factor(dimensions: int) -> float:
+    """Bounds the error of a float32 squared distance, as a share of the two squared norms.
+
+    Up to 64 dimensions this is the worst case; beyond, errors add like a random walk, and the
+    factor is some ten times the largest that blocked products show.
+    """
+    return (min(dimensions, 8 * dimensions**0.5) + 16) * 2.0**-24
+
+
+def padded(vectors: Tensor, halves: Tensor, multiple: int) -> tuple[Tensor, Tensor]:
+    """Append rows that are infinitely far from everything."""
+    missing = -len(vectors) % multiple
+    if missing == 0:
+        return vectors, halves
+    pad = torch.nn.functional.pad
+    return pad(vectors, (0, 0, 0, missing)), pad(halves, (0, missing), value=torch.inf)
+
+
+def closeness(rows: Tensor, halves: Tensor, targets: Tensor) -> Tensor:
+    """(rows, targets) `x.y - h_x`. The caller takes the targets' own term off afterwards."""
+    return torch.addmm(-halves[:, None], rows, targets.T)
+
+
+def entries_above(tile: Tensor, limits: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Row, column and value of each entry above its column's limit. The height is a multiple of FOLD."""
+    folded = tile.view(-1, FOLD, tile.shape[1])
+    fold, column = torch.nonzero(folded.amax(1) > limits, as_tuple=True)
+    values = folded[fold, :, column]
+    hit, offset = torch.nonzero(values > limits[column, None], as_tuple=True)
+    return fold[hit] * FOLD + offset, column[hit], values[hit, offset]
+
+
+def group_maxima(rows: Tensor, targets: Tensor, group: int, scratch: Tensor) -> Tensor:
+    """(groups, targets): the largest product of each target with any row of each group."""
+    tile = scratch[: len(rows) * len(targets)].view(len(rows), len(targets))
+    return torch.mm(rows, targets.T, out=tile).view(-1, group, len(targets)).amax(1)
+
+
+def squared_distances(rows: Tensor, row_norms: Tensor, targets: Tensor, target_norms: Tensor) -> Tensor:
+    """(rows, targets) in product form, from squared norms; may be slightly negative."""
+    return torch.add(row_norms[:, None], target_norms).addmm_(rows, targets.T, alpha=-2)
+
+
+def running_best(tile: Tensor, gains: Tensor, weight: float) -> Tensor:
+    """Add the (picks, rows) distances to the rows' gains, one pick after another.
+
+    Returns the best gain after each pick, and overwrites the tile.
+    """
+    previous = gains
+    for distances in tile.unbind(0):
+        previous = torch.add(previous, distances, alpha=weight, out=distances)
+    return tile.amax(1)

@@ -1,0 +1,111 @@
+"""Find the close pairs between two lists of embeddings."""
+
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gist_select._device import to_device, to_host
+from gist_select._typing import Array
+from gist_select.spaces import _kernels
+from gist_select.spaces._source import spans
+from gist_select.spaces._space import Pairs
+
+if TYPE_CHECKING:
+    from gist_select.spaces._embedding import EmbeddingSpace
+
+GROUP = 128  # Similar rows that share one list of targets to compare in full.
+
+Hits = tuple[Tensor, Tensor, Tensor]
+
+
+class PairSearch:
+    """One search. Rows and targets may come from two spaces that share a frame and a projection."""
+
+    def __init__(
+        self, row_space: "EmbeddingSpace", rows: Array, space: "EmbeddingSpace", targets: Array, reach: Array
+    ) -> None:
+        self.row_space, self.rows, self.space, self.targets = row_space, rows, space, targets
+        self.device = space.device
+        self.half_reach = to_device(space.frame.squared(reach) / 2, self.device, torch.float32)
+
+    def every_pair(self) -> Iterator[Pairs]:
+        """Compare in full."""
+        rows, targets = np.arange(len(self.rows)), np.arange(len(self.targets))
+        height = min(self.space.rows_per_fetch, int(self.space.tile**0.5))
+        return self._collect((rows[span], targets) for span in spans(len(rows), height))
+
+    def filtered(self) -> Iterator[Pairs]:
+        """Compare in full only what the projection cannot rule out. Misses nothing."""
+        return self._collect(self._survivors())
+
+    def same_cells(self) -> Iterator[Pairs]:
+        """Compare each group of rows with the targets in and beside its cells."""
+        order, row_cells, target_cells = self._by_cell()
+        target_order = np.argsort(target_cells, kind="stable")
+        groups = [order[span] for span in spans(len(order), GROUP)]
+        edges = [(row_cells[group[0]] - 1, row_cells[group[-1]] + 2) for group in groups]
+        ranges = np.searchsorted(target_cells[target_order], edges)
+        return self._collect((group, target_order[a:b]) for group, (a, b) in zip(groups, ranges, strict=True))
+
+    def _by_cell(self) -> tuple[Array, Array, Array]:
+        row_cells = self.row_space.sketched(self.rows).cells[self.rows]
+        target_cells = self.space.sketched(self.targets).cells[self.targets]
+        return np.argsort(row_cells, kind="stable"), row_cells, target_cells
+
+    def _survivors(self) -> Iterator[tuple[Array, Array]]:
+        order = self._by_cell()[0]
+        row_sketch, sketch = self.row_space.sketched(self.rows), self.space.sketched(self.targets)
+        targets = to_device(self.targets, self.device)
+        limits = sketch.halves[targets] - self.half_reach
+        height = max(1, int(self.space.tile**0.5) // GROUP) * GROUP
+        width = max(1, self.space.tile // height)
+        scratch = torch.empty(height * width, dtype=torch.float32, device=self.device)
+        groups_at_once = max(1, min(64, 8 * self.space.tile // len(targets)))
+        for slab in (order[span] for span in spans(len(order), groups_at_once * GROUP)):
+            # Repeating the last row fills the last group without changing its maxima.
+            index = to_device(self.rows[np.pad(slab, (0, -len(slab) % GROUP), "edge")], self.device)
+            queries = row_sketch.points[index]
+            queries[:, -1] = -row_sketch.halves[index]
+            flags = torch.empty((len(index) // GROUP, len(targets)), dtype=torch.bool, device=self.device)
+            for across in spans(len(targets), width):
+                points = sketch.points.index_select(0, targets[across])
+                for down in spans(len(queries), height):
+                    best = _kernels.group_maxima(queries[down], points, GROUP, scratch)
+                    flags[down.start // GROUP : down.stop // GROUP, across] = best > limits[across]
+            for span, flagged in zip(spans(len(slab), GROUP), to_host(flags), strict=True):
+                yield slab[span], np.flatnonzero(flagged)
+
+    def _compare(self, rows: Array, targets: Array) -> Iterator[Hits]:
+        if len(targets) == 0:
+            return
+        vectors, halves = _kernels.padded(*self.row_space.lower_operands(self.rows[rows]), _kernels.FOLD)
+        row_index = to_device(rows, self.device)
+        for span in spans(len(targets), min(self.space.rows_per_fetch, self.space.tile // len(vectors))):
+            others, other_halves = self.space.lower_operands(self.targets[targets[span]])
+            index = to_device(targets[span], self.device)
+            tile = _kernels.closeness(vectors, halves, others)
+            row, column, value = _kernels.entries_above(tile, other_halves - self.half_reach[index])
+            yield row_index[row], index[column], 2 * (other_halves[column] - value)
+
+    def _collect(self, work: Iterable[tuple[Array, Array]]) -> Iterator[Pairs]:
+        """Gather hits on the device, and cross to the host only when there are many, or at the end."""
+        pending: list[Hits] = []
+        count = 0
+        for rows, targets in work:
+            for hits in self._compare(rows, targets):
+                pending.append(hits)
+                count += len(hits[0])
+                if count > self.space.tile // 4:
+                    yield self._to_host(pending)
+                    pending, count = [], 0
+        if count:
+            yield self._to_host(pending)
+
+    def _to_host(self, hits: list[Hits]) -> Pairs:
+        found = to_host(torch.stack([torch.cat(column).double() for column in zip(*hits, strict=True)]))
+        row, target, low = found[0].astype(np.int64), found[1].astype(np.int64), found[2]
+        slack = self.row_space.slack[self.rows[row]] + self.space.slack[self.targets[target]]
+        return Pairs(row, target, self.space.frame.distance(low), self.space.frame.distance(low + 2 * slack))

@@ -1,0 +1,106 @@
+"""Short projections of the rows: their distances are lower bounds, and they sort rows into cells."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gist_select._device import to_device, to_host
+from gist_select._typing import Array
+from gist_select.spaces._source import spans
+
+SLACK = 1e-3  # Share of a row's squared norm; far above the rounding of projection and product.
+ROWS_PER_CELL = 512
+MOST_CELLS = 2048
+
+Fetch = Callable[[Array], Tensor]
+
+
+def sample_rows(size: int, count: int) -> Array:
+    return np.sort(np.random.default_rng(0).choice(size, min(size, count), replace=False))
+
+
+def principal_basis(sample: Tensor, width: int) -> Tensor:
+    """(dimensions, width) orthonormal columns that span most of the sample's variance."""
+    sample = sample - sample.mean(0)
+    start = np.random.default_rng(0).standard_normal((sample.shape[1], min(sample.shape[1], width + 32)))
+    basis = to_device(start, sample.device, sample.dtype)
+    for _ in range(3):
+        basis = torch.linalg.qr(sample.T @ (sample @ basis)).Q
+    projected = (sample @ basis).double()
+    leading = torch.linalg.eigh(projected.T @ projected).eigenvectors.flip(1)[:, :width]
+    return torch.linalg.qr(basis.double() @ leading).Q.to(sample.dtype).contiguous()
+
+
+def nearest_centre(points: Tensor, centres: Tensor) -> Tensor:
+    offsets = -0.5 * centres.square().sum(1)
+    parts = points.split(max(1, 2**20 // len(centres)))
+    return torch.cat([torch.addmm(offsets, part, centres.T).max(1).indices for part in parts])
+
+
+def cluster_centres(points: Tensor, count: int, rounds: int = 4) -> Tensor:
+    """A few rounds of k-means, with the centres ordered so that neighbours in the list are near."""
+    centres = points[to_device(sample_rows(len(points), count), points.device)]
+    for _ in range(rounds):
+        owner = nearest_centre(points, centres)
+        sizes = torch.bincount(owner, minlength=len(centres))[:, None]
+        means = torch.zeros_like(centres).index_add_(0, owner, points) / sizes.clamp_min(1)
+        centres = torch.where(sizes > 0, means, centres)
+    gaps = to_host(torch.cdist(centres, centres))
+    chain = [0]
+    for _ in range(len(centres) - 1):
+        gaps[:, chain[-1]] = np.inf
+        chain.append(int(gaps[chain[-1]].argmin()))
+    return centres[chain]
+
+
+def project(fetch: Fetch, rows: Array, basis: Tensor) -> Tensor:
+    return torch.cat([fetch(rows[span]) @ basis for span in spans(len(rows), 2**21 // len(basis))])
+
+
+@dataclass(frozen=True)
+class Projection:
+    """`squared_reach` is where the projection stops ruling out 99% of the pairs."""
+
+    basis: Array
+    centres: Array
+    squared_reach: float
+
+    @staticmethod
+    def fit(fetch: Fetch, size: int, width: int) -> "Projection":
+        basis = principal_basis(fetch(sample_rows(size, 4096)), width)
+        cells = min(MOST_CELLS, max(1, size // ROWS_PER_CELL))
+        points = project(fetch, sample_rows(size, max(2048, 24 * cells)), basis)
+        probes = points[:: max(1, len(points) // 1024)]
+        gaps = to_host(torch.cdist(probes[::2], probes[1::2]))
+        reach = float(np.quantile(gaps, 0.01)) if gaps.size else 0.0
+        return Projection(to_host(basis), to_host(cluster_centres(points, cells)), reach**2)
+
+
+class Sketch:
+    """The projection and the cell of each row, computed when the row is first needed."""
+
+    def __init__(self, projection: Projection, size: int, device: torch.device) -> None:
+        self.projection = projection
+        self.basis = to_device(projection.basis, device)
+        self.centres = to_device(projection.centres, device)
+        # The last column is 1, so that a product with a query also takes off the query's half norm.
+        self.points = torch.empty((size, self.basis.shape[1] + 1), dtype=torch.float32, device=device)
+        self.halves = torch.empty(size, dtype=torch.float32, device=device)
+        self.cells = np.full(size, -1, np.int32)
+
+    def cover(self, rows: Array, fetch: Fetch) -> None:
+        missing = np.sort(rows[self.cells[rows] < 0])
+        cells = []
+        for span in spans(len(missing), 2**21 // len(self.basis)):
+            vectors = fetch(missing[span])
+            points = vectors @ self.basis
+            slack = SLACK * torch.linalg.vector_norm(vectors, dim=1).square() + 1e-30
+            index = to_device(missing[span], points.device)
+            self.points[index] = torch.nn.functional.pad(points, (0, 1), value=1.0)
+            self.halves[index] = (points.square().sum(1) - slack) / 2
+            cells.append(nearest_centre(points, self.centres))
+        if cells:
+            self.cells[missing] = to_host(torch.cat(cells))

@@ -1,0 +1,175 @@
+"""What an algorithm may ask about distances."""
+
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple, TypeVar, cast
+
+import numpy as np
+import torch
+
+from gist_select._checks import NO_ROWS
+from gist_select._device import require_memory, to_host
+from gist_select._result import Guarantee
+from gist_select._typing import Array
+from gist_select.spaces._source import spans
+
+WORKING_MEMORY = 32 * 10**6
+BYTES_PER_ROW = 96  # Orders, weights, bounds and masks that every algorithm keeps.
+SMALLEST_TILE = 2**12
+
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+class Pairs(NamedTuple):
+    """Positions in a list of rows and in a list of targets, with bounds on their distance."""
+
+    row: Array
+    target: Array
+    low: Array
+    high: Array
+
+    def where(self, keep: Array) -> "Pairs":
+        return Pairs(*(column[keep] for column in self))
+
+    @staticmethod
+    def join(chunks: Iterable["Pairs"]) -> "Pairs":
+        empty = Pairs(NO_ROWS, NO_ROWS, np.empty(0), np.empty(0))
+        return Pairs(*(np.concatenate(columns) for columns in zip(empty, *chunks, strict=True)))
+
+
+class Diameter(NamedTuple):
+    """The largest distance found, its rows, and a bound on the true one."""
+
+    value: float
+    pair: tuple[int, int]
+    upper_bound: float
+
+    @property
+    def exact(self) -> bool:
+        return self.value == self.upper_bound
+
+
+def retried_smaller(method: _Method) -> _Method:
+    """When the device runs out of memory, call again with tiles of half the size."""
+
+    @functools.wraps(method)
+    def retrying(space: "Space", *arguments: Any) -> Any:
+        while True:
+            try:
+                return method(space, *arguments)
+            except torch.OutOfMemoryError:
+                if not space.shrink():
+                    raise
+
+    return cast(_Method, retrying)
+
+
+class Space(ABC):
+    """Symmetric distances between `size` rows. Arguments and results are on the host, in float64."""
+
+    route = "exact"
+    unit = 1.0  # Tiles on the device count in this unit, so that float32 cannot overflow.
+    ceiling = np.inf  # The distance of every pair that `close_pairs` cannot list.
+    filter_reach = np.inf  # Beyond this reach `close_pairs` is slow, and `likely_pairs` helps.
+
+    def __init__(self, size: int, device: torch.device, memory: int) -> None:
+        require_memory(WORKING_MEMORY + BYTES_PER_ROW * size, memory, f"a pool of {size:,} rows")
+        self.size, self.device, self.memory = size, device, memory
+        # A CPU wants a tile to stay in its cache; a GPU wants few, large launches.
+        self.tile = min(2**27 if device.type == "cuda" else 2**21, memory // 128)
+
+    def shrink(self) -> bool:
+        self.tile //= 2
+        return self.tile >= SMALLEST_TILE
+
+    @abstractmethod
+    def paired(self, rows: Array, others: Array) -> Array:
+        """The distance from each of `rows` to the same place in `others`. This decides close calls."""
+
+    @abstractmethod
+    def block(self, rows: Array, targets: Array) -> torch.Tensor:
+        """(rows, targets) float64 distances on the device, right to twelve digits."""
+
+    @abstractmethod
+    def diameter(self, mode: str = "auto") -> Diameter: ...
+
+    @abstractmethod
+    def metric_guarantee(self, ratio: float, source: str) -> Guarantee:
+        """A ratio that needs the triangle inequality, if this space has it."""
+
+    @abstractmethod
+    def fingerprint(self) -> str: ...
+
+    def prepare(self, picks: int) -> None:  # noqa: B027
+        """A hint that many `close_pairs` calls against about `picks` targets follow."""
+
+    def blocks(self, rows: Array, targets: Array) -> Iterator[tuple[slice, slice, torch.Tensor]]:
+        width = max(1, min(len(targets), 2 * int(self.tile**0.5)))
+        for across in spans(len(targets), width):
+            for down in spans(len(rows), self.tile // 2 // width):
+                yield down, across, self.block(rows[down], targets[across])
+
+    @retried_smaller
+    def matrix(self, rows: Array, targets: Array) -> Array:
+        result = np.empty((len(rows), len(targets)))
+        for down, across, block in self.blocks(rows, targets):
+            result[down, across] = to_host(block)
+        return result
+
+    def full_matrix(self, job: str) -> Array:
+        require_memory(16 * self.size**2, self.memory, f"{job} on {self.size:,} rows")
+        rows = np.arange(self.size)
+        matrix = self.matrix(rows, rows)
+        return np.minimum(matrix, matrix.T)
+
+    @retried_smaller
+    def sums(self, rows: Array, targets: Array) -> Array:
+        """Each row's summed distance to the targets."""
+        totals = torch.zeros(len(rows), dtype=torch.float64, device=self.device)
+        for down, _, block in self.blocks(rows, targets):
+            totals[down] += block.sum(1)
+        return to_host(totals)
+
+    @retried_smaller
+    def nearest(self, rows: Array, targets: Array) -> Array:
+        """Each row's distance to its nearest target; infinite without targets."""
+        best = torch.full((len(rows),), np.inf, dtype=torch.float64, device=self.device)
+        for down, _, block in self.blocks(rows, targets):
+            best[down] = torch.minimum(best[down], block.amin(1))
+        return to_host(best)
+
+    def nearest_bound(self, picks: Array) -> Array:
+        """For every row of the space, at least its distance to the nearest pick, and nearly that."""
+        return self.nearest(np.arange(self.size), picks)
+
+    def tiles(self, picks: Array, *, upper: bool) -> Iterator[tuple[slice, torch.Tensor]]:
+        """Quick (picks, span of all rows) distances in `unit`; never too low if `upper`. Free to overwrite."""
+        for span in spans(self.size, self.tile // len(picks)):
+            yield span, self.block(picks, np.arange(span.start, span.stop)) / self.unit
+
+    def close_pairs(self, rows: Array, targets: Array, reach: Array) -> Iterator[Pairs]:
+        """Chunks that hold every pair nearer than its target's `reach`, and maybe a few more."""
+        limit = torch.from_numpy(reach).to(self.device)
+        for down, across, block in self.blocks(rows, targets):
+            row, target = torch.nonzero(block < limit[across], as_tuple=True)
+            found = to_host(torch.stack([row + down.start, target + across.start, block[row, target]]))
+            yield Pairs(found[0].astype(np.int64), found[1].astype(np.int64), found[2], found[2].copy())
+
+    def likely_pairs(self, rows: Array, targets: Array, reach: Array) -> Iterator[Pairs]:
+        """Most of the close pairs at a small part of their cost, where the space can do that."""
+        return iter(())
+
+    @retried_smaller
+    def conflicts(self, rows: Array, targets: Array, threshold: float) -> Pairs:
+        """Exactly the pairs nearer than `threshold`."""
+        pairs = Pairs.join(self.close_pairs(rows, targets, np.full(len(targets), threshold)))
+        self.refine(pairs, pairs.high >= threshold, rows, targets)
+        return pairs.where(pairs.high < threshold)
+
+    def refine(self, pairs: Pairs, doubtful: Array, rows: Array, targets: Array) -> None:
+        """Replace the bounds of the doubtful pairs by their distance."""
+        which = np.flatnonzero(doubtful & (pairs.low < pairs.high))
+        if len(which):
+            exact = self.paired(rows[pairs.row[which]], targets[pairs.target[which]])
+            pairs.low[which] = pairs.high[which] = exact

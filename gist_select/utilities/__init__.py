@@ -1,0 +1,1 @@
+"""Set functions: batched gains, then commit."""

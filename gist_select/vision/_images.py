@@ -1,0 +1,158 @@
+"""Image data sets: folders of files as cameras and editors save them, and images held in memory."""
+
+import gzip
+import hashlib
+import os
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image, ImageOps
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from gist_select._errors import FormatError, InputError
+from gist_select._typing import Array
+
+MOST_PIXELS = 150_000_000
+SUFFIXES = (".bmp", ".gif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp")
+_DECODERS = ("BMP", "GIF", "JPEG", "PNG", "PPM", "TIFF", "WEBP")  # None of these starts another program.
+FASHION_MNIST = Path("/usr/share/datasets/fashion-mnist")
+IMAGENET_MEAN, IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+
+
+def read_image(path: str | Path) -> Image.Image:
+    """An upright RGB picture, with transparency on white."""
+    try:
+        with warnings.catch_warnings(action="ignore"), Image.open(path, formats=_DECODERS) as image:
+            if image.width * image.height > MOST_PIXELS:
+                raise ValueError(
+                    f"it has {image.width} x {image.height} pixels; the limit is {MOST_PIXELS:,}"
+                )
+            return as_rgb(ImageOps.exif_transpose(image))
+    except Exception as error:  # Decoders raise nearly anything on damaged files.
+        raise FormatError(f"image {path} cannot be read: {error}") from None
+
+
+def as_rgb(image: Image.Image) -> Image.Image:
+    if image.mode.startswith("I"):  # Pillow would clip 16-bit grey to white.
+        image = Image.fromarray((np.asarray(image) // 257).clip(0, 255).astype(np.uint8))
+    if image.has_transparency_data:
+        image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
+    return image.convert("RGB")
+
+
+class ImageFiles(Dataset[tuple[Any, int]]):
+    """The images under a folder, in the order of torchvision's `ImageFolder`. Subfolders are the classes."""
+
+    def __init__(
+        self, root: str | os.PathLike[str], transform: Callable[[Image.Image], Any] | None = None
+    ) -> None:
+        self.root, self.transform = Path(root), transform
+        if not self.root.is_dir():
+            raise InputError(f"the image folder {root} does not exist")
+        walked = ((Path(folder), names) for folder, _, names in os.walk(self.root, followlinks=True))
+        found = sorted(
+            (folder.relative_to(self.root).parts[:1], str(folder), name)
+            for folder, names in walked
+            for name in names
+            if name.lower().endswith(SUFFIXES) and not name.startswith("._")
+        )
+        if not found:
+            raise InputError(f"{root} holds no images ({', '.join(SUFFIXES)})")
+        self.classes = sorted({"".join(top) for top, _, _ in found})
+        numbers = {name: number for number, name in enumerate(self.classes)}
+        self.samples = [(os.path.join(folder, name), numbers["".join(top)]) for top, folder, name in found]
+        self.targets = [target for _, target in self.samples]
+
+    def __len__(self) -> int:
+        return len(self.samples)
+
+    def __getitem__(self, row: int) -> tuple[Any, int]:
+        path, target = self.samples[row]
+        image = read_image(path)
+        return (self.transform(image) if self.transform else image), target
+
+
+class TensorImages(Dataset[tuple[Tensor, Tensor]]):
+    """Grey images in memory. Takes a whole batch of rows at once, which small networks need to be fast."""
+
+    def __init__(self, pixels: Array, targets: Array, mean: float, std: float) -> None:
+        self.pixels, self.targets = pixels, targets.astype(np.int64)
+        self.images = (torch.from_numpy(pixels.astype(np.float32))[:, None] / 255 - mean) / std
+        self.classes = [str(number) for number in range(int(targets.max()) + 1)]
+
+    def __len__(self) -> int:
+        return len(self.pixels)
+
+    def __getitem__(self, rows: Any) -> tuple[Tensor, Tensor]:
+        return self.images[rows], torch.as_tensor(self.targets[rows])
+
+
+def fashion_mnist(root: Path, split: str) -> TensorImages:
+    """From Debian's `dataset-fashion-mnist`, or from any folder with the four original files."""
+    arrays = []
+    for name, header in ((f"{split}-images-idx3-ubyte.gz", 16), (f"{split}-labels-idx1-ubyte.gz", 8)):
+        path = next(
+            (path for path in (root / name, root / "FashionMNIST" / "raw" / name) if path.exists()), None
+        )
+        if path is None:
+            raise InputError(
+                f"{root / name} is missing: apt-get install dataset-fashion-mnist, or set data.root"
+            )
+        with gzip.open(path) as stream:
+            arrays.append(np.frombuffer(stream.read(2**28), np.uint8, offset=header))
+    return TensorImages(arrays[0].reshape(-1, 28, 28), arrays[1], 0.286, 0.353)
+
+
+def standard_transform(size: int, *, augment: bool = False) -> Callable[[Image.Image], Tensor]:
+    """ImageNet's usual preparation, with random crops and flips for training."""
+    from torchvision import transforms
+
+    crop = [transforms.RandomResizedCrop(size), transforms.RandomHorizontalFlip()]
+    if not augment:
+        crop = [transforms.Resize(round(size * 8 / 7)), transforms.CenterCrop(size)]
+    return transforms.Compose(
+        [*crop, transforms.ToTensor(), transforms.Normalize(IMAGENET_MEAN, IMAGENET_STD)]
+    )
+
+
+def file_paths(dataset: Any) -> list[str] | None:
+    """The file behind each row, for data sets that have files."""
+    if isinstance(dataset, torch.utils.data.Subset):
+        paths = file_paths(dataset.dataset)
+        return None if paths is None else [paths[row] for row in dataset.indices]
+    samples = getattr(dataset, "samples", None)
+    if (
+        isinstance(samples, list)
+        and samples
+        and isinstance(samples[0], tuple)
+        and isinstance(samples[0][0], str | Path)
+    ):
+        return [str(sample[0]) for sample in samples]
+    return None
+
+
+def dataset_fingerprint(dataset: Any) -> str:
+    """Files by name, size and time; arrays by content; anything else by its length and a few of its items."""
+    summary = hashlib.sha256(
+        f"{len(dataset)} {getattr(dataset, 'transform', None)!r}".split(" at 0x")[0].encode()
+    )
+    if paths := file_paths(dataset):
+        for path in paths:
+            status = os.stat(path) if os.path.exists(path) else None
+            summary.update(repr((path, status and (status.st_size, status.st_mtime_ns))).encode())
+    elif isinstance(dataset, TensorImages):
+        summary.update(dataset.pixels.tobytes() + dataset.targets.tobytes())
+    else:
+        for row in np.unique(np.linspace(0, len(dataset) - 1, 64).astype(int)).tolist():
+            try:
+                item = dataset[row]
+            except Exception:  # An unreadable item is reported when it is embedded.
+                continue
+            image = item[0] if isinstance(item, tuple | list) else item
+            summary.update(np.asarray(image.float() if isinstance(image, Tensor) else image).tobytes())
+    return summary.hexdigest()

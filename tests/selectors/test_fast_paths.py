@@ -1,0 +1,199 @@
+"""Pools large enough for blocks, shortlists and projections to do real work, against plain loops."""
+
+import numpy as np
+import pytest
+import reference as ref
+import torch
+from pytest import approx
+
+import gist_select as gs
+from gist_select.selectors import _scan
+from gist_select.spaces import _embedding, _kernels, _search, _sketch
+from gist_select.utilities import _facility_location
+
+
+@pytest.fixture(scope="module")
+def pool():
+    points, scores = ref.clustered(3000, 96)
+    return points, scores, ref.distances(points)
+
+
+@pytest.fixture
+def projected(monkeypatch):
+    """Use the projection filter on a small pool, and count how often."""
+    calls = []
+    for name in ("filtered", "same_cells"):
+        original = getattr(_search.PairSearch, name)
+        monkeypatch.setattr(
+            _search.PairSearch, name, lambda self, f=original: calls.append(f.__name__) or f(self)
+        )
+    monkeypatch.setattr(_embedding, "SKETCH_WORK", 0)
+    monkeypatch.setattr(_embedding, "FILTER_PAIRS", 64)
+    monkeypatch.setattr(_sketch, "ROWS_PER_CELL", 64)
+    return calls
+
+
+def plain_scan(matrix, order, threshold, k, preselected=(), classes=None, room=None):
+    picks, nearest = [], matrix[list(preselected)].min(0, initial=np.inf)
+    room = None if room is None else dict(room)
+    for row in order:
+        if (
+            len(picks) < k
+            and row not in preselected
+            and nearest[row] >= threshold
+            and (not room or room[classes[row]])
+        ):
+            picks.append(row)
+            nearest = np.minimum(nearest, matrix[row])
+            if room:
+                room[classes[row]] -= 1
+    return picks
+
+
+def check_sweep(result, matrix, weights, k, lam, preselected=(), classes=None, room=None):
+    order, best = np.argsort(-weights, kind="stable").tolist(), -np.inf
+    for point in result.details.frontier:
+        picks = plain_scan(matrix, order, point.threshold, k, preselected, classes, room)
+        if len(picks) == k:
+            gaps = matrix[np.ix_(picks, [*picks, *preselected])] + np.eye(k, k + len(preselected)) * 9
+            best = max(best, weights[picks].sum() + lam * gaps.min())
+        if point.threshold == result.details.threshold:
+            assert result.indices.tolist() == picks
+    assert result.objective == approx(best, rel=1e-12)
+
+
+@pytest.mark.parametrize("k", [30, 900, 2800])
+@pytest.mark.parametrize("memory", ["4GB", "38MB"])
+def test_the_projected_scan_is_exact(pool, projected, k, memory):
+    points, scores, matrix = pool
+    result = gs.gist(points, scores, k, lam=k, eps=0.1, exact_k=True, memory=memory)
+    check_sweep(result, matrix, scores, k, k)
+    assert ("same_cells" if k == 30 else "filtered") in projected
+
+
+def test_the_scan_streams_a_float16_memmap(pool, projected, tmp_path, monkeypatch):
+    points, scores, _ = pool
+    np.save(tmp_path / "pool.npy", np.tile(points, 40).astype(np.float16)[:1500])
+    stored = np.load(tmp_path / "pool.npy", mmap_mode="r")
+    monkeypatch.setattr(_embedding.EmbeddingSpace, "prepare", lambda self, picks: None)
+    result = gs.gist(stored, scores[:1500], 400, lam=50, eps=0.2, exact_k=True, memory="40MB")
+    check_sweep(result, ref.distances(stored), scores[:1500], 400, 50)
+
+
+def test_the_scan_with_quotas_and_preselected_rows(pool, projected):
+    points, scores, matrix = pool
+    classes, room, fixed = np.arange(3000) % 3, {0: 100, 1: 250, 2: 50}, list(range(100, 300))
+    result = gs.gist(
+        points, scores, 400, lam=400, exact_k=True, labels=classes, quota=room, preselected=fixed
+    )
+    check_sweep(result, matrix, scores, 400, 400, fixed, classes, room)
+
+
+def test_a_burst_of_copies_shrinks_the_block_instead_of_filling_memory(pool, monkeypatch):
+    points, scores = np.vstack([pool[0][:1000], np.tile(pool[0][:1], (2000, 1))]), -np.arange(3000.0) + 3000
+    points = np.roll(points[1:], 1999, axis=0)[np.r_[1999:2999, 0:1999]]
+    sizes, original = [], _scan.ThresholdScan._take_block
+    monkeypatch.setattr(
+        _scan.ThresholdScan, "_take_block", lambda s, end: sizes.append(s.position) or original(s, end)
+    )
+    result = gs.gist(points, scores[1:], 1000, lam=1e9, eps=0.3, exact_k=True, memory="33MB")
+    assert len(sizes) > len(set(sizes))
+    assert len(np.unique(points[result.indices], axis=0)) == 1000
+
+
+@pytest.mark.parametrize("method", ["gist", "max_min", "max_sum"])
+def test_running_out_of_device_memory_halves_the_block_and_goes_on(pool, monkeypatch, method):
+    points, scores, _ = pool
+    expected, failures = gs.select(points, 300, scores=scores, method=method), []
+
+    def limited(kernel, other):
+        def run(*operands):
+            if len(operands[0]) * len(operands[other]) > 100_000:
+                failures.append(kernel)
+                raise torch.OutOfMemoryError
+            return kernel(*operands)
+
+        return run
+
+    monkeypatch.setattr(_kernels, "closeness", limited(_kernels.closeness, 2))
+    monkeypatch.setattr(_kernels, "squared_distances", limited(_kernels.squared_distances, 2))
+    assert gs.select(points, 300, scores=scores, method=method).indices.tolist() == expected.indices.tolist()
+    assert failures
+
+
+def plain_greedy(bonus, lam, matrix, k, combine, state, first=None):
+    picks = []
+    for _ in range(k):
+        values = bonus + lam * state if picks or first is None else bonus * 1.0
+        values[picks] = -np.inf
+        picks.append(int(np.argmax(values >= values.max() * (1 - 1e-11))))
+        state = combine(state, matrix[picks[-1]])
+    return picks
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+@pytest.mark.parametrize("offset", [0, 1000])
+def test_farthest_first_and_mmr_equal_the_plain_loop(pool, metric, offset):
+    points, scores = pool[0] + np.float32(offset), pool[1]
+    matrix, far = ref.distances(points, metric), np.full(3000, np.inf)
+    lam = 1 / matrix.max()
+    assert gs.max_min(points, 700, metric=metric).indices.tolist() == plain_greedy(
+        0 * scores, 1, matrix, 700, np.minimum, far, True
+    )
+    result = gs.max_sum(points, scores, 300, lam=lam, metric=metric, algorithm="mmr")
+    assert result.indices.tolist() == plain_greedy(scores, lam, matrix, 300, np.minimum, far, True)
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine", "precomputed"])
+@pytest.mark.parametrize("lam", [0, 0.001, 10])
+def test_max_sum_greedy_equals_the_plain_loop(pool, metric, lam):
+    points, scores, matrix = pool
+    matrix = ref.distances(points, metric) if metric == "cosine" else matrix
+    result = gs.max_sum(matrix if metric == "precomputed" else points, scores, 600, lam=lam, metric=metric)
+    assert result.indices.tolist() == plain_greedy(scores / 2, lam, matrix, 600, np.add, np.zeros(3000))
+    assert result.diversity == approx(matrix[np.ix_(result.indices, result.indices)].sum() / 2)
+
+
+def test_ties_beyond_the_shortlist_go_to_the_lowest_row():
+    points = np.random.default_rng(0).integers(0, 3, (2500, 4))
+    matrix, zeros = ref.distances(points), np.zeros(2500)
+    assert gs.max_min(points, 150).indices.tolist() == plain_greedy(
+        zeros, 1, matrix, 150, np.minimum, zeros + np.inf, True
+    )
+    assert gs.max_sum(points, None, 150).indices.tolist() == plain_greedy(
+        zeros, 1, matrix, 150, np.add, zeros
+    )
+
+
+def plain_facilities(matrix, k, threshold=0.0):
+    similarity, best, picks = 1 - matrix / matrix.max(), np.zeros(len(matrix)), []
+    while len(picks) < k:
+        gains = np.where((matrix[picks] >= threshold).all(0), np.maximum(similarity - best, 0).sum(1), -1)
+        gains[picks] = -1
+        if gains.max() < 0:
+            break
+        picks.append(int(np.argmax(gains >= gains.max() * (1 - 1e-11))))
+        best = np.maximum(best, similarity[picks[-1]])
+    return picks, best.sum()
+
+
+@pytest.mark.parametrize("memory", ["4GB", "33MB"])
+@pytest.mark.parametrize("float64_rows", [0, 10**6])
+def test_facility_location_stored_or_in_blocks(pool, monkeypatch, memory, float64_rows):
+    monkeypatch.setattr(_facility_location, "FLOAT64_ROWS", float64_rows)
+    points, matrix = pool[0][:2100], pool[2][:2100, :2100]
+    picks, value = plain_facilities(matrix, 90)
+    result = gs.gist(points, gs.FacilityLocation(), 90, lam=0, algorithm="lazy_greedy", memory=memory)
+    assert result.utility == approx(value, rel=1e-4)
+    assert not float64_rows or result.indices.tolist() == picks
+
+
+@pytest.mark.parametrize("lam", [1, 300])
+def test_the_submodular_sweep_shares_prefixes_without_changing_a_set(pool, lam):
+    points, matrix = pool[0][:700], pool[2][:700, :700]
+    result, best = gs.gist(points, gs.FacilityLocation(), 80, lam=lam, eps=0.2), 0
+    for point in result.details.frontier:
+        picks, value = plain_facilities(matrix, 80, point.threshold)
+        best = max(best, value + lam * ref.min_distance(matrix, picks))
+        assert point.pruned or (point.size, point.utility) == (len(picks), approx(value))
+    assert result.objective == approx(max(best, gs.gist(points, gs.FacilityLocation(), 2, lam=lam).objective))
