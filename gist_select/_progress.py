@@ -21,7 +21,7 @@ CHECKPOINT_FORMAT = 1
 class Checkpoint:
     """One file that holds the latest state of every stage of one job."""
 
-    def __init__(self, path: Path, job: str, interval: float) -> None:
+    def __init__(self, path: Path, job: str, interval: float, replace_unusable: bool) -> None:
         self.path, self.interval = path, interval
         self.saved_at = time.monotonic()
         self.arrays: dict[str, Any] = {"job": job}
@@ -29,16 +29,16 @@ class Checkpoint:
             return
         try:
             stored = load_arrays(path, CHECKPOINT_FORMAT)
+            if str(stored.get("job")) != job:
+                raise FormatError(f"{path} belongs to other data or settings")
         except NewerFormatError:
             raise
         except FormatError as error:
-            raise FormatError(f"{error}. Delete this checkpoint to start again") from None
-        if str(stored.get("job")) != job:
-            raise FormatError(
-                f"checkpoint {path} belongs to other data or settings: delete it, or choose another path"
-            )
-        log.info("Resuming from %s", path)
-        self.arrays = stored
+            if not replace_unusable:
+                raise FormatError(f"checkpoint {error}: delete it to start again") from None
+        else:
+            log.info("Resuming from %s", path)
+            self.arrays = stored
 
 
 @dataclass(frozen=True)

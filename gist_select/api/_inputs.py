@@ -4,7 +4,7 @@ import hashlib
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -102,6 +102,17 @@ def digest(*parts: Any) -> str:
     return summary.hexdigest()
 
 
+@dataclass(frozen=True)
+class KeptCheckpoint:
+    """A checkpoint that its owner removes, once the results are safe. Another job's may be `replaced`."""
+
+    path: Path
+    replaced: bool
+
+    def __fspath__(self) -> str:
+        return str(self.path)
+
+
 @contextmanager
 def monitoring(
     progress: bool, checkpoint: PathLike | None, interval: float, job: Callable[[], str]
@@ -119,8 +130,9 @@ def monitoring(
     except Timeout:
         raise InputError(f"checkpoint {path} is in use by another run") from None
     try:
-        yield Monitor(progress, Checkpoint(path, job(), interval))
-        path.unlink(missing_ok=True)
+        yield Monitor(progress, Checkpoint(path, job(), interval, getattr(checkpoint, "replaced", False)))
+        if not isinstance(checkpoint, KeptCheckpoint):
+            path.unlink(missing_ok=True)
         Path(lock.lock_file).unlink(missing_ok=True)
     finally:
         lock.release()

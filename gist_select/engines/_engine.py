@@ -20,10 +20,14 @@ class Engine:
         return LocalProposer(space)
 
     def _map(
-        self, function: Callable[..., Result], jobs: Iterable[tuple[Any, ...]], device: torch.device
+        self,
+        function: Callable[..., Result],
+        jobs: Iterable[tuple[Any, ...]],
+        device: torch.device,
+        shared: tuple[Any, ...] = (),
     ) -> Iterator[Result]:
-        """`function(device, *job)` for each job, in order. The device is that of whoever runs it."""
-        return (function(device, *job) for job in jobs)
+        """`function(device, *shared, *job)` for each job, in order. The device is that of whoever runs it."""
+        return (function(device, *shared, *job) for job in jobs)
 
 
 LOCAL = Engine()

@@ -1,6 +1,7 @@
 """The neighbour graph and its file."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -72,10 +73,9 @@ class NeighborGraph:
     @staticmethod
     def load(path: PathLike) -> "NeighborGraph":
         stored = load_arrays(path, GRAPH_FORMAT)
+        fields: dict[str, Any] = {name: value if value.ndim else value.item() for name, value in stored.items()}
         try:
-            return NeighborGraph(
-                **{name: value if value.ndim else value.item() for name, value in stored.items()}
-            )  # type: ignore[arg-type]
+            return NeighborGraph(**fields)
         except (TypeError, InputError) as error:
             raise FormatError(f"{path} is not a neighbour graph: {error}") from None
 

@@ -9,26 +9,34 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gist_select._checks import NO_ROWS
+from gist_select._device import to_host
 from gist_select._progress import Monitor
 from gist_select._result import AutoDetails
 from gist_select._typing import Array
 from gist_select.constraints._budget import Budget
 from gist_select.selectors._scan import widest_spread
+from gist_select.spaces._embedding import EmbeddingSpace
+from gist_select.spaces._sketch import nearest_centre, principal_basis, project, sample_rows
 from gist_select.spaces._space import Space
 
 PROBES = 256
+ROWS_PER_SEED = 64
 FALLBACKS = (1.0, 0.8, 0.6, 0.4, 0.2, 0.05)  # For pools too crowded to fill the budget at the first.
 
 
 @dataclass(frozen=True)
 class AutoRule:
-    sharpness_per_share: float = 40.0
-    spacing_share: float = 0.7
+    """Sharpness at a budget of 100%; the threshold as a share of the spacing; the budget up to which picks are centred."""
+
+    sharpness: float = 400.0
+    spacing_share: float = 0.8
+    centred_up_to: float = 0.03
 
 
 def auto(
     space: Space, scores: Array | None, budget: Budget, diversity: float, rng: np.random.Generator,
-    monitor: Monitor, rule: AutoRule = AutoRule(),  # noqa: B008
+    monitor: Monitor, rule: AutoRule = AutoRule(),
 ) -> tuple[Array, float, AutoDetails]:  # fmt: skip
     """The picks, their minimum distance, and the account of the rule."""
     share = (budget.k + len(budget.preselected)) / space.size
@@ -37,11 +45,15 @@ def auto(
     if scores is not None and diversity == 0:
         priority, sharpness = scores, np.inf
     elif scores is not None:
-        sharpness = rule.sharpness_per_share * share * (1 - diversity) / diversity
+        sharpness = rule.sharpness * share**2 * (1 - diversity) / diversity
         priority += sharpness * _ranks(scores)
     spacing = _typical_spacing(space, budget.k + len(budget.preselected), rng)
     wanted = 2 * (diversity if scores is not None else max(diversity, 0.5)) * rule.spacing_share * spacing
     order = budget.candidates_in(np.argsort(-priority, kind="stable"))
+    typical = NO_ROWS
+    if share <= rule.centred_up_to and sharpness < 1 and isinstance(space, EmbeddingSpace):
+        typical = _typical_rows(space, order, budget)
+        order = np.concatenate([typical, order[~np.isin(order, typical)]])
     leader = widest_spread(
         space, order, [wanted * factor for factor in FALLBACKS], budget, monitor.within("auto")
     )
@@ -52,6 +64,8 @@ def auto(
         how = "by score"
     else:
         how = f"at random with odds exp({sharpness:.3g} x score quantile), for a budget of {share:.1%}"
+    if len(typical):
+        how += ", and each was replaced by the most typical row around it"
     account = (
         f"Rows were drawn {how}. Those nearer than {threshold:.3g} to an earlier pick were skipped;"
         f" neighbours in a random subset of this size are typically {spacing:.3g} apart."
@@ -65,6 +79,23 @@ def _ranks(scores: Array) -> Array:
     return (np.searchsorted(ordered, scores) + np.searchsorted(ordered, scores, side="right")) / (
         2 * len(scores)
     )
+
+
+def _typical_rows(space: EmbeddingSpace, order: Array, budget: Budget) -> Array:
+    """One k-means step from the first picks of `order`: the row nearest the mean of each pick's cell."""
+    seeds = budget.first_in(order)
+    rows = np.sort(np.union1d(seeds, order[: ROWS_PER_SEED * budget.k]))
+    basis = principal_basis(space.vectors(sample_rows(space.size, 4096)), min(64, space.dimensions))
+    centres = project(space.vectors, np.concatenate([seeds, budget.preselected]), basis)
+    projected = project(space.vectors, rows, basis)
+    cells, points = to_host(nearest_centre(projected, centres)), to_host(projected).astype(np.float64)
+    sums = np.zeros((len(centres), points.shape[1]))
+    np.add.at(sums, cells, points)
+    gaps = np.square(points - sums[cells] / np.bincount(cells)[cells, None]).sum(1)
+    # Rounded, because the two rows of a cell of two are tied.
+    by_cell = np.lexsort((np.round(gaps / (gaps.mean() or 1), 4), cells))
+    first = by_cell[np.diff(cells[by_cell], prepend=-1) > 0]
+    return rows[first[cells[first] < len(seeds)]]
 
 
 def _typical_spacing(space: Space, size: int, rng: np.random.Generator) -> float:

@@ -54,6 +54,7 @@ class _Greedy:
         if len(rows) == 0:
             return False
         rows = self._unblocked(rows)
+        run.utility._restrict(self.alive.copy())
         picks = self._pick(rows, rival_value, rival_row) if len(rows) else NO_ROWS
         run.picks, run.gains = (
             np.concatenate([run.picks, picks]),

@@ -5,13 +5,12 @@ import torch
 
 from gist_select._device import to_device, to_host
 from gist_select._errors import InputError
-from gist_select.constraints._matroids import Matroid
 from gist_select._progress import Monitor
 from gist_select._typing import Array, compiled
 from gist_select.constraints._budget import Budget
+from gist_select.constraints._matroids import Matroid
 from gist_select.selectors._shortlist import SHORTLIST, all_leveled, leveled, shortlist
 from gist_select.spaces._kernels import running_best
-from gist_select.spaces._source import spans
 from gist_select.spaces._space import Space, retried_smaller
 from gist_select.utilities._utility import Utility, checked_gains, with_rows
 
@@ -53,11 +52,24 @@ def _rival_bounds(space: Space, guesses: Array, outside: Array, lam: float) -> t
     return found[: len(guesses)] * scale, found[len(guesses) :] * space.unit
 
 
-def _summed_bounds(space: Space, picks: Array) -> Array:
-    total = np.zeros(space.size)
-    for span in spans(len(picks), LONGEST_GUESS):
-        total += _rival_bounds(space, picks[span], np.zeros(space.size), 0.0)[1]
-    return total
+def _verified(space: Space, guesses: Array, values: Array, outside: Array, lam: float) -> tuple[Array, Array]:
+    """The prefix of the guesses that no outside row can beat, and bounds on all rows' distances to it."""
+
+    def beaten(rivals: Array) -> int:
+        return 1 + int(np.append(values[1:] <= rivals[:-1], True).argmax())
+
+    count, wobble = 0, space.sums_wobble(guesses)
+    if wobble is not None:
+        # Gains stay near a straight line between their two ends, so a matrix-vector product often does.
+        added = space.sums_bound(guesses)
+        if outside.max() == -np.inf:
+            return guesses, added
+        line = np.linspace(outside.max(), (outside + lam * added).max(), len(guesses) + 1)[1:]
+        count = beaten(line + lam * wobble)
+    if count < min(len(guesses), LONGEST_GUESS // 8):
+        rivals, added = _rival_bounds(space, guesses, outside, lam)
+        count = beaten(rivals)
+    return guesses[:count], added if count == len(guesses) else space.sums_bound(guesses[:count])
 
 
 def linear_greedy(
@@ -65,7 +77,7 @@ def linear_greedy(
 ) -> Array:
     """Extend `picks`. Guesses a run of picks from a shortlist, and keeps the prefix that one product verifies."""
     picks = monitor.restore().get("picks", picks)
-    sums = _summed_bounds(space, np.concatenate([budget.preselected, picks]))
+    sums = space.sums_bound(np.concatenate([budget.preselected, picks]))
     exact, counted = np.zeros(space.size), np.zeros(space.size, np.int64)
     length = 8
     with monitor.task("Picking", budget.k) as advance:
@@ -81,13 +93,8 @@ def linear_greedy(
             )  # fmt: skip
             if (values[0], -rows[places[0]]) < (rival_value, -rival_row):
                 continue  # The shortlist's bounds are exact now, so the next one is better.
-            fresh = rows[places]
-            rivals, added = _rival_bounds(space, fresh, outside, lam)
-            wrong = np.flatnonzero(values[1:] <= rivals[:-1])
-            if len(wrong):
-                fresh = fresh[: wrong[0] + 1]
-                added = _summed_bounds(space, fresh)
-            length = min(LONGEST_GUESS, len(fresh) if len(wrong) else len(fresh) * 3 // 2 + 1)
+            fresh, added = _verified(space, rows[places], values, outside, lam)
+            length = min(LONGEST_GUESS, len(fresh) if len(fresh) < len(places) else len(fresh) * 3 // 2 + 1)
             picks, sums = np.concatenate([picks, fresh]), sums + added
             advance(len(picks))
             monitor.keep({"picks": picks}.copy)

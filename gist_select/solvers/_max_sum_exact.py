@@ -39,7 +39,7 @@ def branch_and_bound(
         visited += 1
         missing = k - len(picks)
         if problem.matroid or problem.budget.has_quota:
-            rows = rows[np.array([problem.allows([*picks, row]) for row in rows], bool)]
+            rows = rows[np.flatnonzero([problem.allows(np.append(picks, row)) for row in rows])]
         if len(rows) < missing:
             continue
         gains = problem.gains_after(picks)[rows] + distances[picks][:, rows].sum(0)

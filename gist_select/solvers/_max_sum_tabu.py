@@ -14,10 +14,10 @@ def default_iterations(rows: int, k: int) -> int:
 
 @compiled
 def _walk(
-    distances: Array, weights: Array, picks: Array, steps: int, rng: np.random.Generator
+    distances: Array, spread: float, weights: Array, picks: Array, steps: int, rng: np.random.Generator
 ) -> tuple[Array, float]:
     """Make the best swap among rows that have not moved lately, `steps` times. Returns the best set passed."""
-    rows, k, longest = len(weights), len(picks), distances.max()
+    rows, k = len(weights), len(picks)
     gains, hidden = (
         weights.copy(),
         np.zeros(rows),
@@ -39,16 +39,16 @@ def _walk(
         for place in range(k):
             if free_at[place] <= step:
                 lowest = min(lowest, gains[picks[place]])
-        # A swap's worth is within `longest` of the difference of the gains, so most rows cannot be in the best.
+        # Distances differ by at most `spread`, so only rows with nearly the best gains can be in the best swap.
         for row in range(rows):
             gain = gains[row] + hidden[row]
-            if gain >= highest - longest and gain > -np.inf:
+            if gain >= highest - spread and gain > -np.inf:
                 highest, entrants[count] = max(highest, gain), row
                 count += 1
-        change, leaving, entering = -np.inf, -1, -1
+        change, leaving, entering = -np.inf, -1, entrants[0]
         for place in range(k):
             loss = gains[picks[place]]
-            if free_at[place] <= step and loss <= lowest + longest:
+            if free_at[place] <= step and loss <= lowest + spread:
                 for row in entrants[:count]:
                     if (
                         gains[row] - loss > change
@@ -81,12 +81,13 @@ def tabu(
     weights = problem.linear_weights("tabu")[rows]
     distances = problem.space.full_matrix("tabu")[np.ix_(rows, rows)]
     distances *= problem.lam
+    spread = float(distances.max() - distances.min(where=~np.eye(len(rows), dtype=bool), initial=distances.max()))
     k, done, stale = len(start), 0, 0
     best = anchor = np.searchsorted(rows, start)
     picks, best_value, anchor_value = best.copy(), -np.inf, -np.inf
     while done < iterations and k < len(rows) and not deadline.passed:
         steps = min(iterations - done, max(200, 10 * len(rows)))
-        found, value = _walk(distances, weights, picks, steps, rng)
+        found, value = _walk(distances, spread, weights, picks, steps, rng)
         done, stale = done + steps, stale + 1
         if value > anchor_value + 1e-12 * abs(value):
             anchor, anchor_value, stale = found, value, 0

@@ -117,17 +117,41 @@ class EmbeddingSpace(Space):
     def sums(self, rows: Array, targets: Array) -> Array:
         if not self.frame.cosine:
             return super().sums(rows, targets)
-        # Squared distances add up in closed form, so no pair needs visiting.
-        total = torch.zeros(self.dimensions, dtype=torch.float64, device=self.device)
-        norms = total.new_zeros(())
-        for span in spans(len(targets), self.rows_per_fetch):
-            vectors = self.placed(targets[span], torch.float64)
-            total, norms = total + vectors.sum(0), norms + vectors.square_().sum()
+        total, norms = self._moments(targets)
         result = total.new_empty(len(rows))
         for span in spans(len(rows), self.rows_per_fetch):
             vectors = self.placed(rows[span], torch.float64)
             result[span] = norms - 2 * (vectors @ total) + len(targets) * vectors.square_().sum(1)
         return self.frame.distance(to_host(result))
+
+    def _moments(self, rows: Array) -> tuple[Tensor, Tensor]:
+        """The sums of the vectors and of their squared norms. From these, cosine distances add up in closed form."""
+        total = torch.zeros(self.dimensions, dtype=torch.float64, device=self.device)
+        norms = total.new_zeros(())
+        for span in spans(len(rows), self.rows_per_fetch):
+            vectors = self.placed(rows[span], torch.float64)
+            total, norms = total + vectors.sum(0), norms + vectors.square_().sum()
+        return total, norms
+
+    def sums_bound(self, picks: Array) -> Array:
+        if not self.frame.cosine:
+            return super().sums_bound(picks)
+        total = self._moments(picks)[0].float()
+        products = to_host(
+            torch.cat([self.vectors(span) @ total for span in spans(self.size, self._width(1))])
+        )
+        upper = self.norms + self.slack
+        return self.frame.distance(len(picks) * upper + upper[picks].sum() - 2 * products)
+
+    def sums_wobble(self, picks: Array) -> Array | None:
+        if not self.frame.cosine:
+            return None
+        vectors = to_host(self.placed(picks, torch.float64))
+        norms = np.square(vectors).sum(1)
+        detours = np.linalg.norm(np.cumsum(vectors - vectors.mean(0), 0), axis=1)
+        return (
+            np.cumsum(norms - norms.mean()) + 2 * np.sqrt((self.norms + self.slack).max()) * detours
+        ) * self.unit
 
     @retried_smaller
     def nearest(self, rows: Array, targets: Array) -> Array:

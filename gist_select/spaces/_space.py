@@ -143,6 +143,19 @@ class Space(ABC):
         """For every row of the space, at least its distance to the nearest pick, and nearly that."""
         return self.nearest(np.arange(self.size), picks)
 
+    @retried_smaller
+    def sums_bound(self, picks: Array) -> Array:
+        """For every row of the space, at least its summed distance to the picks, and nearly that."""
+        totals = torch.zeros(self.size, dtype=torch.float64, device=self.device)
+        for some in spans(len(picks), 256):
+            for span, tile in self.tiles(picks[some], upper=True):
+                totals[span] += tile.sum(0)
+        return to_host(totals) * (self.unit * (1 + 2**-14))
+
+    def sums_wobble(self, picks: Array) -> Array | None:
+        """How far any row's summed distance to the first t of m picks can exceed t / m of its total, if cheap to say."""
+        return None
+
     def tiles(self, picks: Array, *, upper: bool) -> Iterator[tuple[slice, torch.Tensor]]:
         """Quick (picks, span of all rows) distances in `unit`; never too low if `upper`. Free to overwrite."""
         for span in spans(self.size, self.tile // len(picks)):

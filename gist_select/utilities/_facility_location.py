@@ -85,26 +85,41 @@ class _Offers:
         return out.add_(1).clamp_min_(0).mul_(self._weights)
 
     def pieces(self, rows: Array) -> Iterator[Tensor]:
-        """(some of the rows, all rows) tensors that the caller may overwrite."""
+        """(some of the rows, all rows) offers in one buffer, which the caller may overwrite."""
         space = self.space
-        height = space.tile // 4 // space.size if self.stored is not None else 8 * space.tile // space.size
+        height = max(1, (space.tile // 8 if self.stored is not None else 4 * space.tile) // space.size)
+        buffer = self._weights.new_empty((min(height, len(rows)), space.size))
         for span in spans(len(rows), height):
-            if self.stored is not None:
-                yield self.stored.index_select(0, to_device(rows[span], space.device))
+            out = buffer[: span.stop - span.start]
+            if self.stored is None:
+                yield self._compute(rows[span], out)
             else:
-                yield self._compute(rows[span], self._weights.new_empty((span.stop - span.start, space.size)))
+                yield torch.index_select(self.stored, 0, to_device(rows[span], space.device), out=out)
 
-    def above(self, best: Tensor) -> sparse.csr_array | None:
-        """The offers that still beat `best`, or None if there are too many to store."""
-        size, count, found = self.space.size, 0, []
-        for piece in self.pieces(np.arange(size)):
-            row, column = torch.nonzero(piece > best, as_tuple=True)
-            found.append((torch.bincount(row, minlength=len(piece)), column.int(), piece[row, column]))
-            count += len(row)
-            if 64 * count > self.space.memory:
+    def above(self, best: Tensor, rows: Array) -> sparse.csr_array | None:
+        """The offers of these rows that still beat `best`, or None if there are too many to store."""
+        size, done = self.space.size, 0
+        starts = np.zeros(size + 1, np.int64)
+        # Pages that are never written cost nothing, and growing lists would fragment the heap.
+        room = min(self.space.memory // 32, size * len(rows))
+        columns, values, count = np.empty(room, np.int32), np.empty(room, to_host(best[:0]).dtype), 0
+        for piece in self.pieces(rows):
+            places = torch.nonzero((piece > best).view(-1))[:, 0]
+            if count + len(places) > room:
                 return None
-        lengths, columns, values = (to_host(torch.cat(part)) for part in zip(*found, strict=True))
-        return sparse.csr_array((values, columns, np.concatenate([[0], np.cumsum(lengths)])), (size, size))
+            found = slice(count, count + len(places))
+            values[found] = to_host(piece.view(-1)[places])
+            row, columns[found] = np.divmod(to_host(places), size)
+            starts[1 + rows[done : done + len(piece)]] = np.bincount(row, minlength=len(piece))
+            done, count = done + len(piece), found.stop
+        return sparse.csr_array(
+            (
+                values[:count],
+                columns[:count],
+                starts.cumsum().astype(np.int32 if count < 2**31 else np.int64),
+            ),
+            (size, size),
+        )
 
 
 class _DenseFacilities(Utility):
@@ -117,9 +132,10 @@ class _DenseFacilities(Utility):
         self._rows: list[int] = []
         self._best = torch.zeros(offers.space.size, dtype=offers.dtype, device=offers.space.device)
         self._covered = 0
+        self._candidates = np.ones(offers.space.size, bool)
         self._sparse: BestOffers | None = None
         # After m picks, about 2 n^2 / m offers are left.
-        self._switch_at = max(FEWEST_DENSE_PICKS, 256 * offers.space.size**2 // offers.space.memory)
+        self._switch_at = max(FEWEST_DENSE_PICKS, 128 * offers.space.size**2 // offers.space.memory)
 
     @property
     def batch(self) -> int:  # type: ignore[override]
@@ -141,7 +157,7 @@ class _DenseFacilities(Utility):
             self._best = torch.maximum(self._best, piece.amax(0))
         self._covered = len(self._rows)
         if self._covered >= self._switch_at:
-            remaining = self._offers.above(self._best)
+            remaining = self._offers.above(self._best, np.flatnonzero(self._candidates))
             self._sparse = None if remaining is None else BestOffers(remaining, to_host(self._best).copy())
             self._switch_at = 2 * self._covered
 
@@ -149,6 +165,9 @@ class _DenseFacilities(Utility):
         self._rows.append(row)
         if self._sparse is not None:
             self._sparse.commit(row)
+
+    def _restrict(self, candidates: Array) -> None:
+        self._candidates = candidates
 
     def copy(self) -> Self:
         twin = copy.copy(self)

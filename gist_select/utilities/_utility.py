@@ -50,6 +50,9 @@ class Utility(ABC):
         """A fresh copy that is ready for this space."""
         return self.copy()
 
+    def _restrict(self, candidates: Array) -> None:  # noqa: B027
+        """A hint: no row outside this mask will be asked about or committed, by this copy or its copies."""
+
     def __add__(self, other: "Utility") -> "Utility":
         return Sum([(1.0, self), (1.0, other)]) if isinstance(other, Utility) else NotImplemented
 
@@ -112,6 +115,10 @@ class Sum(Utility):
 
     def _bound(self, space: Space) -> Utility:
         return Sum([(factor, term._bound(space)) for factor, term in self._terms])
+
+    def _restrict(self, candidates: Array) -> None:
+        for _, term in self._terms:
+            term._restrict(candidates)
 
 
 class SetFunction(Utility):

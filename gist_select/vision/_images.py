@@ -3,6 +3,7 @@
 import gzip
 import hashlib
 import os
+import re
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -136,11 +137,14 @@ def file_paths(dataset: Any) -> list[str] | None:
     return None
 
 
+def lasting_repr(*values: Any) -> bytes:
+    """Without the memory addresses, which change from one process to the next."""
+    return re.sub(" at 0x[0-9a-fA-F]+", "", repr(values)).encode(errors="backslashreplace")
+
+
 def dataset_fingerprint(dataset: Any) -> str:
     """Files by name, size and time; arrays by content; anything else by its length and a few of its items."""
-    summary = hashlib.sha256(
-        f"{len(dataset)} {getattr(dataset, 'transform', None)!r}".split(" at 0x")[0].encode()
-    )
+    summary = hashlib.sha256(lasting_repr(len(dataset), getattr(dataset, "transform", None)))
     if paths := file_paths(dataset):
         for path in paths:
             status = os.stat(path) if os.path.exists(path) else None

@@ -1,13 +1,17 @@
 """Networks by name: two small ones of our own, ResNet-56, torchvision's and timm's."""
 
-from collections.abc import Iterator
+import copy
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from gist_select import _checks
 from gist_select._errors import FormatError, InputError, missing_extra
+from gist_select.vision._images import standard_transform
 
 
 def _small_cnn(classes: int, channels: int, size: int) -> nn.Module:
@@ -112,6 +116,40 @@ def load_weights(network: nn.Module, state: dict[str, Tensor], path: Path) -> No
         raise FormatError(
             f"checkpoint {path} does not fit the model: {' '.join(str(error).split())[:300]}"
         ) from None
+
+
+def resolve_model(
+    model: nn.Module | str, weights: Path | None, classes: int | None, size: int | None
+) -> tuple[nn.Module, Callable[[Any], Tensor]]:
+    """A private network in evaluation mode, and the way that its images are prepared."""
+    size = None if size is None else _checks.integer(size, "image_size", 8)
+    state = None if weights is None else read_weights(weights)
+    if isinstance(model, nn.Module):
+        network = copy.deepcopy(model)
+    elif isinstance(model, str):
+        if state is not None and classes is None:
+            classes = next((len(value) for value in reversed(state.values()) if value.ndim == 2), None)
+        with torch.random.fork_rng([]):
+            network = build_network(model, classes=classes, pretrained=state is None, size=size or 224)
+    else:
+        raise InputError(f"model must be a torch module or a name, not a {type(model).__name__}")
+    if state is not None and weights is not None:
+        load_weights(network, state, weights)
+    return network.eval(), _preparation(model, network, size, state is None)
+
+
+def _preparation(
+    model: nn.Module | str, network: nn.Module, size: int | None, pretrained: bool
+) -> Callable[[Any], Tensor]:
+    if hasattr(network, "pretrained_cfg"):
+        from timm import data
+
+        return data.create_transform(**data.resolve_data_config({"img_size": size}, model=network))
+    if isinstance(model, str) and pretrained and size is None:
+        from torchvision.models import get_model_weights
+
+        return get_model_weights(model.removeprefix("torchvision/"))["DEFAULT"].transforms()
+    return standard_transform(size or 224)
 
 
 def embed_batch(network: nn.Module, images: Tensor, layer: str | None = None) -> tuple[Tensor, Tensor | None]:

@@ -1,0 +1,2 @@
+# Images or files if named, else the digits.
+source: auto

@@ -1,0 +1,2 @@
+# scikit-learn's digits, scored by a quick model.
+source: digits

@@ -1,0 +1,2 @@
+# Needs data.embeddings.
+source: files

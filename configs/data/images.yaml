@@ -1,0 +1,2 @@
+# Needs data.images.
+source: images

@@ -1,0 +1,2 @@
+# Select from embeddings or images.
+name: select

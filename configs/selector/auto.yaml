@@ -1,0 +1,2 @@
+# Sample by score and skip near-copies: good at every budget.
+name: auto

@@ -1,0 +1,2 @@
+# Picks that stand in for all rows, weighted by score.
+name: facility_location

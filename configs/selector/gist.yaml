@@ -1,0 +1,2 @@
+# The best scores that keep a minimum distance.
+name: gist

@@ -1,0 +1,2 @@
+# GIST with the submod utility, on a graph.
+name: gist_submod

@@ -1,0 +1,2 @@
+# Farthest-first (k-center); ignores scores.
+name: max_min

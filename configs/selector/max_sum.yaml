@@ -1,0 +1,2 @@
+# Scores plus the mean distance between picks.
+name: max_sum

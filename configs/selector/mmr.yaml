@@ -1,0 +1,2 @@
+# Maximal marginal relevance.
+name: mmr

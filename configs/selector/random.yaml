@@ -1,0 +1,2 @@
+# A uniformly random subset.
+name: random

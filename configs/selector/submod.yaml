@@ -1,0 +1,2 @@
+# Scores less the similarity of neighbouring picks, on a graph.
+name: submod

@@ -1,0 +1,2 @@
+# The best scores.
+name: top_k

@@ -1,0 +1,3 @@
+from gist_select._cli import main
+
+main()

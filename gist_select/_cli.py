@@ -1,0 +1,74 @@
+"""The gist-select command. Nothing heavy loads before a job starts, so --help answers at once."""
+
+import os
+import re
+import sys
+
+import hydra
+from hydra.errors import HydraException
+from omegaconf import DictConfig
+from omegaconf.errors import OmegaConfBaseException
+
+from gist_select.jobs._failures import USER_ERRORS, describe
+
+_PATH_KEYS = re.compile(
+    r"out|cache|job\.input|model\.weights|data\.(embeddings|scores|logits|labels|ids|preselected|images|test_images|root|\w+_key|id_column|delimiter|decimal)"
+)
+_QUOTING = (
+    "A value with commas, spaces, = or brackets needs inner quotes, as in \"key='a,b'\"; for a sweep add -m."
+)
+
+
+@hydra.main(version_base="1.3", config_path="pkg://gist_select.configs", config_name="config")
+def _app(config: DictConfig) -> None:
+    from gist_select.jobs._launch import launch
+
+    launch(config)
+
+
+def _literal(argument: str, sweeping: bool) -> str:
+    """Quote a path, so that Hydra takes it as typed. In a sweep, commas still list several, unless that file exists."""
+    key, equals, value = argument.partition("=")
+    if (
+        not equals
+        or not _PATH_KEYS.fullmatch(key.lstrip("+"))
+        or value[:1] in ("", "'", '"')
+        or value == "null"
+    ):
+        return argument
+    exists = os.path.exists(os.path.expanduser(value))
+    about_files = not key.endswith(("_key", "id_column", "delimiter", "decimal"))
+    if not about_files and (value[0] in "[{" or re.fullmatch(r"-?\d+", value)):
+        return argument
+    parts = value.split(",") if sweeping and not exists and about_files else [value]
+    escaped = (
+        re.sub(r"(\\*)('|$)", lambda found: found[1] * 2 + (found[2] and "\\'"), part) for part in parts
+    )
+    return f"{key}=" + ",".join(
+        "'" + (part.replace("${", "\\${") if exists else part) + "'" for part in escaped
+    )
+
+
+def _explained(error: Exception) -> str:
+    if not isinstance(error, HydraException | OmegaConfBaseException):
+        return describe(error)
+    text = str(error).partition("Config search path")[0].partition("full_key")[0].partition("See https")[0]
+    if "Ambiguous value" in text or type(error).__name__ == "OverrideParseException":
+        return f"{text.splitlines()[0]}. {_QUOTING}"
+    return " ".join(text.partition("To append")[0].split()).rstrip(".") + ". See gist-select --help"
+
+
+def main() -> None:
+    sweeping = any(argument in ("-m", "--multirun", "hydra.mode=MULTIRUN") for argument in sys.argv)
+    sys.argv[1:] = [_literal(argument, sweeping) for argument in sys.argv[1:]]
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hands errors to the lines below, instead of printing a traceback.
+    try:
+        _app()
+    except KeyboardInterrupt:
+        print(
+            "gist-select: interrupted. With the same out=, the same command resumes from its checkpoint.",
+            file=sys.stderr,
+        )
+        sys.exit(130)
+    except (*USER_ERRORS, HydraException, OmegaConfBaseException) as error:
+        sys.exit(f"gist-select: error: {_explained(error)}")

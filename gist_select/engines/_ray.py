@@ -1,0 +1,200 @@
+"""The Ray engine. Workers find close pairs and neighbours in their shards; the caller makes every decision."""
+
+import functools
+import uuid
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Self
+
+import numpy as np
+import torch
+
+from gist_select import _checks
+from gist_select._device import to_host
+from gist_select._errors import FormatError, InputError
+from gist_select._typing import Array
+from gist_select.engines._engine import Engine, Result
+from gist_select.engines._local_ray import connect, import_ray
+from gist_select.engines._worker import Shard, Worker, shard_parts
+from gist_select.neighbors._builder import Proposer
+from gist_select.neighbors._indexes import ApproximateIndex, Proposals
+from gist_select.spaces._embedding import EmbeddingSpace
+from gist_select.spaces._source import Source, spans
+from gist_select.spaces._space import Pairs
+
+REMOTE_WORK = 2**27  # Multiplications below which a search is quicker than the trip to the workers.
+RETRIES = 5
+
+
+class RayEngine(Engine):
+    """Spreads the exact GIST scan, graph builds, the partitioned route and `embed` over a Ray cluster.
+
+    Exact routes give the same picks as one process. Workers read memmapped .npy files themselves, so
+    on several machines those must lie at the same path on all. Use it in a `with` block, or `close` it.
+
+    Args:
+        address: the cluster to join. By default the instance that is running, or a new private one.
+        workers: default one for each GPU, or as many as the cluster's CPUs allow.
+        cpus_per_worker: the threads of each worker.
+        gpus_per_worker: default 1 if the cluster has GPUs.
+    """
+
+    def __init__(
+        self,
+        address: str | None = None,
+        *,
+        workers: int | None = None,
+        cpus_per_worker: int = 1,
+        gpus_per_worker: float | None = None,
+    ) -> None:
+        cpus = _checks.integer(cpus_per_worker, "cpus_per_worker", 1)
+        wanted = None if workers is None else _checks.integer(workers, "workers", 1)
+        gpus = None if gpus_per_worker is None else _checks.number(gpus_per_worker, "gpus_per_worker")
+        self._ray = import_ray()
+        self._workers: list[Any] = []
+        self._connected = connect(address)
+        resources = self._ray.cluster_resources()
+        gpus = min(1, resources.get("GPU", 0)) if gpus is None else gpus
+        room = int(min(resources.get("CPU", 0) // cpus, resources.get("GPU", 0) // gpus if gpus else np.inf))
+        if (wanted or 1) > room:
+            self.close()
+            raise InputError(
+                f"workers={wanted or 1} with {cpus} CPUs and {gpus:g} GPUs each: the cluster has room for {room}"
+            )
+        options = {"num_cpus": cpus, "num_gpus": gpus, "max_restarts": RETRIES, "max_task_retries": RETRIES}
+        worker = self._ray.remote(**options, scheduling_strategy="SPREAD")(Worker)
+        self._workers = [worker.remote(cpus) for _ in range(wanted or room)]
+
+    def close(self) -> None:
+        """Stop the workers, and Ray too if this engine started it."""
+        while self._workers and self._ray.is_initialized():
+            self._ray.kill(self._workers.pop())
+        if self._connected:
+            self._ray.shutdown()
+        self._workers, self._connected = [], False
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _team(self) -> list[Any]:
+        if not self._workers:
+            raise InputError("engine is closed")
+        return self._workers
+
+    def _get(self, reference: Any) -> Any:
+        try:
+            return self._ray.get(reference)
+        except self._ray.exceptions.RayTaskError as error:
+            if isinstance(error.cause, FileNotFoundError):
+                raise FormatError(
+                    f"a worker cannot open {error.cause.filename}: put it where every node sees it"
+                ) from None
+            if isinstance(error.cause, InputError):
+                raise error.cause from None
+            raise
+
+    def _space(self, source: Source, cosine: bool, device: torch.device, memory: int) -> EmbeddingSpace:
+        return _ShardedSpace(self, source, cosine, device, memory)
+
+    def _proposer(self, space: EmbeddingSpace) -> Proposer:
+        assert isinstance(space, _ShardedSpace)
+        return _ShardedProposer(space)
+
+    def _map(
+        self,
+        function: Callable[..., Result],
+        jobs: Iterable[tuple[Any, ...]],
+        device: torch.device,
+        shared: tuple[Any, ...] = (),
+    ) -> Iterator[Result]:
+        team, pending = self._team(), deque[Any]()
+        stored = [self._ray.put(value) for value in shared]
+        for number, job in enumerate(jobs):
+            pending.append(team[number % len(team)].call.remote(function, *stored, *job))
+            if len(pending) >= 2 * len(team):
+                yield self._get(pending.popleft())
+        while pending:
+            yield self._get(pending.popleft())
+
+
+class _ShardedSpace(EmbeddingSpace):
+    def __init__(
+        self, engine: RayEngine, source: Source, cosine: bool, device: torch.device, memory: int
+    ) -> None:
+        super().__init__(source, cosine, device, memory)
+        self.engine = engine
+
+    @functools.cached_property
+    def shards(self) -> list[tuple[Any, slice, Any]]:
+        """Each worker, its rows, and their description in Ray's object store."""
+        team, put = self.engine._team(), self.engine._ray.put
+        return [
+            (
+                worker,
+                span,
+                put(Shard(uuid.uuid4().hex, shard_parts(self.source, span), self.frame, self.memory)),
+            )
+            for worker, span in zip(team, spans(self.size, -(-self.size // len(team))), strict=False)
+        ]
+
+    @functools.cached_property
+    def _projection(self) -> Any:
+        return self.sketch and self.engine._ray.put(self.sketch.projection)
+
+    def sent(self, rows: Array) -> Iterator[tuple[slice, Any]]:
+        """The rows as they are stored, in pieces that fit the memory budget."""
+        for span in spans(len(rows), self.memory // 32 // self.dimensions):
+            yield span, self.engine._ray.put(to_host(self.source.take(rows[span])))
+
+    def close_pairs(self, rows: Array, targets: Array, reach: Array) -> Iterator[Pairs]:
+        if len(rows) * len(targets) * self.dimensions < REMOTE_WORK:
+            yield from super().close_pairs(rows, targets, reach)
+            return
+        projection = self._projection if self.sketch else None
+        for piece, queries in self.sent(rows):
+            asked = []
+            for worker, span, shard in self.shards:
+                mine = np.flatnonzero((targets >= span.start) & (targets < span.stop))
+                if len(mine):
+                    asked.append(
+                        (
+                            mine,
+                            worker.close_pairs.remote(
+                                shard, projection, queries, targets[mine] - span.start, reach[mine]
+                            ),
+                        )
+                    )
+            for mine, answer in asked:
+                found = self.engine._get(answer)
+                yield Pairs(found.row + piece.start, mine[found.target], found.low.copy(), found.high.copy())
+
+
+class _ShardedProposer:
+    def __init__(self, space: _ShardedSpace) -> None:
+        self.space = space
+
+    @functools.cached_property
+    def _basis(self) -> Array:
+        return to_host(ApproximateIndex.fit_basis(self.space))
+
+    def exact(self, rows: Array, count: int, use_faiss: bool) -> Proposals:
+        return self._merged(rows, count, use_faiss, None, 0)
+
+    def approximate(self, rows: Array, count: int, probes: int) -> Proposals:
+        return self._merged(rows, count, True, self._basis, probes)
+
+    def _merged(
+        self, rows: Array, count: int, use_faiss: bool, basis: Array | None, probes: int
+    ) -> Proposals:
+        pieces = []
+        for _, queries in self.space.sent(rows):
+            asked = [
+                (span, worker.propose.remote(shard, queries, count, use_faiss, basis, probes))
+                for worker, span, shard in self.space.shards
+            ]
+            answers = [self.space.engine._get(answer).shifted(span.start) for span, answer in asked]
+            pieces.append(functools.reduce(lambda best, more: best.merged(more, count), answers))
+        return Proposals.stacked(pieces)

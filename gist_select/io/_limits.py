@@ -1,0 +1,34 @@
+"""What a file may ask of a reader. docs/formats.md lists these."""
+
+import zipfile
+from pathlib import Path
+
+from gist_select._errors import FormatError
+
+LINE_LENGTH = 2**24
+COLUMNS = 200_000
+NESTING = 32
+EXPANSION = 250
+ALWAYS_ALLOWED = 2**26  # Bytes that any file may expand to, however small.
+MATRIX_NODES = 20_000
+
+
+def check_expansion(path: Path, size: float) -> None:
+    if size > max(ALWAYS_ALLOWED, EXPANSION * path.stat().st_size):
+        raise FormatError(
+            f"{path} expands to over {EXPANSION} times its size, which is the limit: if it is sound, store it uncompressed"
+        )
+
+
+def check_archive(path: Path) -> None:
+    with zipfile.ZipFile(path) as archive:
+        check_expansion(path, sum(member.file_size for member in archive.infolist()))
+
+
+def existing_file(path: str | Path) -> Path:
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise FormatError(f"{path} is a folder, not a file" if path.is_dir() else f"{path} does not exist")
+    if path.stat().st_size == 0:
+        raise FormatError(f"{path} is empty")
+    return path

@@ -1,0 +1,39 @@
+"""What the usual names of columns and arrays say about their role."""
+
+import re
+
+from gist_select.io._table import plain_name
+
+_PATTERNS = {
+    "index": r"|index|indices|idx|row|row_?(number|num|index|id)|rank|unnamed:_?\d+|__index_level_\d+__|level_0",
+    "labels": r"(.+_)?(labels?|class(es)?|categor(y|ies))(_?(id|idx|index|name))?|targets?|y",
+    "ids": r"(.+_)?(ids?|uuids?|paths?|file_?names?)|id_.+|uid|key|names?|files?|file_?paths?|image|url|(sample|image|item|doc)id",
+    "scores": r"(.+_)?(scores?|margins?)|weights?|utility|uncertainty|entropy|loss|priority",
+    "logits": r"logits?|probs?|probabilities|(logit|prob)_?\d+",
+    "embeddings": r"embeddings?|emb|features?|vectors?",
+    "preselected": r"preselected",
+}
+TAILS = ("source", "src", "from", "tail", "fromnodeid", "from_node", "u", "node1", "origin")
+HEADS = ("target", "dst", "to", "head", "tonodeid", "to_node", "v", "node2", "destination")
+WEIGHTS = ("weight", "w", "distance", "dist", "length", "cost")
+
+
+def role_of(name: object) -> str | None:
+    plain = plain_name(name)
+    return next((role for role, pattern in _PATTERNS.items() if re.fullmatch(pattern, plain)), None)
+
+
+def is_known(name: str) -> bool:
+    """Whether a cell is so usual a header that it is not taken for data."""
+    plain = plain_name(name)
+    return (
+        len(plain) > 1
+        and not re.search(r"\d", plain)
+        and (role_of(name) is not None or plain in (*TAILS, *HEADS))
+    )
+
+
+def stem(name: str) -> str | None:
+    """ "e" for e0, e1, ...; None for a name that does not end in a number."""
+    plain = plain_name(name)
+    return plain.rstrip("0123456789") if plain[-1:].isdigit() else None

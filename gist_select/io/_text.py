@@ -1,0 +1,129 @@
+"""Text files, plain or gzipped, in whatever encoding: the one place that turns bytes into lines."""
+
+import codecs
+import gzip
+import io
+import math
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from gist_select._errors import FormatError
+from gist_select._progress import log
+from gist_select.io import _limits
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def _opened(path: Path) -> Any:
+    with path.open("rb") as stream:
+        zipped = stream.read(2) == b"\x1f\x8b"
+    return gzip.open(path) if zipped else path.open("rb")
+
+
+def _survey(path: Path) -> tuple[bytes, bool]:
+    """The first bytes, and whether all are UTF-8. Also stops a compressed file at the limit."""
+    decoder, size, valid = codecs.getincrementaldecoder("utf-8")(), 0, True
+    with _opened(path) as stream:
+        start = piece = stream.read(2**20)
+        while piece:
+            size += len(piece)
+            _limits.check_expansion(path, size)
+            following = stream.read(2**20)
+            try:
+                if valid:
+                    decoder.decode(piece, final=not following)
+            except UnicodeDecodeError:
+                valid = False
+            piece = following
+    return start[:4096], valid
+
+
+def _encoding(path: Path, given: str | None) -> str:
+    start, utf8 = _survey(path)
+    for mark, name in _MARKS:
+        if start.startswith(mark):
+            return name
+    if given:
+        return given
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) // 4 and min(even, odd) <= len(start) // 50:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    if b"\0" in start:
+        raise FormatError(f"{path} is not a text file")
+    if not utf8:
+        log.warning(
+            "%s is not UTF-8: reading it as Windows-1252. For another code page, set the option encoding",
+            path,
+        )
+    return "utf-8" if utf8 else "cp1252"
+
+
+def numbered_lines(path: Path, encoding: str | None = None) -> Iterator[tuple[int, str]]:
+    """Every line with its number from 1, each ending in at most one plain newline."""
+    number = 0
+    try:
+        encoding = _encoding(path, encoding)
+        with io.TextIOWrapper(_opened(path), encoding) as stream:
+            while line := stream.readline(_limits.LINE_LENGTH + 1):
+                number += 1
+                if len(line) > _limits.LINE_LENGTH:
+                    raise at_line(
+                        path, number, f"it is longer than the limit of {_limits.LINE_LENGTH:,} characters"
+                    )
+                yield number, line.lstrip("\ufeff").rstrip("\x1a")
+    except UnicodeError:
+        raise FormatError(
+            f"{path} is not valid {encoding} after line {number}: set the option encoding"
+        ) from None
+    except LookupError:
+        raise FormatError(f"encoding {encoding!r} is unknown") from None
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise FormatError(f"{path} is a damaged gzip file: {error}") from None
+
+
+def numbered_fields(path: Path, encoding: str | None = None) -> Iterator[tuple[int, list[str]]]:
+    """The space-separated fields of every line that is neither empty nor a comment."""
+    for number, line in numbered_lines(path, encoding):
+        if (fields := line.split()) and not fields[0].startswith("#"):
+            yield number, fields
+
+
+def at_line(path: Path, number: int, problem: str) -> FormatError:
+    return FormatError(f"{path}, line {number}: {problem}")
+
+
+def shown(text: object) -> str:
+    """A value from a file, short enough for a message."""
+    quoted = repr(text)
+    return quoted if len(quoted) <= 60 else quoted[:57] + "..."
+
+
+def finite(text: str, path: Path, number: int, low: float = -math.inf) -> float:
+    try:
+        value = math.nan if "_" in text else float(text)
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value) or value < low:
+        raise at_line(
+            path,
+            number,
+            f"{shown(text)} is not a finite number" + (f" of at least {low:g}" if low > -math.inf else ""),
+        )
+    return value
+
+
+def whole(text: str, path: Path, number: int, low: int, high: int, meaning: str) -> int:
+    value = finite(text, path, number)
+    if value % 1 or not low <= value <= high:
+        raise at_line(
+            path, number, f"{meaning} must be a whole number from {low:,} to {high:,}, not {shown(text)}"
+        )
+    return int(value)

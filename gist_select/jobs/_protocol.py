@@ -1,0 +1,115 @@
+"""The GIST paper's protocol: train on a random tenth, embed and score, select, retrain, evaluate."""
+
+import copy
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from filelock import FileLock
+
+from gist_select import _checks
+from gist_select._atomic import load_arrays, save_arrays
+from gist_select._device import resolve_device, to_host
+from gist_select._errors import InputError
+from gist_select._progress import Monitor, log
+from gist_select._typing import Array
+from gist_select.api._inputs import digest
+from gist_select.jobs._job import Config, Outcome, cache_folder, engine_of
+from gist_select.jobs._pools import pool_of_images, with_files
+from gist_select.jobs._selection import check_settings, outcome_of, selected
+from gist_select.vision._embed import embed
+from gist_select.vision._images import ImageFiles, dataset_fingerprint, fashion_mnist, standard_transform
+from gist_select.vision._trainer import Recipe, accuracy, new_network, train
+
+STAGE_FORMAT = 1
+
+
+def _datasets(config: Config) -> tuple[Any, Any, Any]:
+    """The pool as it is trained on, the pool as it is embedded, and the test images."""
+    data = config["data"]
+    if data["source"] == "fashion_mnist":
+        root = Path(str(data["root"])).expanduser()
+        images = fashion_mnist(root, "train")
+        return images, images, fashion_mnist(root, "t10k")
+    if data["images"] is None or data["test_images"] is None:
+        raise InputError(
+            "this experiment needs data.images and data.test_images: folders with one subfolder a class"
+        )
+    size = _checks.integer(config["model"]["image_size"] or 224, "model.image_size", 8)
+    pool, test = (
+        ImageFiles(Path(str(data[key])).expanduser().absolute(), standard_transform(size))
+        for key in ("images", "test_images")
+    )
+    if pool.classes != test.classes or len(pool.classes) < 2:
+        raise InputError("data.images and data.test_images must have the same class subfolders, at least two")
+    augmented = copy.copy(pool)
+    augmented.transform = standard_transform(size, augment=True)
+    return augmented, pool, test
+
+
+def _cached(path: Path, compute: Any) -> dict[str, Array]:
+    with FileLock(path.with_suffix(".lock")):  # Parallel jobs wait for the first one's result.
+        if not path.exists():
+            save_arrays(path, STAGE_FORMAT, compute())
+        return load_arrays(path, STAGE_FORMAT)
+
+
+def run_protocol(config: Config, folder: Path) -> Outcome:
+    check_settings(config)
+    settings, seed = dict(config["train"]), _checks.integer(config["seed"], "seed")
+    share, seed_epochs = settings.pop("seed_share"), settings.pop("seed_epochs")
+    recipe, device, monitor = (
+        Recipe(**settings),
+        resolve_device(config["device"]),
+        Monitor(config["progress"]),
+    )
+    stretch = _checks.integer(seed_epochs or recipe.epochs, "train.seed_epochs", 1) / recipe.epochs
+    seed_recipe = replace(
+        recipe,
+        epochs=seed_epochs or recipe.epochs,
+        milestones=[round(stretch * epoch) for epoch in recipe.milestones],
+    )
+    training, plain, test = _datasets(config)
+    _checks.budget(config["k"], len(plain))
+    count = max(2, round(_checks.number(share, "train.seed_share", 0, 1) * len(plain)))
+    stages, identity = cache_folder(config, "protocol"), digest(dataset_fingerprint(plain), seed)
+    seed_key = digest(identity, replace(seed_recipe, workers=0), count)[:24]
+
+    def seed_weights() -> dict[str, Array]:
+        log.info("Training the seed model on %d images", count)
+        rows = np.random.default_rng([seed, 1]).permutation(len(plain))[:count]
+        return {
+            name: to_host(value)
+            for name, value in train(training, rows, seed_recipe, seed, device, monitor).state_dict().items()
+        }
+
+    network = new_network(plain, recipe)
+    network.load_state_dict(
+        {
+            name: torch.from_numpy(value)
+            for name, value in _cached(stages / f"seed-{seed_key}.npz", seed_weights).items()
+        }
+    )
+    with engine_of(config) as engine:
+        embedded = embed(
+            plain, network, stages / f"embeddings-{seed_key}", batch_size=recipe.batch_size, workers=recipe.workers, device=device,
+            engine=engine, progress=config["progress"],
+        )  # fmt: skip
+        pool = with_files(pool_of_images(plain, embedded, config), config)
+        selection, figures = selected(pool, config, folder, engine)
+    rows = np.union1d(selection.indices, _checks.row_numbers(pool.preselected, "preselected", len(plain)))
+
+    def retrained() -> dict[str, float]:
+        log.info("Training on the %d selected images", len(rows))
+        started = time.monotonic()
+        score = accuracy(train(training, rows, recipe, seed, device, monitor), test, recipe, device)
+        return {"accuracy": score, "training_seconds": round(time.monotonic() - started, 1)}
+
+    key = digest(identity, dataset_fingerprint(test), replace(recipe, workers=0), rows)[:24]
+    figures |= {
+        name: float(value) for name, value in _cached(stages / f"accuracy-{key}.npz", retrained).items()
+    }
+    return outcome_of(pool, selection, figures, config)

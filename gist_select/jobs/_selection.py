@@ -1,0 +1,129 @@
+"""The main job: select from a pool."""
+
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from gist_select import _checks
+from gist_select._errors import InputError
+from gist_select._result import AutoDetails, Selection
+from gist_select.api._graphs import knn_graph
+from gist_select.api._inputs import KeptCheckpoint, Points
+from gist_select.api._methods import METHODS, PAPER_DEGREE
+from gist_select.api._select import select
+from gist_select.constraints._budget import Budget
+from gist_select.engines._engine import Engine
+from gist_select.jobs._folder import CHECKPOINT
+from gist_select.jobs._job import Config, Outcome, cache_folder, engine_of
+from gist_select.jobs._pools import Pool, load_pool
+from gist_select.jobs._store import selection_files
+
+
+def check_settings(config: Config) -> None:
+    """What can be refused before the data is read or embedded."""
+    if not isinstance(config["selector"], dict):
+        raise InputError(f"selector must be one of {', '.join(METHODS)}")
+    _checks.choice(config["selector"]["name"], "selector.name", METHODS)
+    _checks.number(config["selector"]["diversity"], "diversity", 0, 1)
+    _checks.budget(config["k"], 2**40)
+    Points([[0.0]], "embeddings", config["metric"], config["device"], config["memory"])
+
+
+def run_selection(config: Config, folder: Path) -> Outcome:
+    check_settings(config)
+    with engine_of(config) as engine:
+        pool = load_pool(config, engine)
+        return outcome_of(pool, *selected(pool, config, folder, engine), config)
+
+
+def selected(
+    pool: Pool, config: Config, folder: Path, engine: Engine | None
+) -> tuple[Selection, dict[str, Any]]:
+    """The selection, in the pool's own row numbers, and its figures."""
+    selector, started, figures = config["selector"], time.monotonic(), {}
+    quota = config["quota"]
+    if isinstance(quota, dict):  # Labels from files are text.
+        quota = {str(label): count for label, count in quota.items()}
+    Budget.checked(len(pool.embeddings), config["k"], pool.preselected, pool.labels, quota)
+    degree, graph = config["graph"]["degree"], None
+    if degree is None and "submod" in selector["name"] and not selector["partition"]:
+        degree = PAPER_DEGREE
+    if degree is not None:
+        graph = knn_graph(
+            pool.embeddings, degree, metric=config["metric"], backend=config["graph"]["backend"], cache=cache_folder(config, "graphs"),
+            device=config["device"], memory=config["memory"], engine=engine, progress=config["progress"],
+        )  # fmt: skip
+        figures["graph_recall"] = graph.recall
+    selection = select(
+        pool.embeddings,
+        config["k"],
+        scores=pool.scores,
+        method=selector["name"],
+        diversity=selector["diversity"],
+        metric=config["metric"],
+        labels=pool.labels,
+        quota=quota,
+        preselected=pool.preselected,
+        seed=config["seed"],
+        device=config["device"],
+        eps=selector["eps"],
+        graph=graph,
+        partition=selector["partition"],
+        verify=config["verify"],
+        memory=config["memory"],
+        engine=engine,
+        checkpoint=KeptCheckpoint(folder / CHECKPOINT, config["overwrite"]),
+        checkpoint_every=config["checkpoint_every"],
+        progress=config["progress"],
+    )
+    return selection, {**figures, "seconds": round(time.monotonic() - started, 3)}
+
+
+def figures_of(selection: Selection, rows: int) -> dict[str, Any]:
+    names = ("objective", "utility", "diversity", "diversity_exact", "route", "guarantee", "guarantee_reason")
+    figures = {
+        "method": selection.method,
+        "rows": rows,
+        "k": len(selection),
+        **{name: getattr(selection, name) for name in names},
+    }
+    return (
+        {**figures, "rule": selection.details.rule} if isinstance(selection.details, AutoDetails) else figures
+    )
+
+
+def outcome_of(pool: Pool, selection: Selection, figures: dict[str, Any], config: Config) -> Outcome:
+    picks = selection.indices
+    indices = picks if pool.rows is None else pool.rows[picks]
+    files = selection_files(indices, picks, pool.ids, pool.labels, pool.scores)
+    if pool.paths:
+        files["files.txt"] = "".join(f"{pool.paths[row]}\n" for row in picks).encode(errors="surrogateescape")
+
+    def report() -> str:
+        from gist_select.report._run import Shown, run_page
+
+        space = Points(
+            pool.embeddings, "embeddings", config["metric"], config["device"], config["memory"]
+        ).space()
+        diversity = config["selector"]["diversity"]
+        return run_page(
+            Shown(
+                selection,
+                space,
+                diversity,
+                pool.scores,
+                pool.labels,
+                pool.ids,
+                pool.picture,
+                figures.get("accuracy"),
+            )
+        )
+
+    return Outcome(
+        replace(selection, indices=indices),
+        files,
+        {**figures_of(selection, len(pool.embeddings)), **figures},
+        pool.inputs,
+        report,
+    )

@@ -1,0 +1,169 @@
+"""The files of a run, and reading them back."""
+
+import csv
+import dataclasses
+import hashlib
+import io
+import json
+import math
+import platform
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import gist_select
+from gist_select import _result
+from gist_select._atomic import PathLike, check_format
+from gist_select._errors import FormatError
+from gist_select._result import DiverseSets, FrontierPoint, Ranking, Selection
+from gist_select._typing import Array
+from gist_select.io._arrays import read_npy
+from gist_select.jobs._folder import RECORD, stored
+
+RUN_FORMAT = 1
+_DETAILS = {kind.__name__: kind for kind in (
+    _result.GistDetails, _result.AutoDetails, _result.SearchDetails, _result.AsymmetricDetails, _result.PartitionDetails
+)}  # fmt: skip
+
+Result = Selection | Ranking | DiverseSets
+
+
+def _plain(value: Any) -> Any:
+    """Strict JSON has no infinity, so that is stored as {"float": "inf"}."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | frozenset):
+        return [_plain(item) for item in (sorted(value, key=repr) if isinstance(value, frozenset) else value)]
+    if dataclasses.is_dataclass(value):
+        return {"kind": type(value).__name__, **_plain(vars(value))}
+    return {"float": str(value)} if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def as_json(value: Any, indent: int | None = 1) -> bytes:
+    return (json.dumps(_plain(value), indent=indent, allow_nan=False) + "\n").encode()
+
+
+def as_csv(names: Sequence[str], rows: Iterable[Sequence[Any]]) -> bytes:
+    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+
+    def inert(cell: Any) -> Any:
+        risky = (
+            isinstance(cell, str)
+            and re.match(r"\s*[=+\-@＝＋－＠]|[\t\r]", cell)
+            and not re.fullmatch(r"-\d+(\.\d+)?", cell)
+        )
+        return f"'{cell}" if risky else cell
+
+    text = io.StringIO()
+    # Quoting all text keeps a semicolon within it from starting a cell where that is the spreadsheet's delimiter.
+    csv.writer(text).writerow(names)
+    csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows([inert(cell) for cell in row] for row in rows)
+    return text.getvalue().encode(errors="backslashreplace")
+
+
+def selection_files(
+    indices: Array,
+    rows: Array,
+    ids: Sequence[Any] | None = None,
+    labels: Sequence[Any] | None = None,
+    scores: Array | None = None,
+) -> dict[str, bytes]:
+    """`rows` are the picks' positions in the other arguments; `indices` is what the user knows them by."""
+    columns = [
+        [""] * len(rows) if values is None else [_plain(values[row]) for row in rows.tolist()]
+        for values in (ids, labels, scores)
+    ]
+    array = io.BytesIO()
+    np.save(array, indices)
+    table = as_csv(
+        ["rank", "index", "id", "label", "score"],
+        zip(range(len(rows)), indices.tolist(), *columns, strict=True),
+    )
+    files = {"indices.npy": array.getvalue(), "selection.csv": table}
+    return files if ids is None else {**files, "ids.json": as_json(columns[0], None)}
+
+
+def file_fingerprints(paths: Iterable[Path]) -> list[dict[str, Any]]:
+    found = []
+    for path in paths:
+        with path.open("rb") as stream:
+            found.append(
+                {
+                    "path": str(path),
+                    "bytes": path.stat().st_size,
+                    "sha256": hashlib.file_digest(stream, "sha256").hexdigest(),
+                }
+            )
+    return found
+
+
+def _checksum(indices: Array) -> str:
+    return hashlib.sha256(indices.astype("<i8").tobytes()).hexdigest()
+
+
+def record(
+    config: Mapping[str, Any], inputs: Mapping[str, Any], result: Result | None, figures: Mapping[str, Any]
+) -> bytes:
+    versions = {name: metadata.version(name) for name in ("torch", "numpy", "numba", "scipy")}
+    described = _plain(result)
+    if isinstance(result, Selection | Ranking):
+        described["indices"] = _checksum(result.indices)
+    return as_json({
+        "format": RUN_FORMAT,
+        "figures": figures,
+        "config": config,
+        "inputs": inputs,
+        "versions": {"gist_select": gist_select.__version__, "python": platform.python_version(), **versions},
+        "result": described,
+    })  # fmt: skip
+
+
+def read_record(folder: Path) -> dict[str, Any]:
+    path = stored(folder, RECORD)
+    try:
+        content = json.loads(
+            path.read_bytes(),
+            object_hook=lambda item: float(item["float"]) if list(item) == ["float"] else item,
+        )
+    except (FileNotFoundError, NotADirectoryError):
+        raise FormatError(f"{folder} holds no finished run: it has no {RECORD}") from None
+    except (ValueError, TypeError, RecursionError) as error:
+        raise FormatError(f"{path} is damaged: {error}") from None
+    check_format(content.get("format") if isinstance(content, dict) else None, RUN_FORMAT, path)
+    return content
+
+
+def _tuples(value: Any) -> Any:
+    if isinstance(value, dict):
+        fields = {name: _tuples(item) for name, item in value.items() if name != "kind"}
+        return {**_DETAILS, "FrontierPoint": FrontierPoint}[value["kind"]](**fields)
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value
+
+
+def load_run(folder: PathLike) -> Any:
+    """The result that the command line stored in a folder: a `Selection`, or that job's `Ranking` or `DiverseSets`."""
+    folder = Path(folder).parent if Path(folder).name == RECORD else Path(folder)
+    described = read_record(folder).get("result")
+    if described is None:
+        raise FormatError(f"{folder} holds the results of many topics or queries, not one: read its run.trec")
+    try:
+        kind, fields = (
+            described["kind"],
+            {name: _tuples(value) for name, value in described.items() if name != "kind"},
+        )
+        if kind == "DiverseSets":
+            return DiverseSets(**{**fields, "sets": tuple(map(frozenset, fields["sets"]))})
+        indices = np.array(read_npy(stored(folder, "indices.npy"))["array"], np.int64)
+        if _checksum(indices) != fields["indices"]:
+            raise FormatError(f"{folder / 'indices.npy'} is not the one that this run wrote")
+        if kind == "Ranking":
+            return Ranking(**{**fields, "indices": indices, "cover_times": np.array(fields["cover_times"])})
+        return Selection(**{**fields, "indices": indices})
+    except (KeyError, TypeError, AttributeError) as error:
+        raise FormatError(f"{folder / RECORD} is damaged: {error!r}") from None

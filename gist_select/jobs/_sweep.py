@@ -1,0 +1,110 @@
+"""Hydra's callback for sweeps: one table, one plot and one page for all the jobs."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+from hydra.experimental.callback import Callback
+from omegaconf import DictConfig
+
+from gist_select.jobs._folder import REPORT, SWEEP_NOTE
+
+_FIGURES = ("method", "k", "objective", "utility", "diversity", "accuracy", "seconds")
+
+
+class SweepSummary(Callback):
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        self.folder = Path(config.hydra.sweep.dir).absolute()
+        for note in self.folder.rglob(SWEEP_NOTE):  # Only this sweep's jobs belong in its table.
+            note.unlink()
+        launcher = config.hydra.launcher
+        if launcher._target_.endswith(".RayLauncher") and launcher.ray.init.get("address") is None:
+            from gist_select.engines._local_ray import connect
+
+            try:
+                connect(None, launcher.ray.init.get("num_cpus"))
+            except (
+                Exception
+            ) as error:  # Hydra would only warn, and its launcher then start Ray on all interfaces.
+                sys.exit(f"gist-select: error: Ray did not start: {error}")
+
+    def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
+        notes = sorted(self.folder.rglob(SWEEP_NOTE), key=lambda note: (len(str(note)), str(note)))
+        try:
+            jobs = [_job(self.folder, note) for note in notes]
+            _write(self.folder, jobs)
+        except (OSError, ValueError) as error:
+            sys.exit(f"gist-select: error: the sweep's summary was not written: {error}")
+        if failed := sum(job["status"] == "failed" for job in jobs):
+            sys.exit(f"gist-select: error: {failed} of {len(jobs)} jobs failed")
+
+
+def _job(folder: Path, note: Path) -> dict[str, Any]:
+    from gist_select.jobs._store import read_record
+
+    told = json.loads(note.read_text())
+    figures = {} if told["error"] else read_record(note.parent)["figures"]
+    return {
+        "job": str(note.parent.relative_to(folder)),
+        "status": "failed" if told["error"] else "done",
+        **{name: figures.get(name) for name in _FIGURES},
+        "overrides": told["overrides"],
+        "error": told["error"],
+    }
+
+
+def _write(folder: Path, jobs: list[dict[str, Any]]) -> None:
+    from gist_select._atomic import atomic_write, write_text
+    from gist_select.jobs._store import as_csv
+    from gist_select.report import _page
+
+    if not jobs:
+        return
+    common = set.intersection(*(set(job["overrides"]) for job in jobs))
+    for job in jobs:
+        job["overrides"] = " ".join(override for override in job["overrides"] if override not in common)
+    names = [name for name in jobs[0] if any(job[name] is not None for job in jobs)]
+    rows = [[job[name] for name in names] for job in jobs]
+    cells = [
+        names,
+        *(
+            [f"{cell:.5g}" if isinstance(cell, float) else "" if cell is None else str(cell) for cell in row]
+            for row in rows
+        ),
+    ]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    print("\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells))
+    plots = _plots(jobs)
+    for name, content in (("summary.csv", as_csv(names, rows)), ("summary.png", plots[0].png)):
+        with atomic_write(folder / name) as stream:
+            stream.write(content)
+    reports = ((job, folder / job["job"] / REPORT) for job in jobs if job["status"] == "done")
+    sections = [
+        _page.folded(f"Job {job['job']}: {job['overrides']}", path.read_text("utf-8"))
+        for job, path in reports
+        if path.exists()
+    ]
+    write_text(
+        folder / "summary.html",
+        _page.page(f"A sweep of {len(jobs)} jobs", [_page.table(names, rows), _page.plots(plots), *sections]),
+    )
+    print(f"Summary saved to {folder / 'summary.html'}")
+
+
+def _plots(jobs: list[dict[str, Any]]) -> list[Any]:
+    from gist_select.report._figures import by_method
+
+    views = (
+        ("Accuracy against budget", "k", "accuracy"),
+        ("Objective against budget", "k", "objective"),
+        ("Utility against diversity", "diversity", "utility"),
+        ("Diversity against budget", "k", "diversity"),
+    )
+    series = (
+        [(job["method"], job[x], job[y]) for job in jobs if job[x] is not None and job[y] is not None]
+        for _, x, y in views
+    )
+    return [by_method(*view, points) for view, points in zip(views, series, strict=True) if points] or [
+        by_method(*views[1], [])
+    ]

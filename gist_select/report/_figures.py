@@ -1,0 +1,115 @@
+"""The plots. They draw on their own figures, so matplotlib's global state is left alone."""
+
+import io
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+from warnings import catch_warnings
+
+import numpy as np
+from matplotlib import rc_context
+from matplotlib.figure import Figure
+
+from gist_select._result import GistDetails, Selection
+from gist_select._typing import Array
+
+PICKED, OTHER, RANDOM = "#c2410c", "#cbd5e1", "#475569"
+MOST_CLASSES = 30
+_STYLE: Any = {
+    "text.parse_math": False,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "font.size": 9,
+    "legend.frameon": False,
+}
+
+
+@dataclass
+class Plot:
+    title: str
+    png: bytes = field(default=b"", repr=False)
+
+
+@contextmanager
+def _drawing(plot: Plot, across: str, up: str) -> Iterator[Any]:
+    with rc_context(_STYLE), catch_warnings(action="ignore"):  # Labels may hold glyphs that the font lacks.
+        figure = Figure((4.4, 3.1), 130, layout="constrained")
+        axes = figure.subplots()
+        axes.set(xlabel=across, ylabel=up)
+        yield axes
+        if axes.get_legend_handles_labels()[0]:
+            axes.legend(fontsize=8)
+        stream = io.BytesIO()
+        figure.savefig(stream, format="png")
+        plot.png = stream.getvalue()
+
+
+def frontier(selection: Selection, to_mean_score: float | None) -> Plot:
+    """`to_mean_score` turns the frontier's utilities into the selection's, where they differ by a factor only."""
+    plot = Plot("Utility against diversity")
+    details, k = selection.details, len(selection)
+    full = (
+        [point for point in details.frontier if point.size == k] if isinstance(details, GistDetails) else []
+    )
+    with _drawing(plot, "distance between picks", "mean score, scaled to [0, 1]") as axes:
+        if full and to_mean_score:
+            utilities = [point.utility * to_mean_score for point in full]
+            axes.plot(
+                [point.min_distance for point in full],
+                utilities,
+                ".-",
+                color=RANDOM,
+                label="thresholds that filled the budget",
+            )
+        axes.plot(
+            selection.diversity, selection.utility, "*", color=PICKED, markersize=14, label="this selection"
+        )
+    return plot
+
+
+def scatter_map(background: Array, picks: Array) -> Plot:
+    plot = Plot("Where the picks lie")
+    with _drawing(plot, "first principal component", "second") as axes:
+        axes.scatter(*background.T, s=6, color=OTHER, linewidths=0, label="pool")
+        axes.scatter(*picks.T, s=7, color=PICKED, linewidths=0, label="picks")
+        axes.set(xticks=[], yticks=[])
+    return plot
+
+
+def class_balance(names: Sequence[Any], picked: Array, random: Array) -> Plot:
+    plot = Plot(
+        "Class balance" + (f" (the {MOST_CLASSES} most shifted)" if len(names) > MOST_CLASSES else "")
+    )
+    shown = sorted(
+        np.argsort(-np.abs(picked - random), kind="stable")[:MOST_CLASSES],
+        key=lambda place: str(names[place]),
+    )
+    with _drawing(plot, "", "rows") as axes:
+        places, texts = np.arange(len(shown)), [str(names[place])[:14] for place in shown]
+        axes.bar(places - 0.2, picked[shown], 0.4, color=PICKED, label="picks")
+        axes.bar(places + 0.2, random[shown], 0.4, color=OTHER, label="random subset")
+        axes.set_xticks(places, texts, rotation=90 if len("".join(texts)) > 40 else 0)
+    return plot
+
+
+def histogram(title: str, quantity: str, picked: Array, random: Array) -> Plot:
+    plot = Plot(title)
+    both = np.concatenate([picked, random])
+    pad = 0.0 if np.ptp(both) > 1e-9 * np.abs(both).max() else max(0.5, float(np.abs(both).max()) / 100)
+    bins = np.linspace(both.min() - pad, both.max() + pad, 31)
+    with _drawing(plot, quantity, "rows") as axes:
+        axes.hist(random, bins, color=OTHER, label="random subset")
+        axes.hist(picked, bins, color=PICKED, histtype="step", linewidth=1.6, label="picks")
+    return plot
+
+
+def by_method(title: str, across: str, up: str, points: Sequence[tuple[str, float, float]]) -> Plot:
+    """One line for each method, through the mean of its points at each x."""
+    plot = Plot(title)
+    with _drawing(plot, across, up) as axes:
+        for method in dict.fromkeys(name for name, _, _ in points):
+            mine = np.array([point[1:] for point in points if point[0] == method])
+            xs = np.unique(mine[:, 0])
+            axes.plot(xs, [mine[mine[:, 0] == x, 1].mean() for x in xs], "o-", markersize=4, label=method)
+    return plot

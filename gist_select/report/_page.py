@@ -1,0 +1,64 @@
+"""Self-contained HTML. Every value from outside passes through `escape` here, and the page allows no script."""
+
+import base64
+from collections.abc import Iterable, Sequence
+from html import escape
+from typing import Any
+
+from gist_select.report._figures import Plot
+
+_STYLE = """
+body { font: 15px/1.45 system-ui, sans-serif; color: #0f172a; max-width: 1240px; margin: 1.5rem auto; padding: 0 1rem }
+h1 { font-size: 1.45rem; margin: 0 0 .6rem } h2 { font-size: 1.1rem; margin: 1.4rem 0 .4rem }
+table { border-collapse: collapse; margin: .4rem 0 }
+th, td { text-align: left; padding: .2rem 1.4rem .2rem 0; border-bottom: 1px solid #e2e8f0; overflow-wrap: anywhere }
+th { color: #475569; font-weight: 600; overflow-wrap: normal } p { color: #475569; margin: .3rem 0 } summary { cursor: pointer }
+.plots { display: grid; grid-template-columns: repeat(auto-fill, minmax(360px, 1fr)); gap: .8rem; margin-top: 1rem }
+figure { margin: 0 } .plots img { width: 100% } .plots figcaption { font-weight: 600 }
+.thumbs { display: flex; flex-wrap: wrap; gap: .5rem } .thumbs img { height: 64px; margin-right: 2px }
+.thumbs figcaption { font-size: 11px; color: #475569; max-width: 132px; overflow-wrap: anywhere }
+"""
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+
+def text(value: Any) -> str:
+    return escape("" if value is None else f"{value:.5g}" if isinstance(value, float) else str(value))
+
+
+def _image(png: bytes, description: str) -> str:
+    return f'<img alt="{text(description)}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
+
+
+def table(names: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    body = "".join("<tr>" + "".join(f"<td>{text(cell)}</td>" for cell in row) + "</tr>" for row in rows)
+    return "<table><tr>" + "".join(f"<th>{text(name)}</th>" for name in names) + f"</tr>{body}</table>"
+
+
+def plots(items: Iterable[Plot]) -> str:
+    figures = (
+        f"<figure><figcaption>{text(plot.title)}</figcaption>{_image(plot.png, plot.title)}</figure>"
+        for plot in items
+    )
+    return f'<div class="plots">{"".join(figures)}</div>'
+
+
+def thumbnails(title: str, groups: Iterable[tuple[str, Sequence[bytes]]]) -> str:
+    figures = "".join(
+        f"<figure>{''.join(_image(png, caption) for png in pngs)}<figcaption>{text(caption)}</figcaption></figure>"
+        for caption, pngs in groups
+    )
+    return f'<h2>{text(title)}</h2><div class="thumbs">{figures}</div>' if figures else ""
+
+
+def folded(title: str, other_page: str) -> str:
+    """The body of another of our pages, as a section that opens on a click."""
+    body = other_page.partition("</h1>")[2].rpartition("</body>")[0]
+    return f"<details><summary>{text(title)}</summary>{body}</details>"
+
+
+def page(title: str, parts: Iterable[str]) -> str:
+    return (
+        f'<!doctype html><html lang="en"><head><meta charset="utf-8"><meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
+        f'<meta name="viewport" content="width=device-width"><title>{text(title)}</title><style>{_STYLE}</style></head>'
+        f"<body><h1>{text(title)}</h1>{''.join(parts)}</body></html>\n"
+    )

@@ -1,0 +1,136 @@
+"""The page of one run. It looks at samples only, so its cost hardly grows with the pool."""
+
+import io
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from PIL import Image
+
+from gist_select._device import exact_math, to_host
+from gist_select._result import AutoDetails, Selection
+from gist_select._typing import Array
+from gist_select.constraints._budget import encode_labels
+from gist_select.report import _figures, _page
+from gist_select.spaces._embedding import EmbeddingSpace
+from gist_select.spaces._sketch import principal_basis
+from gist_select.spaces._space import Space
+
+MAP_ROWS, THUMBNAILS, PAIRS = 4000, 32, 8
+PROBE_WORK = 5e10  # Multiplications for each set of nearest-pick distances.
+
+
+@dataclass(frozen=True)
+class Shown:
+    """A selection and what is known of its pool. `picture` gives a row's image."""
+
+    selection: Selection
+    space: Space
+    diversity: float
+    scores: Array | None = None
+    labels: list[str] | None = None
+    ids: list[str] | None = None
+    picture: Callable[[int], Image.Image] | None = None
+    accuracy: float | None = None
+
+    def name(self, row: int) -> str:
+        return self.ids[row] if self.ids else f"row {row}"
+
+    def probes(self) -> int:
+        return int(np.clip(PROBE_WORK / len(self.selection) / getattr(self.space, "dimensions", 1), 64, 1000))
+
+
+@exact_math()
+def run_page(shown: Shown) -> str:
+    selection, rng = shown.selection, np.random.default_rng([0, 1])
+    picks, size = selection.indices, shown.space.size
+    random = rng.permutation(size)[: len(picks)]
+    figures = {
+        "objective": selection.objective,
+        "mean scaled score": selection.utility,
+        "distance" if selection.diversity_exact else "distance (not exact)": selection.diversity,
+        "route": selection.route,
+        **({} if shown.accuracy is None else {"accuracy (%)": shown.accuracy}),
+        "guarantee": f"{_page.text(selection.guarantee) or 'none'}: {selection.guarantee_reason}",
+    }
+    parts = [_page.table(list(figures), [list(figures.values())])]
+    if isinstance(selection.details, AutoDetails):
+        parts.append(f"<p>{_page.text(selection.details.rule)}</p>")
+    parts.append(_page.plots(_plots(shown, random, rng)))
+    if shown.picture is not None:
+        parts.append(
+            _page.thumbnails(
+                "The first picks", ((shown.name(row), [_thumbnail(shown, row)]) for row in picks[:THUMBNAILS])
+            )
+        )
+        pairs = (
+            (
+                f"{gap:.3g} apart: {shown.name(pick)}, {shown.name(row)}",
+                [_thumbnail(shown, pick), _thumbnail(shown, row)],
+            )
+            for gap, pick, row in _displaced(shown, rng)
+        )
+        parts.append(_page.thumbnails("Picks, each beside the near-duplicate that it displaced", pairs))
+    rows = (
+        [
+            rank,
+            shown.name(row),
+            shown.labels and shown.labels[row],
+            None if shown.scores is None else float(shown.scores[row]),
+        ]
+        for rank, row in enumerate(picks[:10])
+    )
+    parts += ["<h2>The first ten</h2>", _page.table(["rank", "id", "label", "score"], rows)]
+    return _page.page(f"{len(picks):,} of {size:,} rows, picked by {selection.method}", parts)
+
+
+def _plots(shown: Shown, random: Array, rng: np.random.Generator) -> list[_figures.Plot]:
+    selection, space, picks = shown.selection, shown.space, shown.selection.indices
+    linear = selection.method == "gist" and shown.diversity < 1
+    plots = [_figures.frontier(selection, 1 / (1 - shown.diversity) if linear else None)]
+    if isinstance(space, EmbeddingSpace) and space.dimensions > 1:
+        pool = space.vectors(np.sort(rng.permutation(space.size)[:MAP_ROWS]))
+        some = rng.permutation(picks)[: max(300, MAP_ROWS * len(picks) // space.size)]
+        basis = principal_basis(pool, 2)
+        plots.append(
+            _figures.scatter_map(to_host(pool @ basis), to_host(space.vectors(np.sort(some)) @ basis))
+        )
+    if shown.labels is not None:
+        names, classes = encode_labels(shown.labels)
+        plots.append(
+            _figures.class_balance(
+                names, *(np.bincount(classes[rows], minlength=len(names)) for rows in (picks, random))
+            )
+        )
+    if shown.scores is not None:
+        plots.append(_figures.histogram("Scores", "score", shown.scores[picks], shown.scores[random]))
+    if len(picks) > 1:
+        gaps = (_nearest_other(shown, rng.permutation(rows)) for rows in (picks, random))
+        plots.append(_figures.histogram("Distance to the nearest other pick", "distance", *gaps))
+    return plots
+
+
+def _nearest_other(shown: Shown, rows: Array) -> Array:
+    some, rest = np.split(rows, [shown.probes()])
+    among = shown.space.matrix(some, some) + np.diag(np.full(len(some), np.inf))
+    return np.minimum(among.min(1), shown.space.nearest(some, np.sort(rest)))
+
+
+def _displaced(shown: Shown, rng: np.random.Generator) -> list[tuple[float, int, int]]:
+    """The closest pairs of a pick and one of the best rows left out."""
+    space, picks = shown.space, np.sort(shown.selection.indices)
+    order = rng.permutation(space.size) if shown.scores is None else np.argsort(-shown.scores, kind="stable")
+    rows = order[~np.isin(order, picks)][: shown.probes()]
+    closest = rows[np.argsort(space.nearest(rows, picks), kind="stable")[:PAIRS]]
+    return [
+        (float(gaps.min()), int(picks[gaps.argmin()]), int(row))
+        for row, gaps in zip(closest, space.matrix(closest, picks), strict=True)
+    ]
+
+
+def _thumbnail(shown: Shown, row: int) -> bytes:
+    assert shown.picture is not None
+    image, stream = shown.picture(int(row)), io.BytesIO()
+    image.thumbnail((96, 96))
+    image.save(stream, "png")
+    return stream.getvalue()
