@@ -50,19 +50,25 @@ def generator(seed: int) -> np.random.Generator:
     return np.random.default_rng(integer(seed, "seed"))
 
 
-def budget(k: Any, rows: int, candidates: int | None = None) -> int:
-    """An int is a count; a float in (0, 1] is a share of all rows, rounded to nearest."""
-    candidates = rows if candidates is None else candidates
+def count_or_share(k: Any) -> int | Decimal:
+    """An int is a count; a float in (0, 1] is a share, read as it was written."""
     if not isinstance(k, Real) and getattr(k, "ndim", None) == 0:
         k = k.item()
-    if isinstance(k, Integral) and not isinstance(k, bool):
-        count = int(k)
-    elif isinstance(k, float | np.floating) and 0 < k <= 1:
-        count = int((Decimal(str(k)) * rows).to_integral_value(ROUND_HALF_UP))
-    else:
-        raise InputError(f"k must be a count (an int) or a share (a float in (0, 1]), not {k!r}")
-    if not 1 <= count <= candidates:
-        raise InputError(f"k={k} asks for {count} picks, but must give from 1 to the {candidates} candidates")
+    if isinstance(k, Integral) and not isinstance(k, bool) and int(k) >= 1:
+        return int(k)
+    if isinstance(k, float | np.floating) and 0 < k <= 1:
+        return Decimal(str(k))
+    raise InputError(f"k must be a count (an int of at least 1) or a share (a float in (0, 1]), not {k!r}")
+
+
+def budget(k: Any, rows: int, candidates: int | None = None) -> int:
+    """A share is of all rows, and rounds to nearest."""
+    candidates, given = rows if candidates is None else candidates, count_or_share(k)
+    count = given if isinstance(given, int) else int((given * rows).to_integral_value(ROUND_HALF_UP))
+    if count == 0:
+        raise InputError(f"k={k} of {rows} rows rounds to no picks")
+    if count > candidates:
+        raise InputError(f"k={k} asks for {count} picks, but there are only {candidates} candidates")
     return count
 
 

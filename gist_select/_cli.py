@@ -23,7 +23,10 @@ _QUOTING = (
 def _app(config: DictConfig) -> None:
     from gist_select.jobs._launch import launch
 
-    launch(config)
+    try:
+        launch(config)
+    except (*USER_ERRORS, OmegaConfBaseException) as error:  # Hydra would add a line of its own.
+        sys.exit(f"gist-select: error: {_explained(error)}")
 
 
 def _literal(argument: str, sweeping: bool) -> str:

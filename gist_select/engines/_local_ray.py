@@ -20,6 +20,13 @@ def import_ray() -> Any:
     return ray
 
 
+def _set_variable(name: str, value: str | None) -> None:
+    if value is None:
+        os.environ.pop(name, None)
+    else:
+        os.environ[name] = value
+
+
 @contextmanager
 def private_nodes() -> Iterator[None]:
     """Nodes started in this block listen on loopback and contact no other host.
@@ -31,7 +38,9 @@ def private_nodes() -> Iterator[None]:
     import_ray()
     quiet = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
     with ExitStack() as stack:
-        stack.enter_context(mock.patch.dict(os.environ, quiet))
+        for name, value in quiet.items():  # One by one: Ray sets variables of its own, which must stay.
+            stack.callback(_set_variable, name, os.environ.get(name))
+            _set_variable(name, value)
         stack.enter_context(mock.patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False))
         stack.enter_context(mock.patch("ray._private.node.Node.start_api_server", lambda *_, **__: None))
         yield

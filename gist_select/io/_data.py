@@ -80,7 +80,11 @@ def shard_files(location: PathLike) -> list[Path]:
     else:
         files = [path]
     if not files:
-        raise FormatError(f"{location} holds or matches no data file ({', '.join(SUFFIXES)})")
+        raise FormatError(
+            f"{location} holds no data file ({', '.join(SUFFIXES)})"
+            if path.is_dir()
+            else f"{location} does not exist, and matches no file"
+        )
     if len({_suffix(file) for file in files}) > 1:
         raise FormatError(
             f"{location} mixes {sorted({_suffix(file) for file in files})} files: choose the shards with a glob"

@@ -26,7 +26,7 @@ def check_settings(config: Config) -> None:
         raise InputError(f"selector must be one of {', '.join(METHODS)}")
     _checks.choice(config["selector"]["name"], "selector.name", METHODS)
     _checks.number(config["selector"]["diversity"], "diversity", 0, 1)
-    _checks.budget(config["k"], 2**40)
+    _checks.count_or_share(config["k"])
     Points([[0.0]], "embeddings", config["metric"], config["device"], config["memory"])
 
 

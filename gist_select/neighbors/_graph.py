@@ -73,7 +73,9 @@ class NeighborGraph:
     @staticmethod
     def load(path: PathLike) -> "NeighborGraph":
         stored = load_arrays(path, GRAPH_FORMAT)
-        fields: dict[str, Any] = {name: value if value.ndim else value.item() for name, value in stored.items()}
+        fields: dict[str, Any] = {
+            name: value if value.ndim else value.item() for name, value in stored.items()
+        }
         try:
             return NeighborGraph(**fields)
         except (TypeError, InputError) as error:

@@ -14,6 +14,7 @@ from gist_select._typing import Array
 from gist_select.constraints._budget import Budget
 from gist_select.selectors import _masks
 from gist_select.selectors._goal import Goal, Leader
+from gist_select.selectors._packing import too_high
 from gist_select.spaces._space import Pairs, Space
 
 FIRST_BLOCK, SMALL_BLOCK, LARGEST_BLOCK = 128, 1024, 49_152
@@ -53,6 +54,8 @@ class ThresholdScan:
 
     def run(self, leader: Leader, monitor: Monitor) -> None:
         self._restore(monitor.restore())
+        if self.position == 0 and self.goal.exact_k and self.thresholds[-1] > self.space.filter_reach:
+            self.pruned |= too_high(self.space, self.order, self.thresholds, self.goal.budget.k, monitor)
         largest = cap = LARGEST_BLOCK
         with monitor.task("Scanning", len(self.order)) as advance:
             while self.live.any():

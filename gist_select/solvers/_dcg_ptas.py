@@ -86,7 +86,8 @@ def _violated(solution: Relaxation, lists: list[Array], needs: Array) -> list[Cu
         rest_need = needs[number] - ahead.sum(0)
         short = (rest_need > 0) & ((shares * ~ahead).sum(0) < rest_need * cover - 1e-6)
         cuts += [
-            (number, time, lists[number][~ahead[:, time]], rest_need[time]) for time in np.flatnonzero(short).tolist()
+            (number, time, lists[number][~ahead[:, time]], rest_need[time])
+            for time in np.flatnonzero(short).tolist()
         ]
     return cuts
 

@@ -81,7 +81,9 @@ def tabu(
     weights = problem.linear_weights("tabu")[rows]
     distances = problem.space.full_matrix("tabu")[np.ix_(rows, rows)]
     distances *= problem.lam
-    spread = float(distances.max() - distances.min(where=~np.eye(len(rows), dtype=bool), initial=distances.max()))
+    spread = float(
+        distances.max() - distances.min(where=~np.eye(len(rows), dtype=bool), initial=distances.max())
+    )
     k, done, stale = len(start), 0, 0
     best = anchor = np.searchsorted(rows, start)
     picks, best_value, anchor_value = best.copy(), -np.inf, -np.inf

@@ -13,7 +13,7 @@ from gist_select.spaces import _kernels
 from gist_select.spaces._diameter import estimated_diameter, exact_diameter
 from gist_select.spaces._frame import Frame
 from gist_select.spaces._search import PairSearch
-from gist_select.spaces._sketch import Projection, Sketch
+from gist_select.spaces._sketch import WIDTHS, Projection, Sketch
 from gist_select.spaces._source import Rows, Source, spans
 from gist_select.spaces._space import BYTES_PER_ROW, WORKING_MEMORY, Diameter, Pairs, Space, retried_smaller
 
@@ -89,6 +89,12 @@ class EmbeddingSpace(Space):
     def upper_operands(self, rows: Rows) -> tuple[Tensor, Tensor]:
         """Vectors and squared norms whose product form is never below it."""
         return self.vectors(rows), self._of(self._upper, rows)
+
+    @retried_smaller
+    def upper_squares(self, rows: Array) -> Array:
+        """Float32 upper bounds on the squared distances between these rows, in the frame."""
+        operands = self.upper_operands(rows)
+        return to_host(_kernels.squared_distances(*operands, *operands))
 
     def _squared_gaps(self, rows: Array, others: Array) -> Tensor:
         take = self.source.take
@@ -208,18 +214,18 @@ class EmbeddingSpace(Space):
             or self.size * picks * self.dimensions < SKETCH_WORK
         ):
             return
-        width = min(128, self.dimensions // 4)
-        needed = self.size * (BYTES_PER_ROW + 4 * width) + WORKING_MEMORY + 40_000 * self.dimensions
-        if self.resident is not None and needed + self.resident.nbytes > self.memory:
-            self.resident = None
-        require_memory(
-            needed, self.memory, f"the exact scan of {self.size:,} x {self.dimensions:,} embeddings"
+        fixed = self.size * (BYTES_PER_ROW + 4 * len(WIDTHS)) + WORKING_MEMORY + 40_000 * self.dimensions
+        useful = [width for width in WIDTHS if width <= max(WIDTHS[0], self.dimensions // 4)]
+        job = f"the exact scan of {self.size:,} x {self.dimensions:,} embeddings"
+        require_memory(fixed + 4 * self.size * min(128, useful[-1]), self.memory, job)
+        widths = tuple(
+            width for width in useful if width <= 128 or fixed + 4 * self.size * width <= 0.65 * self.memory
         )
-        self.adopt(Projection.fit(self.vectors, self.size, width - 1))
+        self.adopt(Projection.fit(self.vectors, self.size, widths))
 
     def adopt(self, projection: Projection) -> None:
         self.sketch = Sketch(projection, self.size, self.device)
-        self.filter_reach = float(self.frame.distance(np.array(projection.squared_reach)))
+        self.filter_reach = float(self.frame.distance(projection.squared_reaches[-1]))
 
     def sketched(self, rows: Array) -> Sketch:
         assert self.sketch is not None

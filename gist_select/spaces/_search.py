@@ -10,6 +10,7 @@ from torch import Tensor
 from gist_select._device import to_device, to_host
 from gist_select._typing import Array
 from gist_select.spaces import _kernels
+from gist_select.spaces._sketch import Sketch
 from gist_select.spaces._source import spans
 from gist_select.spaces._space import Pairs
 
@@ -29,7 +30,8 @@ class PairSearch:
     ) -> None:
         self.row_space, self.rows, self.space, self.targets = row_space, rows, space, targets
         self.device = space.device
-        self.half_reach = to_device(space.frame.squared(reach) / 2, self.device, torch.float32)
+        self.squared_reach = space.frame.squared(reach)
+        self.half_reach = to_device(self.squared_reach / 2, self.device, torch.float32)
 
     def every_pair(self) -> Iterator[Pairs]:
         """Compare in full."""
@@ -56,27 +58,70 @@ class PairSearch:
         return np.argsort(row_cells, kind="stable"), row_cells, target_cells
 
     def _survivors(self) -> Iterator[tuple[Array, Array]]:
+        """Each group of similar rows, and the targets that the projection leaves within reach of any of them."""
         order = self._by_cell()[0]
-        row_sketch, sketch = self.row_space.sketched(self.rows), self.space.sketched(self.targets)
-        targets = to_device(self.targets, self.device)
-        limits = sketch.halves[targets] - self.half_reach
-        height = max(1, int(self.space.tile**0.5) // GROUP) * GROUP
-        width = max(1, self.space.tile // height)
-        scratch = torch.empty(height * width, dtype=torch.float32, device=self.device)
-        groups_at_once = max(1, min(64, 8 * self.space.tile // len(targets)))
+        sketches = self.row_space.sketched(self.rows), self.space.sketched(self.targets)
+        widths, reaches = sketches[1].projection.widths, sketches[1].projection.squared_reaches
+        tiers = np.searchsorted(reaches[:-1], self.squared_reach)
+        by_tier = np.argsort(tiers, kind="stable")
+        edges = np.searchsorted(tiers[by_tier], np.arange(len(widths) + 1))
+        targets, half_reach = (
+            to_device(self.targets[by_tier], self.device),
+            self.half_reach[to_device(by_tier, self.device)],
+        )
+        groups_at_once = max(1, min(64, 16 * self.space.tile // len(targets)))
         for slab in (order[span] for span in spans(len(order), groups_at_once * GROUP)):
             # Repeating the last row fills the last group without changing its maxima.
-            index = to_device(self.rows[np.pad(slab, (0, -len(slab) % GROUP), "edge")], self.device)
-            queries = row_sketch.points[index]
-            queries[:, -1] = -row_sketch.halves[index]
-            flags = torch.empty((len(index) // GROUP, len(targets)), dtype=torch.bool, device=self.device)
-            for across in spans(len(targets), width):
-                points = sketch.points.index_select(0, targets[across])
-                for down in spans(len(queries), height):
-                    best = _kernels.group_maxima(queries[down], points, GROUP, scratch)
-                    flags[down.start // GROUP : down.stop // GROUP, across] = best > limits[across]
-            for span, flagged in zip(spans(len(slab), GROUP), to_host(flags), strict=True):
-                yield slab[span], np.flatnonzero(flagged)
+            rows = to_device(self.rows[np.pad(slab, (0, -len(slab) % GROUP), "edge")], self.device)
+            flags = torch.empty((len(rows) // GROUP, len(targets)), dtype=torch.bool, device=self.device)
+            for tier in np.flatnonzero(np.diff(edges)).tolist():
+                part = slice(edges[tier], edges[tier + 1])
+                self._flag(sketches, tier, rows, targets[part], half_reach[part], flags[:, part])
+            places = [np.flatnonzero(flagged) for flagged in to_host(flags)]
+            if edges[-2] > 0 and len(widths) > 1:
+                places = self._rechecked(sketches, rows, targets, half_reach, places)
+            yield from (
+                (slab[span], by_tier[kept])
+                for span, kept in zip(spans(len(slab), GROUP), places, strict=True)
+            )
+
+    def _flag(
+        self,
+        sketches: tuple[Sketch, Sketch],
+        tier: int,
+        rows: Tensor,
+        targets: Tensor,
+        half_reach: Tensor,
+        out: Tensor,
+    ) -> None:
+        """Set (groups, targets) flags where the projection of one width cannot rule the target out."""
+        queries, limits = sketches[0].queries(rows, tier), sketches[1].halves[targets, tier] - half_reach
+        # Tall tiles with round sides are the quickest on a CPU.
+        height = min(len(rows), max(1, int((2 * self.space.tile) ** 0.5) // GROUP) * GROUP)
+        width = max(1, min(len(targets), self.space.tile // 2 // max(height, 512)))
+        scratch = queries.new_empty(height * width)
+        for across in spans(len(targets), width):
+            points = sketches[1].targets(targets[across], tier)
+            for down in spans(len(queries), height):
+                best = _kernels.group_maxima(queries[down], points, GROUP, scratch)
+                out[down.start // GROUP : down.stop // GROUP, across] = best > limits[across]
+
+    def _rechecked(
+        self,
+        sketches: tuple[Sketch, Sketch],
+        rows: Tensor,
+        targets: Tensor,
+        half_reach: Tensor,
+        places: list[Array],
+    ) -> list[Array]:
+        """Each group's surviving targets, after a second look through the widest projection."""
+        sizes = [len(mine) for mine in places]
+        flags = torch.empty((1, sum(sizes)), dtype=torch.bool, device=self.device)
+        indexes = to_device(np.concatenate(places), self.device).split(sizes)
+        for group, index, out in zip(rows.split(GROUP), indexes, flags.split(sizes, 1), strict=True):
+            self._flag(sketches, -1, group, targets[index], half_reach[index], out)
+        kept = np.split(to_host(flags)[0], np.cumsum(sizes)[:-1])
+        return [mine[keep] for mine, keep in zip(places, kept, strict=True)]
 
     def _compare(self, rows: Array, targets: Array) -> Iterator[Hits]:
         if len(targets) == 0:

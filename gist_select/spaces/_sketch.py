@@ -14,6 +14,9 @@ from gist_select.spaces._source import spans
 SLACK = 1e-3  # Share of a row's squared norm; far above the rounding of projection and product.
 ROWS_PER_CELL = 512
 MOST_CELLS = 2048
+CELL_WIDTH = 128
+WIDTHS = (32, 48, 64, 96, 128, 160, 192, 256, 384)
+EXTRA_PAIRS = 0.002
 
 Fetch = Callable[[Array], Tensor]
 
@@ -25,7 +28,9 @@ def sample_rows(size: int, count: int) -> Array:
 def principal_basis(sample: Tensor, width: int) -> Tensor:
     """(dimensions, width) orthonormal columns that span most of the sample's variance."""
     sample = sample - sample.mean(0)
-    start = np.random.default_rng(0).standard_normal((sample.shape[1], min(sample.shape[1], width + 32)))
+    start = np.random.default_rng(0).standard_normal(
+        (sample.shape[1], min(sample.shape[1], width + 16 + width // 4))
+    )
     basis = to_device(start, sample.device, sample.dtype)
     for _ in range(3):
         basis = torch.linalg.qr(sample.T @ (sample @ basis)).Q
@@ -62,21 +67,32 @@ def project(fetch: Fetch, rows: Array, basis: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Projection:
-    """`squared_reach` is where the projection stops ruling out 99% of the pairs."""
+    """Leading principal directions. Their first `widths[i] - 1` serve a search out to `squared_reaches[i]`.
+
+    Within its reach a width lets few more pairs through than the widest does, and the widest still
+    rules out 99% of all pairs.
+    """
 
     basis: Array
     centres: Array
-    squared_reach: float
+    widths: tuple[int, ...]
+    squared_reaches: Array
 
     @staticmethod
-    def fit(fetch: Fetch, size: int, width: int) -> "Projection":
-        basis = principal_basis(fetch(sample_rows(size, 4096)), width)
+    def fit(fetch: Fetch, size: int, widths: tuple[int, ...]) -> "Projection":
+        basis = principal_basis(fetch(sample_rows(size, min(16_384, max(4096, size // 16)))), widths[-1] - 1)
         cells = min(MOST_CELLS, max(1, size // ROWS_PER_CELL))
         points = project(fetch, sample_rows(size, max(2048, 24 * cells)), basis)
         probes = points[:: max(1, len(points) // 1024)]
-        gaps = to_host(torch.cdist(probes[::2], probes[1::2]))
-        reach = float(np.quantile(gaps, 0.01)) if gaps.size else 0.0
-        return Projection(to_host(basis), to_host(cluster_centres(points, cells)), reach**2)
+        gaps = [
+            np.sort(to_host(torch.cdist(probes[::2, : width - 1], probes[1::2, : width - 1])), axis=None)
+            for width in widths
+        ]
+        grid = np.linspace(0, gaps[-1][len(gaps[-1]) // 100] if len(gaps[-1]) else 0, 100)
+        passing = np.array([np.searchsorted(sample, grid) for sample in gaps])
+        reaches = np.where(passing - passing[-1] <= EXTRA_PAIRS * len(gaps[-1]), grid, 0).max(1)
+        centres = cluster_centres(points[:, :CELL_WIDTH].contiguous(), cells)
+        return Projection(to_host(basis), to_host(centres), widths, np.maximum.accumulate(reaches) ** 2)
 
 
 class Sketch:
@@ -86,9 +102,10 @@ class Sketch:
         self.projection = projection
         self.basis = to_device(projection.basis, device)
         self.centres = to_device(projection.centres, device)
-        # The last column is 1, so that a product with a query also takes off the query's half norm.
-        self.points = torch.empty((size, self.basis.shape[1] + 1), dtype=torch.float32, device=device)
-        self.halves = torch.empty(size, dtype=torch.float32, device=device)
+        self._ends = to_device(np.array(projection.widths) - 2, device)
+        # The first column is 1, so that a product with a query also takes off the query's half norm.
+        self.points = torch.empty((size, projection.widths[-1]), dtype=torch.float32, device=device)
+        self.halves = torch.empty((size, len(projection.widths)), dtype=torch.float32, device=device)
         self.cells = np.full(size, -1, np.int32)
 
     def cover(self, rows: Array, fetch: Fetch) -> None:
@@ -97,10 +114,18 @@ class Sketch:
         for span in spans(len(missing), 2**21 // len(self.basis)):
             vectors = fetch(missing[span])
             points = vectors @ self.basis
-            slack = SLACK * torch.linalg.vector_norm(vectors, dim=1).square() + 1e-30
+            slack = SLACK * torch.linalg.vector_norm(vectors, dim=1, keepdim=True).square() + 1e-30
             index = to_device(missing[span], points.device)
-            self.points[index] = torch.nn.functional.pad(points, (0, 1), value=1.0)
-            self.halves[index] = (points.square().sum(1) - slack) / 2
-            cells.append(nearest_centre(points, self.centres))
+            self.points[index] = torch.nn.functional.pad(points, (1, 0), value=1.0)
+            self.halves[index] = (points.square().cumsum(1)[:, self._ends] - slack) / 2
+            cells.append(nearest_centre(points[:, :CELL_WIDTH], self.centres))
         if cells:
             self.cells[missing] = to_host(torch.cat(cells))
+
+    def targets(self, rows: Tensor, tier: int) -> Tensor:
+        return self.points[:, : self.projection.widths[tier]].index_select(0, rows)
+
+    def queries(self, rows: Tensor, tier: int) -> Tensor:
+        points = self.targets(rows, tier)
+        points[:, 0] = -self.halves[rows, tier]
+        return points

@@ -7,14 +7,14 @@ import torch
 from pytest import approx
 
 import gist_select as gs
-from gist_select.selectors import _scan
+from gist_select.selectors import _packing, _scan
 from gist_select.spaces import _embedding, _kernels, _search, _sketch
 from gist_select.utilities import _facility_location
 
 
 @pytest.fixture(scope="module")
 def pool():
-    points, scores = ref.clustered(3000, 96)
+    points, scores = ref.clustered(3000, 256)
     return points, scores, ref.distances(points)
 
 
@@ -63,7 +63,7 @@ def check_sweep(result, matrix, weights, k, lam, preselected=(), classes=None, r
 
 
 @pytest.mark.parametrize("k", [30, 900, 2800])
-@pytest.mark.parametrize("memory", ["4GB", "38MB"])
+@pytest.mark.parametrize("memory", ["4GB", "44MB"])
 def test_the_projected_scan_is_exact(pool, projected, k, memory):
     points, scores, matrix = pool
     result = gs.gist(points, scores, k, lam=k, eps=0.1, exact_k=True, memory=memory)
@@ -71,9 +71,25 @@ def test_the_projected_scan_is_exact(pool, projected, k, memory):
     assert ("same_cells" if k == 30 else "filtered") in projected
 
 
+@pytest.mark.parametrize("k", [300, 2000])
+def test_thresholds_that_the_clique_cover_rules_out_cannot_fill_the_budget(pool, projected, monkeypatch, k):
+    points, scores, matrix = pool
+    monkeypatch.setattr(_packing, "LEAST_WORK", 0)
+    result = gs.gist(points, scores, k, lam=k, eps=0.1, exact_k=True)
+    check_sweep(result, matrix, scores, k, k)
+    assert sum(point.size == 0 for point in result.details.frontier) > 5
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_clique_cover_is_at_least_the_largest_spread_set(seed):
+    matrix = ref.distances(np.random.default_rng(seed).random((10, 2)))
+    largest = ref.optimum(10, range(1, 11), len, lambda picks: ref.min_distance(matrix, picks) >= 0.4)
+    assert largest <= _packing.clique_cover(matrix, 0.4) <= largest + 3
+
+
 def test_the_scan_streams_a_float16_memmap(pool, projected, tmp_path, monkeypatch):
     points, scores, _ = pool
-    np.save(tmp_path / "pool.npy", np.tile(points, 40).astype(np.float16)[:1500])
+    np.save(tmp_path / "pool.npy", np.tile(points, 15).astype(np.float16)[:1500])
     stored = np.load(tmp_path / "pool.npy", mmap_mode="r")
     monkeypatch.setattr(_embedding.EmbeddingSpace, "prepare", lambda self, picks: None)
     result = gs.gist(stored, scores[:1500], 400, lam=50, eps=0.2, exact_k=True, memory="40MB")

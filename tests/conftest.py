@@ -1,0 +1,49 @@
+import os
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from hydra.core.global_hydra import GlobalHydra
+
+from gist_select import _cli
+from gist_select._progress import log
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.get_closest_marker("cuda") and not torch.cuda.is_available():
+            item.add_marker(pytest.mark.skip(reason="no GPU"))
+
+
+@pytest.fixture
+def public_data():
+    if "GIST_SELECT_DATA" not in os.environ:
+        pytest.skip("GIST_SELECT_DATA does not name the folder of public instances")
+    return Path(os.environ["GIST_SELECT_DATA"])
+
+
+@pytest.fixture
+def workdir(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("GIST_SELECT_CACHE", str(tmp_path / "cache"))
+    return tmp_path
+
+
+@pytest.fixture
+def cli(workdir, monkeypatch):
+    """Runs the command in this process. Returns its error line, or None."""
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["gist-select", "report=false", *map(str, arguments)])
+        monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
+        GlobalHydra.instance().clear()
+        try:
+            _cli.main()
+        except SystemExit as stop:
+            return stop.code or None
+        return None
+
+    yield run
+
+    log.handlers, log.propagate, log.disabled = log.handlers[:1], True, False
