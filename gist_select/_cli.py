@@ -63,7 +63,10 @@ def _explained(error: Exception) -> str:
 
 def main() -> None:
     sweeping = any(argument in ("-m", "--multirun", "hydra.mode=MULTIRUN") for argument in sys.argv)
-    sys.argv[1:] = [_literal(argument, sweeping) for argument in sys.argv[1:]]
+    arguments = sorted(
+        sys.argv[1:], key=lambda argument: argument not in ("-m", "--multirun")
+    )  # Hydra wants it first.
+    sys.argv[1:] = [_literal(argument, sweeping) for argument in arguments]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hands errors to the lines below, instead of printing a traceback.
     try:
         _app()

@@ -9,7 +9,6 @@ benchmark_accuracy.py digits       scikit-learn's digits
 import argparse
 import json
 from collections import defaultdict
-from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -39,6 +38,7 @@ SELECTORS = (
 )
 DEFAULTS = ("auto", "auto without scores")
 NESTED = ("max_min", "mmr", "facility_location", "submod")  # A smaller budget gives a prefix of a larger one.
+DEGREES = {"facility_location": 100, "submod": 10, "gist_submod": 10}  # Of the graphs that these run on.
 RULES = (
     "0 0 0",
     "100 0.8 0.03",
@@ -55,7 +55,7 @@ def part(images: TensorImages, rows: Array | slice) -> TensorImages:
 
 @cache
 def splits(study: str) -> tuple[TensorImages, TensorImages]:
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng([0, 2])  # Not the stream of any seed, or "random" would pick just the copies.
     if study == "digits":
         from sklearn.datasets import load_digits
 
@@ -92,7 +92,15 @@ def picks(study: str, method: str, share: float, seed: int) -> Array:
     if method in NESTED and share < max(SHARES):
         return picks(study, method, max(SHARES), seed)[:k]
     scores = None if method == "auto without scores" else margins
-    return gs.select(embeddings, k, scores=scores, method=method.split()[0], seed=seed, verify=False).indices
+    graph = None
+    if method in DEGREES and study == "fashion":
+        whole, degree = gs.knn_graph(embeddings, max(DEGREES.values()), cache=CACHE), DEGREES[method]
+        graph = gs.NeighborGraph(
+            whole.indices[:, :degree], whole.distances[:, :degree], diameter=whole.diameter
+        )
+    return gs.select(
+        embeddings, k, scores=scores, method=method.split()[0], graph=graph, seed=seed, verify=False
+    ).indices
 
 
 def judged(study: str, network: str, method: str, share: float, seed: int, compute: bool) -> float | None:
@@ -140,9 +148,7 @@ def main() -> None:
     study = options.study
     if study == "time":
         return time_saved()
-    usual = {"validation": RULES, "copies": ("auto", "random", "top_k", "gist")}.get(
-        study, DEFAULTS + SELECTORS
-    )
+    usual = {"validation": RULES, "copies": ("auto", "random", "top_k")}.get(study, DEFAULTS + SELECTORS)
     shares = tuple(options.shares or ((0.3,) if study == "copies" else SHARES))
     for network in ("small_cnn",) if study == "validation" else ("small_cnn", "mlp"):
         results: dict[str, dict[float, list[float]]] = defaultdict(lambda: defaultdict(list))

@@ -5,6 +5,7 @@ Writes the pools into FOLDER if they are not there (5.2 GB at full size); delete
 
 import argparse
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -131,6 +132,7 @@ def scans(options: argparse.Namespace) -> None:
             flops.total = 0
             with PeakMemory() as memory:
                 result, ours = timed(lambda: gs.select(embeddings, float(share), scores=scores, **settings))  # noqa: B023
+            print(f"{job} on {rows:,} rows took {ours:.1f} s", file=sys.stderr, flush=True)
             busy = f"{flops.total / ours / peak:.0%}" if result.route == "exact" else ""
             checked = (
                 f"{independent_minimum(embeddings, labels, result.indices):.8f}"

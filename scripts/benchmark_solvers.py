@@ -67,7 +67,7 @@ def asymmetric(orders: int) -> None:
 
 def approximations(orders: int) -> None:
     names = ("bac", "bcr", "bcf", "greedy")
-    header("% of the optimum: ours (the paper's)", *names, "BCR's time")
+    header("% of the optimum: ours (the paper's)", *names)
     for name, optimum, published in DIGRAPHS:
         given = digraph(public_data() / name, 0)
         runs = [
@@ -78,7 +78,7 @@ def approximations(orders: int) -> None:
             f"{100 * result.objective / optimum:.0f} ({theirs})"
             for (result, _), theirs in zip(runs, published, strict=True)
         ]
-        row([Path(name).name, *cells, f"{runs[1][1]:.1f} s"])
+        row([Path(name).name, *cells])
 
 
 def dispersion(orders: int) -> None:

@@ -133,8 +133,8 @@ def monitoring(
         yield Monitor(progress, Checkpoint(path, job(), interval, getattr(checkpoint, "replaced", False)))
         if not isinstance(checkpoint, KeptCheckpoint):
             path.unlink(missing_ok=True)
-        Path(lock.lock_file).unlink(missing_ok=True)
     finally:
+        Path(lock.lock_file).unlink(missing_ok=True)
         lock.release()
 
 

@@ -100,7 +100,7 @@ def vector_column(table: Table, role: str, key: Any, ids: Any) -> int:
         for column in range(len(found))
         if table.kind(column) in (("number",) if role == "scores" else ("number", "text"))
     ]
-    if len(found) == 1:
+    if len(found) == 1 and (role == "ids" or found[0] not in ("ids", "index")):
         return 0
     wanted = [column for column in usable if found[column] == role]
     if role == "ids" and (column := id_column(table, ids, [])) is not None:

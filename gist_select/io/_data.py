@@ -3,7 +3,7 @@
 import glob
 import os
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -70,7 +70,7 @@ def _natural(path: Path) -> list[Any]:
 
 
 def shard_files(location: PathLike) -> list[Path]:
-    path = Path(location).expanduser()
+    path = Path(os.path.expanduser(location))
     if path.is_dir():
         files = [file for file in path.iterdir() if _suffix(file) in SUFFIXES and file.name[0] not in "._"]
         arrays = [file for file in files if _suffix(file) not in (".txt", ".json")]  # Those are mostly notes.
@@ -126,22 +126,10 @@ def _read_file(path: Path, role: str, options: ReadOptions) -> Field:
     elif suffix in _JSON_LINES:
         table = read_json_lines(path, options.encoding)
     elif suffix in (*_DELIMITED, ""):
-        if suffix == ".txt" and role in ("ids", "labels") and _holds_phrases(path, options):
-            options = replace(options, delimiter="tab")
-        table = read_delimited(path, options, fractions=role == "scores")
+        table = read_delimited(path, options, role)
     else:
         raise FormatError(f"{path}: cannot read {suffix} files; the formats are {', '.join(SUFFIXES)}")
     return _from_table(table, role, options)
-
-
-def _holds_phrases(path: Path, options: ReadOptions) -> bool:
-    """In a plain list of names, such as "tabby cat", a space does not start a new column."""
-    if options.delimiter or options.key is not None:
-        return False
-    whole_lines = read_delimited(path, replace(options, delimiter="tab"))
-    return len(whole_lines.names) == 1 and not any(
-        re.search(r"[,;|]|\s\d+$", cell) for cell in whole_lines.texts(0)[:1]
-    )
 
 
 def _from_table(table: Table, role: str, options: ReadOptions) -> Field:
@@ -153,6 +141,8 @@ def _from_table(table: Table, role: str, options: ReadOptions) -> Field:
     else:
         columns = [_columns.vector_column(table, role, options.key, options.id_column)]
         values = table.numbers(columns)[:, 0] if role == "scores" else table.texts(columns[0])
+    if role == "labels":
+        values = [label.replace("\xa0", " ") for label in values]
     ids = None if role == "ids" else _columns.id_column(table, options.id_column, columns)
     names = tuple(plain_name(table.names[column]) for column in columns)
     return Field(str(table.path), values, None if ids is None else table.texts(ids), names)

@@ -28,28 +28,42 @@ Line = tuple[int, str]
 Row = tuple[int, list[str]]
 
 
-def read_delimited(path: Path, options: ReadOptions, *, fractions: bool = False, comments: str = "") -> Table:
-    """With `fractions`, one column of decimal commas is expected sooner than two of integers."""
+def read_delimited(path: Path, options: ReadOptions, role: str) -> Table:
+    """The role settles close calls: scores may be one column with decimal commas, and names may hold spaces."""
     decimal = _option(options.decimal, "decimal", DECIMALS)
     delimiter = _option(options.delimiter, "delimiter", DELIMITERS)
-    lines: Iterator[Line] = (line for line in numbered_lines(path, options.encoding) if line[1].strip())
-    if comments:
-        lines = (line for line in lines if line[1].lstrip()[0] not in comments)
+    lines: Iterator[Line] = (
+        line for line in numbered_lines(path, options.encoding, marking=True) if line[1].strip()
+    )
+    if role == "edges":
+        lines = (line for line in lines if line[1].lstrip()[0] not in "#%")
     sample = _sample(lines)
     if sample and (declared := re.fullmatch(r'"?sep=(.)"?\n?', sample[0][1], re.IGNORECASE)):
         delimiter, sample = delimiter or declared[1], sample[1:]
     if delimiter is None:
-        delimiter = _guess_delimiter(path, sample)
-        if delimiter == "," and (decimal == "," or fractions) and _is_one_column(path, sample, decimal):
+        delimiter = _guess_delimiter(path, sample, role in ("ids", "labels", "preselected"))
+        if (
+            delimiter == ","
+            and (decimal == "," or role == "scores")
+            and _is_one_column(path, sample, decimal)
+        ):
             delimiter, decimal = _NONE, ","
     rows = _rows(path, itertools.chain(sample, lines), delimiter)
     first = list(itertools.islice(rows, len(sample)))
     if not first:
         raise FormatError(f"{path} holds no rows")
     start, header = _find_start(path, first, options.header)
+    if (
+        header
+        and _filled(header) < _Shape.of([cells for _, cells in first[start:]] or [header]).width
+        and not _has_row_names(first[start:])
+    ):
+        header = None  # A title of nearly as many words as there are columns.
     width = _width(first[start:], header)
+    if header and header[0] in ("#", "%") and len(header) > _width(first[start:], None):
+        header, width = header[1:], width - 1
     names = [*(header or []), *([""] * width)][:width] if header else [str(place) for place in range(width)]
-    if header and len(header) == width - 1 and all(row[-1] for _, row in first[start:]):
+    if header and len(header) == width - 1 and _has_row_names(first[start:]):
         names = ["", *header]  # R leaves the row names' column out of the header.
     numbers, columns = _columns(path, itertools.chain(first[start:], rows), width)
     kept = [
@@ -68,6 +82,10 @@ def read_delimited(path: Path, options: ReadOptions, *, fractions: bool = False,
         decimal,
         delimiter == ";",
     )
+
+
+def _has_row_names(rows: list[Row]) -> bool:
+    return all(cells[-1] and (INTEGER.fullmatch(cells[0]) or not _is_data(cells[0])) for _, cells in rows)
 
 
 def _option(value: str | None, name: str, meanings: dict[str, str]) -> str | None:
@@ -109,7 +127,7 @@ def _rows(path: Path, lines: Iterable[Line], delimiter: str, strict: bool = True
             raise at_line(path, number, f"{error}; is a quote left open?") from None
 
 
-def _guess_delimiter(path: Path, sample: list[Line]) -> str:
+def _guess_delimiter(path: Path, sample: list[Line], phrases: bool) -> str:
     """The one that splits the most lines alike. Spaces also occur within cells, so they need numbers."""
     best, best_lines = _NONE, 0
     for delimiter in DELIMITERS.values():
@@ -119,11 +137,7 @@ def _guess_delimiter(path: Path, sample: list[Line]) -> str:
         width, lines = Counter(len(cells) for cells in reversed(rows)).most_common(1)[0]
         if delimiter == " " and 2 * best_lines > len(rows):
             continue
-        if (
-            delimiter == " "
-            and path.suffix.lower() in (".csv", ".tsv")
-            and not all(map(NUMBER.fullmatch, rows[-1][1:]))
-        ):
+        if delimiter == " " and phrases and not all(_is_data(cells[-1]) for cells in rows[len(rows) // 2 :]):
             continue
         # A title may hold any character, so a later delimiter must do clearly better than an earlier one.
         if width > 1 and lines > best_lines + (best != _NONE and _only_numbers(rows, best)):
@@ -188,6 +202,10 @@ class _Shape:
         counts = Counter(place for cells in body for place, cell in enumerate(cells) if _is_data(cell))
         return _Shape([counts[place] > 0 and 2 * counts[place] >= len(body) for place in range(width)])
 
+    @property
+    def width(self) -> int:
+        return len(self.numeric)
+
     def is_title(self, cells: list[str]) -> bool:
         """A row of another width that does not start with a number, and has none where the data does."""
         return (
@@ -198,6 +216,13 @@ class _Shape:
 
     def has_numbers(self, cells: list[str]) -> bool:
         return any(wanted and _is_data(cell) for cell, wanted in zip(cells, self.numeric, strict=False))
+
+    def is_wordy(self, cells: list[str]) -> bool:
+        """Whether a row could still stand above the data."""
+        return not self.has_numbers(cells) or self.is_header(cells) or _filled(cells) != self.width
+
+    def is_usual_header(self, cells: list[str]) -> bool:
+        return (any(self.numeric) or self.width > 1) and self.is_header(cells) and any(map(is_known, cells))
 
     def is_header(self, cells: list[str]) -> bool:
         """Words above numbers, or usual names. Numbers in a header can only count the columns."""
@@ -221,22 +246,21 @@ def _find_start(path: Path, rows: list[Row], forced: bool | None) -> tuple[int, 
     shape = _Shape.of(body)
     start, header = 0, None
     for place, (_, cells) in enumerate(rows[:_TITLE_LINES]):
+        below = itertools.takewhile(shape.is_wordy, (later for _, later in rows[place + 1 : _TITLE_LINES]))
         if shape.is_header(cells):
-            # In one column, only a usual name tells a header below a title from a bad first value.
+            # Below a header, only usual names or more of them tell another header from a bad first row.
             if (
-                header
-                and _filled(header) == _filled(cells)
-                and not any(map(is_known, cells))
-                and (len(shape.numeric) == 1 or not any(shape.numeric))
+                header is None
+                or _filled(cells) > _filled(header)
+                or (any(map(is_known, cells)) and not any(map(is_known, header)))
             ):
+                start, header = place + 1, cells
+            elif not any(map(shape.is_usual_header, below)):
                 break
-            start, header = place + 1, cells
         elif header is None and shape.is_title(cells):
             start = place + 1
-        elif (
-            header
-            or _is_data(cells[0])
-            or not any(shape.is_header(later) for _, later in rows[place + 1 : place + 3])
+        elif _is_data(cells[0]) or not any(
+            map(shape.is_header if header is None and any(shape.numeric) else shape.is_usual_header, below)
         ):
             break
     if forced is False:

@@ -8,6 +8,7 @@ import numpy as np
 from gist_select import _checks
 from gist_select._atomic import PathLike
 from gist_select._errors import FormatError
+from gist_select._progress import log
 from gist_select.io import _limits
 from gist_select.io._columns import named_columns, only
 from gist_select.io._delimited import read_delimited
@@ -40,11 +41,13 @@ def read_edge_list(
     """
     file = _limits.existing_file(str(path))
     offset = _checks.number(weight_offset, "weight_offset", -np.inf)
-    opening = [line.strip().lower() for _, line in itertools.islice(numbered_lines(file, encoding), 5)]
+    opening = [
+        line.strip().lower() for _, line in itertools.islice(numbered_lines(file, encoding, marking=True), 5)
+    ]
     notes = " ".join(line[:200] for line in opening if line.startswith(("#", "%")))
     if "%%matrixmarket" in notes:
         raise FormatError(f"{file} is a Matrix Market file: read it with scipy.io.mmread and pass the matrix")
-    table = read_delimited(file, ReadOptions(None, None, encoding, delimiter, decimal, header), comments="#%")
+    table = read_delimited(file, ReadOptions(None, None, encoding, delimiter, decimal, header), "edges")
     tail, head = _ends(table)
     if weight_column is None and re.search(r"% *(a?sym|bip) +unweighted", notes):
         weight_column = "none"
@@ -56,8 +59,13 @@ def read_edge_list(
             column or 0,
             f"the weight {weights[row]:g} is negative: shift the weights with the option weight_offset",
         )
-    numbers: dict[str, int] = {}
-    pairs = zip(table.texts(tail), table.texts(head), strict=True)
+    numbers: dict[object, int] = {}
+    ends = [table.texts(tail), table.texts(head)]
+    integers = all(re.fullmatch(r"(0|-?[1-9][0-9]{0,17})(\.0+)?", node) for node in {*ends[0], *ends[1]})
+    pairs = zip(
+        *([int(node.partition(".")[0]) for node in nodes] if integers else nodes for nodes in ends),
+        strict=True,
+    )
     tails, heads = (
         np.fromiter((numbers.setdefault(node, len(numbers)) for pair in pairs for node in pair), np.int64)
         .reshape(-1, 2)
@@ -69,8 +77,7 @@ def read_edge_list(
             np.concatenate([heads, tails]),
             np.tile(weights, 2),
         )
-    integers = all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", node) for node in numbers)
-    return Digraph([int(node) for node in numbers] if integers else list(numbers), tails, heads, weights)
+    return Digraph(list(numbers), tails, heads, weights)
 
 
 def _ends(table: Table) -> tuple[int, int]:
@@ -80,7 +87,11 @@ def _ends(table: Table) -> tuple[int, int]:
     )
     if tails and heads:
         return tails[0], heads[0]
-    columns = [column for column, name in enumerate(names) if not table.named or role_of(name) != "index"]
+    columns = [
+        column
+        for column, name in enumerate(names)
+        if not table.named or (role_of(name) != "index" and name not in ("weight", "distance", "cost"))
+    ]
     if len(columns) < 2:
         raise table.at(0, 0, "an edge needs two nodes; see the option delimiter")
     return columns[0], columns[1]
@@ -95,6 +106,13 @@ def _weight_column(table: Table, given: str | int | None, ends: tuple[int, int])
         )
     others = [column for column in range(len(table.names)) if column not in ends]
     if not table.named:
+        if (
+            others
+            and len(table) > 1
+            and not any(re.search(r"\d", cell) for cell in table.columns[others[0]].to_pylist())
+        ):
+            log.warning("%s: the third column holds no numbers, so every arc weighs 1", table.path)
+            return None
         return others[0] if others else None
     named = [column for column in others if plain_name(table.names[column]) in WEIGHTS]
     unknown = [

@@ -1,5 +1,6 @@
 """What a file may ask of a reader. docs/formats.md lists these."""
 
+import os
 import zipfile
 from pathlib import Path
 
@@ -26,7 +27,7 @@ def check_archive(path: Path) -> None:
 
 
 def existing_file(path: str | Path) -> Path:
-    path = Path(path).expanduser()
+    path = Path(os.path.expanduser(path))
     if not path.is_file():
         raise FormatError(f"{path} is a folder, not a file" if path.is_dir() else f"{path} does not exist")
     if path.stat().st_size == 0:

@@ -24,9 +24,9 @@ def read_parquet(path: Path) -> Table:
     try:
         file = pyarrow.parquet.ParquetFile(path)
         groups = [file.metadata.row_group(number) for number in range(file.metadata.num_row_groups)]
-        chunks = [group.column(number) for group in groups for number in range(group.num_columns)]
+        # Not by column: PyArrow aborts the process when asked about a damaged one.
         _limits.check_expansion(
-            path, sum(max(chunk.num_values, chunk.total_uncompressed_size) for chunk in chunks)
+            path, sum(max(group.num_rows * group.num_columns, group.total_byte_size) for group in groups)
         )
         batches, size = [], 0
         for batch in file.iter_batches(1024):  # Dictionaries expand beyond what the metadata says.
@@ -57,7 +57,7 @@ def _too_deep(line: str) -> bool:
 
 
 def _json_records(path: Path, encoding: str | None) -> Iterator[tuple[int, dict[str, Any]]]:
-    for number, line in numbered_lines(path, encoding):
+    for number, line in numbered_lines(path, encoding, marking=True):
         if not line.strip():
             continue
         if _too_deep(line):

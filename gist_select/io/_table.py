@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from gist_select._errors import FormatError
 from gist_select._typing import Array
-from gist_select.io._text import shown
+from gist_select.io._text import UNDECODED, UNKNOWN_ENCODING, shown
 
 _GROUPING = "[ '\u00a0\u202f\u2019]"
 NUMBER = re.compile(rf"[+\-\u2212]?(?:\d|[.,]\d)(?:[\d.,]|{_GROUPING}\d{{3}})*(?:[eE][+\-\u2212]?\d+)?")
@@ -96,6 +96,8 @@ class Table:
         for row, cell in enumerate(cells):
             if cell is None or cell == "" or cell != cell:
                 raise self.at(row, column, "the cell is empty")
+            if isinstance(cell, str) and UNDECODED in cell:
+                raise self.at(row, column, UNKNOWN_ENCODING)
         return [
             cell.decode(errors="backslashreplace") if isinstance(cell, bytes) else str(cell) for cell in cells
         ]

@@ -4,6 +4,7 @@ import codecs
 import gzip
 import io
 import math
+import re
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -20,6 +21,13 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# A run of accented letters means another alphabet; the other patterns are UTF-8's own accents and marks.
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|\xc3[\x80-\xbf]|\xe2\x80")
+UNDECODED = "\U0010fffd"
+UNKNOWN_ENCODING = (
+    "the text is neither UTF-8 nor Windows-1252: set the option encoding, such as cp1251 or gbk"
+)
+codecs.register_error("gist_select.mark", lambda error: (UNDECODED, getattr(error, "end", 0)))
 
 
 def _opened(path: Path) -> Any:
@@ -28,26 +36,28 @@ def _opened(path: Path) -> Any:
     return gzip.open(path) if zipped else path.open("rb")
 
 
-def _survey(path: Path) -> tuple[bytes, bool]:
-    """The first bytes, and whether all are UTF-8. Also stops a compressed file at the limit."""
-    decoder, size, valid = codecs.getincrementaldecoder("utf-8")(), 0, True
+def _survey(path: Path) -> tuple[bytes, bool, bool]:
+    """The first bytes, whether all are UTF-8, and whether they pass for Western text. Stops a compressed file at the limit."""
+    decoder, size, utf8, western = codecs.getincrementaldecoder("utf-8")(), 0, True, True
     with _opened(path) as stream:
         start = piece = stream.read(2**20)
         while piece:
             size += len(piece)
             _limits.check_expansion(path, size)
             following = stream.read(2**20)
+            western = western and (piece.isascii() or not _NOT_WESTERN.search(piece))
             try:
-                if valid:
+                if utf8:
                     decoder.decode(piece, final=not following)
             except UnicodeDecodeError:
-                valid = False
+                utf8 = False
             piece = following
-    return start[:4096], valid
+    return start[:4096], utf8, western
 
 
-def _encoding(path: Path, given: str | None) -> str:
-    start, utf8 = _survey(path)
+def _encoding(path: Path, given: str | None) -> str | None:
+    """None for a code page that cannot be told from the bytes."""
+    start, utf8, western = _survey(path)
     for mark, name in _MARKS:
         if start.startswith(mark):
             return name
@@ -58,6 +68,8 @@ def _encoding(path: Path, given: str | None) -> str:
         return "utf-16-be" if even > odd else "utf-16-le"
     if b"\0" in start:
         raise FormatError(f"{path} is not a text file")
+    if not utf8 and not western:
+        return None
     if not utf8:
         log.warning(
             "%s is not UTF-8: reading it as Windows-1252. For another code page, set the option encoding",
@@ -66,12 +78,21 @@ def _encoding(path: Path, given: str | None) -> str:
     return "utf-8" if utf8 else "cp1252"
 
 
-def numbered_lines(path: Path, encoding: str | None = None) -> Iterator[tuple[int, str]]:
-    """Every line with its number from 1, each ending in at most one plain newline."""
+def numbered_lines(
+    path: Path, encoding: str | None = None, *, marking: bool = False
+) -> Iterator[tuple[int, str]]:
+    """Every line with its number from 1, each ending in at most one plain newline.
+
+    With `marking`, bytes of an unknown code page become UNDECODED, since they may lie in unused cells.
+    """
     number = 0
     try:
         encoding = _encoding(path, encoding)
-        with io.TextIOWrapper(_opened(path), encoding) as stream:
+        if encoding is None and not marking:
+            raise FormatError(f"{path}: {UNKNOWN_ENCODING}")
+        with io.TextIOWrapper(
+            _opened(path), encoding or "utf-8", "strict" if encoding else "gist_select.mark"
+        ) as stream:
             while line := stream.readline(_limits.LINE_LENGTH + 1):
                 number += 1
                 if len(line) > _limits.LINE_LENGTH:

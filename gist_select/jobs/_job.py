@@ -1,5 +1,6 @@
 """What every job is given, and what it hands back."""
 
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -25,7 +26,7 @@ class Outcome:
 
 
 def cache_folder(config: Config, name: str) -> Path:
-    folder = Path(str(config["cache"])).expanduser() / name
+    folder = Path(os.path.expanduser(str(config["cache"]))) / name
     folder.mkdir(parents=True, exist_ok=True)
     return folder
 

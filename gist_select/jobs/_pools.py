@@ -128,8 +128,8 @@ def _image_pool(config: Config, engine: Engine | None) -> Pool:
     data, model = config["data"], config["model"]
     if data["images"] is None:
         raise InputError("data.images is missing: name the folder of images")
-    images = ImageFiles(Path(str(data["images"])).expanduser().absolute())
-    weights = model["weights"] and Path(str(model["weights"])).expanduser()
+    images = ImageFiles(Path(os.path.expanduser(str(data["images"]))).absolute())
+    weights = model["weights"] and Path(os.path.expanduser(str(model["weights"])))
     checksum = file_fingerprints([weights])[0]["sha256"] if weights else None
     settings = [model[name] for name in ("name", "classes", "layer", "image_size")]
     embedded = embed(

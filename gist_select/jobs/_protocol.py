@@ -1,6 +1,7 @@
 """The GIST paper's protocol: train on a random tenth, embed and score, select, retrain, evaluate."""
 
 import copy
+import os
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -31,7 +32,7 @@ def _datasets(config: Config) -> tuple[Any, Any, Any]:
     """The pool as it is trained on, the pool as it is embedded, and the test images."""
     data = config["data"]
     if data["source"] == "fashion_mnist":
-        root = Path(str(data["root"])).expanduser()
+        root = Path(os.path.expanduser(str(data["root"])))
         images = fashion_mnist(root, "train")
         return images, images, fashion_mnist(root, "t10k")
     if data["images"] is None or data["test_images"] is None:
@@ -40,7 +41,7 @@ def _datasets(config: Config) -> tuple[Any, Any, Any]:
         )
     size = _checks.integer(config["model"]["image_size"] or 224, "model.image_size", 8)
     pool, test = (
-        ImageFiles(Path(str(data[key])).expanduser().absolute(), standard_transform(size))
+        ImageFiles(Path(os.path.expanduser(str(data[key]))).absolute(), standard_transform(size))
         for key in ("images", "test_images")
     )
     if pool.classes != test.classes or len(pool.classes) < 2:

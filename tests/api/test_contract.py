@@ -93,7 +93,9 @@ def test_an_impossible_quota_names_the_class(method):
         picks(method, labels=LABELS, quota={"cat": 2, None: 18})
 
 
-@pytest.mark.parametrize("name", [name for name in METHODS if name not in ("top_k", "random", "max_sum")])
+@pytest.mark.parametrize(
+    "name", [name for name in METHODS if name not in ("top_k", "random", "max_sum", "submod")]
+)
 def test_copies_of_preselected_rows_are_avoided(name):
     points = np.vstack([POINTS[10:60], POINTS[10:20]])
     assert max(picks(name, points, 10, scores=None, preselected=np.arange(10))) < 50

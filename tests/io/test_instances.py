@@ -67,11 +67,11 @@ def test_tsplib_tours_in_file_order(public_data, name, length):
 
 
 @pytest.mark.parametrize(
-    "kind, distance", [("EUC_2D", 14), ("CEIL_2D", 15), ("ATT", 5), ("MAN_2D", 20), ("GEO", 1570)]
+    "kind, distance", [("EUC_2D", 14), ("CEIL_2D", 15), ("ATT", 5), ("MAN_2D", 20), ("GEO", 1571)]
 )
 def test_tsplib_coordinates(kind, distance, tmp_path):
     text = f"DIMENSION: 2\nEDGE_WEIGHT_TYPE: {kind}\nNODE_COORD_SECTION\n2 10 10\n1 0 0\n"
-    assert read(gs.read_tsplib, text, tmp_path)[0, 1] == distance + (kind == "GEO")
+    assert read(gs.read_tsplib, text, tmp_path)[0, 1] == distance
 
 
 @pytest.mark.parametrize(
@@ -142,6 +142,8 @@ def test_letor_reads_back(tmp_path, rows):
         (gs.read_edge_list, "# c\n1 2 1\n2 3 -1\n", 3),
         (gs.read_edge_list, "1 2 1\n2 3 heavy\n3 4 1\n", 2),
         (gs.read_edge_list, "1 2 heavy\n2 3 1\n3 4 1\n", 1),
+        (gs.read_edge_list, "source,target,weight\nA,B,#REF!\nB,C,1\nC,A,2\n", 2),
+        (gs.read_edge_list, "source,weight\nA,1.5\nB,2.5\n", 2),
         (gs.read_trec_judgments, "1 1 a 1\n1 1 b\n", 2),
         (gs.read_letor, "1 qid:1 1:0.5\n1 qid:1 2:1 1:1\n", 2),
     ],

@@ -30,6 +30,9 @@ SAVED = {
     "utf16": CLEAN.replace(",", "\t").encode("utf-16"),
     "utf16 without a mark": CLEAN.encode("utf-16-be"),
     "cp1252": CLEAN.encode("cp1252"),
+    "another code page in an unused column": CLEAN.replace(",1,", ",кошка,")
+    .encode()
+    .replace("кошка".encode(), "кошка".encode("cp1251")),
     "crlf": CLEAN.replace("\n", "\r\n").encode(),
     "cr": CLEAN.replace("\n", "\r").encode(),
     "decimal commas": EUROPEAN.encode(),
@@ -109,6 +112,8 @@ def test_labels_may_hold_spaces(name, header, tmp_path):
         ),
         ("e0,e1\n0.5,0.25\n1.5,oops\n2.5,1\n", "line 3, column 'e1': 'oops'", None),
         ("0.5,oops\n1.5,2.5\n3.5,4.5\n", "line 1, column '1': 'oops'", None),
+        ("id,a,b\nЖуков,0.5,1.5\nb,2.5,3.5\n".encode("cp1251"), "option encoding", {"encoding": "cp1251"}),
+        ("id,a,b\ncafé,0.5,1.5\n".encode() + b"\xe9,2.5,3.5\n", "option encoding", None),
         ("e0,e1\n0.5,\n1.5,2\n", "line 2, column 'e1': the cell is empty", None),
         ("e0,e1\n0.5,1\n1.5,2\n1,2,3\n4,5\n", "line 4: it has 3 cells", None),
         ("id,e0,e1\na,0.5,1\nb,1.5,2\nTotal,2,3\n", "line 4.*totals", None),
@@ -178,6 +183,17 @@ def test_shards_come_in_natural_order(tmp_path):
     np.save(tmp_path / "part-3.npy", np.ones((2, 4)))
     with pytest.raises(gs.FormatError, match="part-3.npy differ"):
         gs.read_embeddings(tmp_path)
+
+
+def test_no_damaged_byte_in_a_parquet_footer_ends_the_process(tmp_path):
+    save_as(tmp_path / "lists.parquet", VALUES, IDS)
+    sound, refused = (tmp_path / "lists.parquet").read_bytes(), 0
+    for place in range(len(sound) - int.from_bytes(sound[-8:-4], "little"), len(sound)):
+        try:
+            gs.read_embeddings(written(tmp_path, sound[:place] + b"\0" + sound[place + 1 :], "lists.parquet"))
+        except gs.FormatError:
+            refused += 1
+    assert refused > 100
 
 
 class Trap:

@@ -3,7 +3,6 @@ import multiprocessing
 import os
 import resource
 import signal
-import sys
 import time
 from pathlib import Path
 
@@ -13,7 +12,6 @@ import reference as ref
 from filelock import FileLock
 
 import gist_select as gs
-from gist_select import _cli
 from gist_select.jobs import _folder, _selection
 
 POINTS, SCORES = ref.clustered(12_000, 16)
@@ -74,7 +72,7 @@ def test_twenty_kills_at_random_moments_leave_no_corrupt_output(cli, workdir, ex
 
 def test_ctrl_c_keeps_the_checkpoint(cli, expected, monkeypatch, capsys):
     with monkeypatch.context() as patch:
-        patch.setattr(_selection, "outcome_of", lambda *_: signal.raise_signal(signal.SIGINT))
+        patch.setattr(_selection, "outcome_of", lambda *_: signal.default_int_handler(signal.SIGINT, None))
         assert cli(*JOB) == 130
     assert not Path("run/run.json").exists() and cli(*JOB) is None
     assert "Resuming" in capsys.readouterr().err and gs.load_run("run") == expected

@@ -9,8 +9,7 @@ from torch.fx.experimental.symbolic_shapes import ShapeEnv
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import gist_select as gs
-from gist_select.api._methods import METHODS
-from gist_select.spaces import _embedding, _kernels, _sketch
+from gist_select.spaces import _kernels, _sketch
 from gist_select.spaces._frame import Frame
 
 
