@@ -46,9 +46,7 @@ def check_format(found: object, known: int, path: PathLike) -> None:
     if not isinstance(found, int) or found < 1:
         raise FormatError(f"{path} has no format number: gist_select did not write it")
     if found > known:
-        raise NewerFormatError(
-            f"{path} has format {found}, and this release reads up to {known}: upgrade gist_select"
-        )
+        raise NewerFormatError(f"{path} has format {found}, and this release reads up to {known}: upgrade gist_select")
 
 
 def save_arrays(path: PathLike, version: int, arrays: Mapping[str, Any]) -> None:

@@ -14,9 +14,7 @@ from gist_select.jobs._failures import USER_ERRORS, describe
 _PATH_KEYS = re.compile(
     r"out|cache|job\.input|model\.weights|data\.(embeddings|scores|logits|labels|ids|preselected|images|test_images|root|\w+_key|id_column|delimiter|decimal)"
 )
-_QUOTING = (
-    "A value with commas, spaces, = or brackets needs inner quotes, as in \"key='a,b'\"; for a sweep add -m."
-)
+_QUOTING = "A value with commas, spaces, = or brackets needs inner quotes, as in \"key='a,b'\"; for a sweep add -m."
 
 
 @hydra.main(version_base="1.3", config_path="pkg://gist_select.configs", config_name="config")
@@ -32,24 +30,15 @@ def _app(config: DictConfig) -> None:
 def _literal(argument: str, sweeping: bool) -> str:
     """Quote a path, so that Hydra takes it as typed. In a sweep, commas still list several, unless that file exists."""
     key, equals, value = argument.partition("=")
-    if (
-        not equals
-        or not _PATH_KEYS.fullmatch(key.lstrip("+"))
-        or value[:1] in ("", "'", '"')
-        or value == "null"
-    ):
+    if not equals or not _PATH_KEYS.fullmatch(key.lstrip("+")) or value[:1] in ("", "'", '"') or value == "null":
         return argument
     exists = os.path.exists(os.path.expanduser(value))
     about_files = not key.endswith(("_key", "id_column", "delimiter", "decimal"))
     if not about_files and (value[0] in "[{" or re.fullmatch(r"-?\d+", value)):
         return argument
     parts = value.split(",") if sweeping and not exists and about_files else [value]
-    escaped = (
-        re.sub(r"(\\*)('|$)", lambda found: found[1] * 2 + (found[2] and "\\'"), part) for part in parts
-    )
-    return f"{key}=" + ",".join(
-        "'" + (part.replace("${", "\\${") if exists else part) + "'" for part in escaped
-    )
+    escaped = (re.sub(r"(\\*)('|$)", lambda found: found[1] * 2 + (found[2] and "\\'"), part) for part in parts)
+    return f"{key}=" + ",".join("'" + (part.replace("${", "\\${") if exists else part) + "'" for part in escaped)
 
 
 def _explained(error: Exception) -> str:
@@ -63,9 +52,7 @@ def _explained(error: Exception) -> str:
 
 def main() -> None:
     sweeping = any(argument in ("-m", "--multirun", "hydra.mode=MULTIRUN") for argument in sys.argv)
-    arguments = sorted(
-        sys.argv[1:], key=lambda argument: argument not in ("-m", "--multirun")
-    )  # Hydra wants it first.
+    arguments = sorted(sys.argv[1:], key=lambda argument: argument not in ("-m", "--multirun"))  # Hydra wants it first.
     sys.argv[1:] = [_literal(argument, sweeping) for argument in arguments]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hands errors to the lines below, instead of printing a traceback.
     try:

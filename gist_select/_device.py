@@ -56,9 +56,7 @@ def resolve_memory(memory: Memory) -> int:
 def require_memory(needed: float, budget: int, job: str) -> None:
     if needed > budget:
         size = f"{-(-int(needed) // 10**6)}MB"
-        raise BudgetError(
-            f"{job} needs {size}, but memory is {budget / 1e6:g}MB: set memory='{size}' or more"
-        )
+        raise BudgetError(f"{job} needs {size}, but memory is {budget / 1e6:g}MB: set memory='{size}' or more")
 
 
 @contextmanager

@@ -14,6 +14,4 @@ class BudgetError(InputError):
 
 
 def missing_extra(package: str, extra: str) -> InputError:
-    return InputError(
-        f'{package} is not installed: run pip install ".[{extra}]" in a checkout of gist_select'
-    )
+    return InputError(f'{package} is not installed: run pip install ".[{extra}]" in a checkout of gist_select')

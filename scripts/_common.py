@@ -90,8 +90,7 @@ class PeakMemory:
 def row(cells: Iterable[Any]) -> None:
     """Print one line of a Markdown table."""
     print(
-        "| " + " | ".join(f"{cell:.5g}" if isinstance(cell, float) else str(cell) for cell in cells) + " |",
-        flush=True,
+        "| " + " | ".join(f"{cell:.5g}" if isinstance(cell, float) else str(cell) for cell in cells) + " |", flush=True
     )
 
 

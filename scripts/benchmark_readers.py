@@ -42,10 +42,15 @@ WRITERS: dict[str, Callable[[Path, Array], object]] = {
     "embeddings.jsonl": lambda path, x: lines(path, (json.dumps({"x": some}) for some in x.round(6).tolist())),
     "edge_list.txt": lambda path, x: lines(path, ("{} {} {}".format(*pair) for pair in pairs(x))),
     "mdplib.txt": lambda path, x: lines(path, ("{} {} {}".format(*pair) for pair in pairs(x)), f"{len(square(x))} 2\n"),
-    "tsplib.tsp": lambda path, x: lines(path, (" ".join(map(str, some)) for some in square(x)), TSPLIB.format(len(square(x)))),
+    "tsplib.tsp": lambda path, x: lines(
+        path, (" ".join(map(str, some)) for some in square(x)), TSPLIB.format(len(square(x)))
+    ),
     "trec_judgments.txt": lambda path, x: lines(path, (f"{i} {d % 5} doc{j} {d % 2}" for i, j, d in pairs(x))),
-    "letor.txt": lambda path, x: lines(path, (f"1 qid:{n // 50} " + " ".join(f"{f}:{v:.6f}" for f, v in enumerate(some, 1)) for n, some in enumerate(x))),
-}  # fmt: skip
+    "letor.txt": lambda path, x: lines(
+        path,
+        (f"1 qid:{n // 50} " + " ".join(f"{f}:{v:.6f}" for f, v in enumerate(some, 1)) for n, some in enumerate(x)),
+    ),
+}
 
 
 def measured(path: Path, warm_up: Path) -> tuple[float, float]:

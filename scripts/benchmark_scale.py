@@ -134,11 +134,7 @@ def scans(options: argparse.Namespace) -> None:
                 result, ours = timed(lambda: gs.select(embeddings, float(share), scores=scores, **settings))  # noqa: B023
             print(f"{job} on {rows:,} rows took {ours:.1f} s", file=sys.stderr, flush=True)
             busy = f"{flops.total / ours / peak:.0%}" if result.route == "exact" else ""
-            checked = (
-                f"{independent_minimum(embeddings, labels, result.indices):.8f}"
-                if job in options.check
-                else ""
-            )
+            checked = f"{independent_minimum(embeddings, labels, result.indices):.8f}" if job in options.check else ""
             name = method + (", partitioned" if settings["partition"] else "")
             distance = f"{result.diversity:.8f}" if result.diversity_exact and method != "max_sum" else ""
             bursts = burst_pairs(embeddings, scores, result.indices)
@@ -167,26 +163,10 @@ def graph(options: argparse.Namespace) -> None:
     result, ours = timed(lambda: gs.knn_graph(embeddings, 10, backend="approximate"))
     probes = np.random.default_rng(1).choice(len(embeddings), 2000, replace=False)
     truth = faiss.knn(embeddings[probes].astype(np.float32), embeddings.astype(np.float32), 11)[1]
-    recall = np.mean(
-        [np.isin(result.indices[probe], true).mean() for probe, true in zip(probes, truth, strict=True)]
-    )
-    header(
-        "rows",
-        "exact index",
-        "approximate graph",
-        "times as fast",
-        "reported recall",
-        "recall on 2,000 other rows",
-    )
+    recall = np.mean([np.isin(result.indices[probe], true).mean() for probe, true in zip(probes, truth, strict=True)])
+    header("rows", "exact index", "approximate graph", "times as fast", "reported recall", "recall on 2,000 other rows")
     row(
-        [
-            "128,000",
-            f"{theirs:.0f} s",
-            f"{ours:.1f} s",
-            f"{theirs / ours:.0f}",
-            f"{result.recall:.3f}",
-            f"{recall:.3f}",
-        ]
+        ["128,000", f"{theirs:.0f} s", f"{ours:.1f} s", f"{theirs / ours:.0f}", f"{result.recall:.3f}", f"{recall:.3f}"]
     )
 
 
@@ -197,9 +177,7 @@ if __name__ == "__main__":
     parser.add_argument(
         "--jobs", nargs="*", default=["gist:0.3", "gist:0.7"], help="method:share, or method:share:clusters"
     )
-    parser.add_argument(
-        "--check", nargs="*", default=["gist:0.3"], help="jobs whose minimum distance is recomputed"
-    )
+    parser.add_argument("--check", nargs="*", default=["gist:0.3"], help="jobs whose minimum distance is recomputed")
     parser.add_argument("--graph", action="store_true", help="time the approximate graph instead")
     arguments = parser.parse_args()
     (graph if arguments.graph else scans)(arguments)

@@ -33,9 +33,7 @@ BEST_KNOWN = {
 def digraph(path: Path, order: int) -> Any:
     """The instance; with its nodes shuffled, unless `order` is 0."""
     matrix = gs.read_tsplib(path) if "tsplib" in str(path) else None
-    graph = (
-        None if matrix is not None else gs.read_edge_list(path, weight_offset=10 * ("bitcoin" in path.name))
-    )
+    graph = None if matrix is not None else gs.read_edge_list(path, weight_offset=10 * ("bitcoin" in path.name))
     size = len(matrix) if graph is None else len(graph.nodes)
     places = np.random.default_rng(order).permutation(size) if order else np.arange(size)
     if graph is None:
@@ -48,21 +46,10 @@ def asymmetric(orders: int) -> None:
     gs.asymmetric_max_min(np.random.default_rng(0).random((40, 40)), 5)
     for name, optimum, _ in DIGRAPHS:
         instances = (digraph(public_data() / name, order) for order in range(orders))
-        runs = [
-            timed(lambda given=given: gs.asymmetric_max_min(given, 10, closure=True)) for given in instances
-        ]
+        runs = [timed(lambda given=given: gs.asymmetric_max_min(given, 10, closure=True)) for given in instances]
         proved = all(result.details.optimal for result, _ in runs)
         worst, slowest = min(result.objective for result, _ in runs), max(seconds for _, seconds in runs)
-        row(
-            [
-                Path(name).name,
-                runs[0][0].details.size,
-                optimum,
-                worst,
-                "yes" if proved else "no",
-                f"{slowest:.1f} s",
-            ]
-        )
+        row([Path(name).name, runs[0][0].details.size, optimum, worst, "yes" if proved else "no", f"{slowest:.1f} s"])
 
 
 def approximations(orders: int) -> None:
@@ -90,11 +77,7 @@ def dispersion(orders: int) -> None:
             places = np.random.default_rng(order).permutation(len(matrix))
             shuffled = matrix[np.ix_(places, places)]
             runs.append(
-                timed(
-                    lambda given=shuffled, k=k: gs.max_sum(
-                        given, None, k, metric="precomputed", algorithm="tabu"
-                    )
-                )
+                timed(lambda given=shuffled, k=k: gs.max_sum(given, None, k, metric="precomputed", algorithm="tabu"))
             )
         values = [result.objective for result, _ in runs]
         greedy = gs.max_sum(matrix, None, k, metric="precomputed").objective
@@ -125,15 +108,9 @@ def ranking(orders: int) -> None:
     for year in (2009, 2011):
         topics = gs.read_trec_judgments(public_data() / "trec" / f"{year}.qrels.diversity.gz").values()
         for need in (1, 3):
-            instances = [
-                (topic.sets, [min(need, len(members)) for members in topic.sets]) for topic in topics
-            ]
-            greedy = np.array(
-                [gs.dcg_rank(*instance, algorithm="greedy").objective for instance in instances]
-            )
-            results, seconds = timed(
-                lambda instances=instances: [gs.dcg_rank(*instance) for instance in instances]
-            )
+            instances = [(topic.sets, [min(need, len(members)) for members in topic.sets]) for topic in topics]
+            greedy = np.array([gs.dcg_rank(*instance, algorithm="greedy").objective for instance in instances])
+            results, seconds = timed(lambda instances=instances: [gs.dcg_rank(*instance) for instance in instances])
             values = np.array([result.objective for result in results])
             shares = values / [result.upper_bound for result in results]
             changed = f"{(values > greedy + 1e-9).sum()} / {(values < greedy - 1e-9).sum()}"

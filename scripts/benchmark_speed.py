@@ -32,9 +32,7 @@ def gist_small(points: Array, scores: Array) -> None:
 
     result, ours = timed(lambda: gs.gist(points, scores, 2000, lam=1000, eps=0.1), 7)
     picks, theirs = timed(
-        lambda: divsel.gist_select(
-            points, scores, k=2000, lam=1000, eps=0.1, metric="euclidean", diameter="approx"
-        )
+        lambda: divsel.gist_select(points, scores, k=2000, lam=1000, eps=0.1, metric="euclidean", diameter="approx")
     )
     quality = f"objective {objective(result.indices):.1f} against {objective(np.array(picks)):.1f}"
     compare("GIST, 20,000 rows, k = 2,000", "divsel", theirs, ours, quality)
@@ -59,18 +57,12 @@ def gist_large(points: Array, scores: Array) -> None:
         result, ours = timed(lambda: gs.gist(points, scores, 18_000, lam=1000, eps=0.1, exact_k=True), 3)
     rows, out = torch.from_numpy(points), torch.empty(1000, 18_000)
     product = timed(lambda: [torch.mm(part, rows[:18_000].T, out=out) for part in rows.split(1000)], 3)[1]
-    quality = (
-        f"{ours / product:.2f} products, {memory.added_mb:.0f} MB, minimum distance {result.diversity:.3f}"
-    )
+    quality = f"{ours / product:.2f} products, {memory.added_mb:.0f} MB, minimum distance {result.diversity:.3f}"
     compare("GIST, `exact_k`, 60,000 rows, k = 18,000", "one matrix product", product, ours, quality)
     for method in ("gist", "auto"):
         ours = timed(lambda method=method: gs.select(points, 0.3, scores=scores, method=method), 3)[1]
         compare(
-            f"`select`, {method}, the same size",
-            "one matrix product",
-            product,
-            ours,
-            f"{ours / product:.2f} products",
+            f"`select`, {method}, the same size", "one matrix product", product, ours, f"{ours / product:.2f} products"
         )
 
 
@@ -81,9 +73,7 @@ def farthest_first(points: Array, scores: Array) -> None:
     peers: dict[str, Callable[[], Array]] = {
         "fps_sampling": lambda: fpsample.fps_sampling(points, 2000, start_idx=0),
         "bucket_fps_kdtree_sampling": lambda: fpsample.bucket_fps_kdtree_sampling(points, 2000, start_idx=0),
-        "bucket_fps_kdline_sampling": lambda: fpsample.bucket_fps_kdline_sampling(
-            points, 2000, 7, start_idx=0
-        ),
+        "bucket_fps_kdline_sampling": lambda: fpsample.bucket_fps_kdline_sampling(points, 2000, 7, start_idx=0),
     }
     job = "farthest-first, 60,000 rows, k = 2,000"
     for name, peer in peers.items():
@@ -107,15 +97,14 @@ def max_sum(points: Array, scores: Array) -> None:
     result, ours = timed(lambda: gs.max_sum(points, scores, 2000, lam=lam, metric="cosine"), 5)
     # Its rule is (1 - diversity) * score + diversity * distance, so this setting makes it ours.
     diversity = lam / (lam + 0.5)
-    peer, theirs = timed(
-        lambda: pyversity.diversify(points, scores, 2000, strategy="msd", diversity=diversity), 3
-    )
+    peer, theirs = timed(lambda: pyversity.diversify(points, scores, 2000, strategy="msd", diversity=diversity), 3)
     gains, plain = scores / 2, []
     for _ in range(2000):
         plain.append(int(gains.argmax()))
         gains = gains + lam * (1 - unit @ unit[plain[-1]])
         gains[plain[-1]] = -np.inf
-    quality = f"objective {objective(result.indices)} against {objective(peer.indices)}; plain greedy {objective(np.array(plain))}"
+    quality = f"objective {objective(result.indices)} against {objective(peer.indices)}"
+    quality += f"; plain greedy {objective(np.array(plain))}"
     compare("max-sum greedy, cosine, 60,000 rows, k = 2,000", "pyversity MSD", theirs, ours, quality)
 
 

@@ -19,11 +19,22 @@ TABLE_1 = {
     7: (19.563, 18.385, 19.211, 19.501),
 }
 TABLE_2 = {
-    5: (10.49, 11.526, 11.829), 10: (37.63, 38.67, 39.135), 15: (77.27, 80.345, 81.1), 20: (133.82, 138.709, 139.21),
-    25: (204.05, 210.622, 211.25), 30: (292.12, 298.2, 299), 35: (391.14, 399, 401.04), 40: (507.12, 516.99, 518),
-    45: (639.12, 650.51, 651.18), 50: (779.74, 797.25, 798.53), 55: (944.90, 962.24, 963.04), 60: (1117.37, 1137.18, 1138.27),
-    65: (1309.96, 1333.53, 1334.8), 70: (1514.75, 1537.21, 1538.58), 75: (1733.68, 1761.57, 1762.854),
-}  # fmt: skip
+    5: (10.49, 11.526, 11.829),
+    10: (37.63, 38.67, 39.135),
+    15: (77.27, 80.345, 81.1),
+    20: (133.82, 138.709, 139.21),
+    25: (204.05, 210.622, 211.25),
+    30: (292.12, 298.2, 299),
+    35: (391.14, 399, 401.04),
+    40: (507.12, 516.99, 518),
+    45: (639.12, 650.51, 651.18),
+    50: (779.74, 797.25, 798.53),
+    55: (944.90, 962.24, 963.04),
+    60: (1117.37, 1137.18, 1138.27),
+    65: (1309.96, 1333.53, 1334.8),
+    70: (1514.75, 1537.21, 1538.58),
+    75: (1733.68, 1761.57, 1762.854),
+}
 LAM = 0.4  # Their 0.2, since their tables count each pair twice.
 
 
@@ -61,10 +72,7 @@ def tables() -> None:
         for p, theirs in published.items():
             ours = (
                 np.mean(
-                    [
-                        gs.max_sum(*trial, p, lam=LAM, metric="precomputed", algorithm=name).objective
-                        for trial in trials
-                    ]
+                    [gs.max_sum(*trial, p, lam=LAM, metric="precomputed", algorithm=name).objective for trial in trials]
                 )
                 for name in names
             )
@@ -74,24 +82,23 @@ def tables() -> None:
 def letor() -> None:
     queries = gs.read_letor(public_data() / "letor" / "MQ2008-fold1-test.txt.gz").values()
     pools = [
-        (query, np.argsort(-query.relevance, kind="stable")[:50])
-        for query in queries
-        if len(query.documents) >= 50
+        (query, np.argsort(-query.relevance, kind="stable")[:50]) for query in queries if len(query.documents) >= 50
     ]
     names = ("exact", "edge_greedy", "greedy_pair", "local_search")
     header(f"p ({len(pools)} queries)", "optimum", *(f"optimum / `{name}`" for name in names[1:]))
     for p in range(3, 8):
-        values = np.array([
-            [gs.max_sum(query.features[top], query.relevance[top], p, lam=LAM, metric="cosine", algorithm=name).objective for name in names]
-            for query, top in pools
-        ])  # fmt: skip
-        row(
+        values = np.array(
             [
-                p,
-                f"{values[:, 0].mean():.3f}",
-                *(f"{ratio:.4f}" for ratio in (values[:, :1] / values[:, 1:]).mean(0)),
+                [
+                    gs.max_sum(
+                        query.features[top], query.relevance[top], p, lam=LAM, metric="cosine", algorithm=name
+                    ).objective
+                    for name in names
+                ]
+                for query, top in pools
             ]
         )
+        row([p, f"{values[:, 0].mean():.3f}", *(f"{ratio:.4f}" for ratio in (values[:, :1] / values[:, 1:]).mean(0))])
 
 
 if __name__ == "__main__":

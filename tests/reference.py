@@ -119,9 +119,7 @@ def coverage(sets, weights):
 def clustered(rows, dimensions, seed=0, classes=20, copies=0.05):
     """Unit embeddings with classes and near-copies, and a score for each."""
     rng = np.random.default_rng(seed)
-    latent = rng.standard_normal((classes, 12))[rng.integers(0, classes, rows)] + 0.4 * rng.standard_normal(
-        (rows, 12)
-    )
+    latent = rng.standard_normal((classes, 12))[rng.integers(0, classes, rows)] + 0.4 * rng.standard_normal((rows, 12))
     points = latent @ rng.standard_normal((12, dimensions)) + 0.3 * rng.standard_normal((rows, dimensions))
     twins = rng.choice(rows, int(copies * rows), replace=False)
     points[twins] = points[twins % 7] + 1e-3 * rng.standard_normal((len(twins), dimensions))
@@ -130,7 +128,5 @@ def clustered(rows, dimensions, seed=0, classes=20, copies=0.05):
 
 def dcg(order, sets, requirements):
     place = {element: position + 1 for position, element in enumerate(order)}
-    times = (
-        sorted(place[e] for e in members)[need - 1] for members, need in zip(sets, requirements, strict=True)
-    )
+    times = (sorted(place[e] for e in members)[need - 1] for members, need in zip(sets, requirements, strict=True))
     return sum(1 / math.log2(time + 1) for time in times)

@@ -65,11 +65,7 @@ def asymmetric_max_min(
     bound = value if optimal else _max_min_search.upper_bound(shorter, count)
     if bound <= value:
         guarantee = OPTIMAL
-    elif (
-        guarantee.ratio
-        and not closed
-        and not obeys_triangle(matrix, np.arange(len(matrix)), 1e-9 * matrix.max())
-    ):
+    elif guarantee.ratio and not closed and not obeys_triangle(matrix, np.arange(len(matrix)), 1e-9 * matrix.max()):
         guarantee = Guarantee(None, "the matrix breaks the triangle inequality; closure=True would repair it")
     nodes = tuple(ids[place] for place in places[picks])
     numbered = all(isinstance(node, int | np.integer) and abs(int(node)) < 2**63 for node in ids)
@@ -89,9 +85,7 @@ def _instance(distances: Any, closure: bool, memory: int) -> tuple[Array, Array,
         np.fill_diagonal(matrix, 0)
         _checks.refuse(~(matrix >= 0), matrix, "distances", "hold no negative entry or NaN")
         if not closure:
-            _checks.refuse(
-                np.isinf(matrix), matrix, "distances", "have no unreachable pair (closure=True drops them)"
-            )
+            _checks.refuse(np.isinf(matrix), matrix, "distances", "have no unreachable pair (closure=True drops them)")
             return matrix, np.arange(len(matrix)), range(len(matrix)), False
         tails, heads = np.nonzero(np.isfinite(matrix))
         graph = _digraph.Digraph(range(len(matrix)), tails, heads, matrix[tails, heads])
@@ -146,6 +140,4 @@ def _greedy_guarantee(matrix: Array) -> Guarantee:
     if ((matrix == 0) & (matrix.T > 0)).any():
         return Guarantee(None, "greedy has no guarantee where a distance is 0 in one direction only")
     skew = float(np.divide(matrix, matrix.T, out=np.ones_like(matrix), where=matrix > 0).max())
-    return Guarantee(
-        1 / (1 + skew), f"greedy, where the two directions differ by a factor of up to {skew:.3g}"
-    )
+    return Guarantee(1 / (1 + skew), f"greedy, where the two directions differ by a factor of up to {skew:.3g}")

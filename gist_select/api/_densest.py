@@ -34,9 +34,16 @@ def densest_subgraph(
         iterations: the number of subsets to look at. Default 2,000,000.
     """
     return submodular_densest_subgraph(
-        weights, None, k, preselected=preselected, parts=parts, tolerance=tolerance, iterations=iterations,
-        time_limit=time_limit, seed=seed,
-    )  # fmt: skip
+        weights,
+        None,
+        k,
+        preselected=preselected,
+        parts=parts,
+        tolerance=tolerance,
+        iterations=iterations,
+        time_limit=time_limit,
+        seed=seed,
+    )
 
 
 @exact_math()
@@ -56,11 +63,7 @@ def submodular_densest_subgraph(
     pool = Points(weights, "weights", "precomputed", "cpu", None)
     required = _checks.row_numbers(preselected, "preselected", pool.size)
     count = _checks.budget(k, pool.size, pool.size - len(required))
-    scheme, deadline, rng = (
-        Scheme.checked(parts, tolerance),
-        _checks.deadline(time_limit),
-        _checks.generator(seed),
-    )
+    scheme, deadline, rng = (Scheme.checked(parts, tolerance), _checks.deadline(time_limit), _checks.generator(seed))
     budget = DEFAULT_SUBSETS if iterations is None else _checks.integer(iterations, "iterations", 1)
     space = pool.space()
     if space.unit > 1:
@@ -74,9 +77,7 @@ def submodular_densest_subgraph(
     )
     nodes, exact, work = densest(graph, scheme, budget, deadline, rng)
     worth, density = function.value(nodes), graph.density(nodes)
-    guarantee = (
-        OPTIMAL if exact else Guarantee(None, "the scheme ran with cheaper constants than its proof needs")
-    )
+    guarantee = OPTIMAL if exact else Guarantee(None, "the scheme ran with cheaper constants than its proof needs")
     details = SearchDetails("qptas", exact, worth + density if exact else None, work)
     return Selection(
         np.setdiff1d(nodes, required),

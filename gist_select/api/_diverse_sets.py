@@ -83,14 +83,11 @@ def diverse_sets(
     if algorithm == "draw":
         gap = max([0.0, *(step.ceiling - step.floor for step in steps)])
         guarantee = Guarantee(
-            ratio / 2,
-            "the paper's bound: each pair's expected distance is this share of the optimum, less delta",
+            ratio / 2, "the paper's bound: each pair's expected distance is this share of the optimum, less delta"
         )
     else:
         gap = 0.0
-        guarantee = Guarantee(
-            min(1.0, spread / bound) if bound else 1.0, "this run's share of its own upper bound"
-        )
+        guarantee = Guarantee(min(1.0, spread / bound) if bound else 1.0, "this run's share of its own upper bound")
     chosen = tuple(frozenset(elements[place] for place in np.flatnonzero(mask)) for mask in sets)
     return DiverseSets(chosen, spread, gap, max(bound, spread), search.calls, *guarantee, algorithm)
 

@@ -22,19 +22,21 @@ class DynamicMaxSum:
 
     @exact_math()
     def __init__(
-        self, points: Any, utility: Any, k: int | float, *, lam: float = 1.0, metric: str = "euclidean",
+        self,
+        points: Any,
+        utility: Any,
+        k: int | float,
+        *,
+        lam: float = 1.0,
+        metric: str = "euclidean",
         memory: Memory = None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         pool = Points(points, "points", metric, "cpu", memory)
         weights = np.zeros(pool.size) if utility is None else _checks.vector(utility, "utility", pool.size)
         start = max_sum(points, weights, k, lam=lam, metric=metric, device="cpu", memory=memory)
-        self._keeper = SwapKeeper(
-            pool.space().full_matrix("DynamicMaxSum"), weights, float(lam), start.indices
-        )
+        self._keeper = SwapKeeper(pool.space().full_matrix("DynamicMaxSum"), weights, float(lam), start.indices)
         self._guarantee = (
-            Guarantee(1 / 3, "swaps after each change")
-            if start.guarantee
-            else Guarantee(None, start.guarantee_reason)
+            Guarantee(1 / 3, "swaps after each change") if start.guarantee else Guarantee(None, start.guarantee_reason)
         )
         self._swaps = 0
 
@@ -45,11 +47,7 @@ class DynamicMaxSum:
 
     def set_distance(self, row: int, other: int, distance: float) -> Selection:
         """Raise or lower one distance. The guarantee lapses if that breaks the triangle inequality."""
-        row, other, distance = (
-            self._row(row, "row"),
-            self._row(other, "other"),
-            _checks.number(distance, "distance"),
-        )
+        row, other, distance = (self._row(row, "row"), self._row(other, "other"), _checks.number(distance, "distance"))
         if row == other:
             raise InputError(f"row and other are both {row}: a row's distance to itself stays 0")
         near, far = np.delete(self._keeper.distances[[row, other]], [row, other], axis=1)
@@ -65,14 +63,7 @@ class DynamicMaxSum:
         worth, spread = float(keeper.weights[keeper.picks].sum()), float(keeper.sums[keeper.picks].sum() / 2)
         details = SearchDetails("dynamic", iterations=self._swaps)
         return Selection(
-            keeper.picks.copy(),
-            keeper.value,
-            worth,
-            spread,
-            True,
-            *self._guarantee,
-            "max_sum",
-            details=details,
+            keeper.picks.copy(), keeper.value, worth, spread, True, *self._guarantee, "max_sum", details=details
         )
 
     def _row(self, row: int, name: str) -> int:

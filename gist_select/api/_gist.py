@@ -8,14 +8,7 @@ from gist_select import _checks
 from gist_select._device import Device, Memory, exact_math
 from gist_select._progress import Monitor
 from gist_select._result import Selection
-from gist_select.api._inputs import (
-    DIAMETER_MODES,
-    Points,
-    as_utility,
-    bound_utility,
-    checked_against,
-    true_space,
-)
+from gist_select.api._inputs import DIAMETER_MODES, Points, as_utility, bound_utility, checked_against, true_space
 from gist_select.constraints._budget import Budget, Quota
 from gist_select.engines._engine import Engine
 from gist_select.selectors import _gist
@@ -84,9 +77,5 @@ def gist(
 def verified_minimum(
     result: Selection, lam: float, embeddings: Space | None, budget: Budget, monitor: Monitor
 ) -> Selection:
-    minimum = (
-        np.inf
-        if embeddings is None
-        else min_distance(embeddings, result.indices, budget.preselected, monitor)
-    )
+    minimum = np.inf if embeddings is None else min_distance(embeddings, result.indices, budget.preselected, monitor)
     return result if minimum == np.inf else checked_against(result, lam, minimum)

@@ -40,17 +40,13 @@ def knn_graph(
             index raises its effort until its recall on a sample is at least 0.95.
         cache: a folder in which graphs are kept by their points and settings.
     """
-    pool = Points(
-        points, "points", _checks.choice(metric, "metric", ("euclidean", "cosine")), device, memory, engine
-    )
+    pool = Points(points, "points", _checks.choice(metric, "metric", ("euclidean", "cosine")), device, memory, engine)
     degree, backend = _checks.integer(degree, "degree", 1), _checks.choice(backend, "backend", BACKENDS)
     space = embedding_space(pool.space(), "knn_graph")
     fingerprint = "" if cache is None else space.fingerprint()
 
     def build() -> NeighborGraph:
-        return build_graph(
-            space, degree, backend, pool.engine._proposer(space), Monitor(progress), fingerprint
-        )
+        return build_graph(space, degree, backend, pool.engine._proposer(space), Monitor(progress), fingerprint)
 
     if cache is None:
         return build()

@@ -35,13 +35,7 @@ class Points:
     """The caller's points. Their shape is known at once; their values are read only by `space`."""
 
     def __init__(
-        self,
-        points: Any,
-        name: str,
-        metric: str,
-        device: Device,
-        memory: Memory,
-        engine: Engine | None = None,
+        self, points: Any, name: str, metric: str, device: Device, memory: Memory, engine: Engine | None = None
     ) -> None:
         self.metric = _checks.choice(metric, "metric", METRICS)
         self.device, self.memory = resolve_device(device, points), resolve_memory(memory)

@@ -84,9 +84,14 @@ def farthest_first_guarantee(space: Space, budget: Budget, start: int | None = N
 
 
 def _searched(
-    algorithm: str, matrix: Array, budget: Budget, picks: Array, iterations: int | None, deadline: Deadline,
+    algorithm: str,
+    matrix: Array,
+    budget: Budget,
+    picks: Array,
+    iterations: int | None,
+    deadline: Deadline,
     rng: np.random.Generator,
-) -> tuple[Array, SearchDetails]:  # fmt: skip
+) -> tuple[Array, SearchDetails]:
     rows = np.flatnonzero(budget.open_rows())
     # A pair is worth no more than either row's distance to the preselected rows.
     floors = matrix[np.ix_(rows, budget.preselected)].min(1, initial=np.inf)

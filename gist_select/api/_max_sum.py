@@ -97,9 +97,7 @@ def max_sum(
     picks, guarantee, details = solve(problem, effort)
     worth, spread = problem.utility.value(picks), summed_distance(space, picks, budget.preselected)
     exact = space.route == "exact"
-    return Selection(
-        picks, worth + lam * spread, worth, spread, exact, *guarantee, "max_sum", space.route, details
-    )
+    return Selection(picks, worth + lam * spread, worth, spread, exact, *guarantee, "max_sum", space.route, details)
 
 
 def _as_matroid(constraint: Any, rows: int, budget: Budget) -> Matroid | None:
@@ -132,13 +130,9 @@ def _if_well_behaved(problem: MaxSum, ratio: float, source: str) -> Guarantee:
 
 def greedy_guarantee(problem: MaxSum) -> Guarantee:
     if problem.matroid or problem.budget.has_quota:
-        return Guarantee(
-            None, "greedy has no guarantee under a matroid or quota; algorithm='local_search' has"
-        )
+        return Guarantee(None, "greedy has no guarantee under a matroid or quota; algorithm='local_search' has")
     if len(problem.budget.preselected):
-        return Guarantee(
-            None, "greedy's analysis does not cover preselected rows; that of 'local_search' does"
-        )
+        return Guarantee(None, "greedy's analysis does not cover preselected rows; that of 'local_search' does")
     return _if_well_behaved(problem, 0.5, "greedy max-sum diversification")
 
 
@@ -157,13 +151,9 @@ def _edge_greedy(problem: MaxSum, effort: _Effort) -> _Outcome:
 
 def _local_search(problem: MaxSum, effort: _Effort) -> _Outcome:
     start = _greedy_pair(problem, effort)[0]
-    picks, swaps, settled = local_search(
-        problem, start, effort.iterations or 100 + 20 * len(start), effort.deadline
-    )
+    picks, swaps, settled = local_search(problem, start, effort.iterations or 100 + 20 * len(start), effort.deadline)
     guarantee = (
-        _if_well_behaved(problem, 0.5, "a local optimum from the best pair")
-        if settled
-        else greedy_guarantee(problem)
+        _if_well_behaved(problem, 0.5, "a local optimum from the best pair") if settled else greedy_guarantee(problem)
     )
     return picks, guarantee, SearchDetails("local_search", iterations=swaps)
 
@@ -197,23 +187,17 @@ def _mmr(problem: MaxSum, effort: _Effort) -> _Outcome:
 
 def _qptas(problem: MaxSum, effort: _Effort) -> _Outcome:
     if problem.matroid or problem.budget.has_quota or len(problem.budget.preselected):
-        raise InputError(
-            "algorithm='qptas' takes no constraint, quota or preselected rows: use 'local_search'"
-        )
+        raise InputError("algorithm='qptas' takes no constraint, quota or preselected rows: use 'local_search'")
     picks, by_the_proof, work = ball_scheme(
         problem, effort.eps, effort.scheme, effort.iterations, effort.deadline, effort.rng
     )
-    guarantee = Guarantee(
-        None, "the scheme ran with cheaper constants than its proof needs, or ran out of budget"
-    )
+    guarantee = Guarantee(None, "the scheme ran with cheaper constants than its proof needs, or ran out of budget")
     if picks is None:
         picks, guarantee, _ = _greedy(problem, effort)
     elif by_the_proof:
         dispersion = isinstance(problem.utility, Linear) and not problem.utility.weights.any()
         ratio = 1 - effort.eps if dispersion else max(0.0, 1 - 1 / np.e - effort.eps)
-        guarantee = _if_well_behaved(
-            problem, ratio, "the ball scheme, with every subgraph step solved exactly"
-        )
+        guarantee = _if_well_behaved(problem, ratio, "the ball scheme, with every subgraph step solved exactly")
     return picks, guarantee, SearchDetails("qptas", iterations=work)
 
 

@@ -47,11 +47,7 @@ class Request:
     @property
     def worth(self) -> Array:
         """What each row adds to the objective's score term."""
-        return (
-            np.zeros(self.space.size)
-            if self.scores is None
-            else (1 - self.diversity) * self.scores / self.budget.k
-        )
+        return np.zeros(self.space.size) if self.scores is None else (1 - self.diversity) * self.scores / self.budget.k
 
     @property
     def lam(self) -> float:
@@ -79,26 +75,15 @@ def _auto(request: Request) -> Picks:
     rows, minimum, details = auto(
         request.space, request.scores, request.budget, request.diversity, rng, request.monitor
     )
-    return Picks(
-        rows, Guarantee(None, "the rule is tuned for accuracy, not for the objective"), minimum, details
-    )
+    return Picks(rows, Guarantee(None, "the rule is tuned for accuracy, not for the objective"), minimum, details)
 
 
 def _gist_with(utility: Utility, request: Request) -> Picks:
     space, budget = request.space, request.budget
     result = gist(
-        space,
-        bound_utility(utility, space, budget),
-        budget,
-        request.lam,
-        request.eps,
-        True,
-        "auto",
-        request.monitor,
+        space, bound_utility(utility, space, budget), budget, request.lam, request.eps, True, "auto", request.monitor
     )
-    return Picks(
-        result.indices, Guarantee(result.guarantee, result.guarantee_reason), result.diversity, result.details
-    )
+    return Picks(result.indices, Guarantee(result.guarantee, result.guarantee_reason), result.diversity, result.details)
 
 
 def _gist(request: Request) -> Picks:
@@ -106,9 +91,7 @@ def _gist(request: Request) -> Picks:
 
 
 def _max_sum(request: Request) -> Picks:
-    problem = MaxSum(
-        request.space, Linear(request.worth), request.lam / max(1, request.pairs), request.budget
-    )
+    problem = MaxSum(request.space, Linear(request.worth), request.lam / max(1, request.pairs), request.budget)
     return Picks(greedy_picks(problem, NO_ROWS, request.monitor), greedy_guarantee(problem))
 
 
@@ -119,9 +102,7 @@ def _max_min(request: Request) -> Picks:
 
 def _mmr(request: Request) -> Picks:
     bonus = request.worth * request.budget.k
-    rows, minimum = farthest_first(
-        request.space, request.budget, request.monitor, bonus=bonus, weight=request.lam
-    )
+    rows, minimum = farthest_first(request.space, request.budget, request.monitor, bonus=bonus, weight=request.lam)
     return Picks(rows, Guarantee(None, "maximal marginal relevance is a heuristic"), minimum)
 
 

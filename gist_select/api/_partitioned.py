@@ -29,9 +29,17 @@ def check_partition(partition: Any, labels: Any) -> None:
 
 @exact_math()
 def _solve_part(
-    device: torch.device, vectors: Any, metric: str, memory: int, method: str, scores: Array | None, budget: Budget,
-    diversity: float, eps: float, seed: int,
-) -> Array:  # fmt: skip
+    device: torch.device,
+    vectors: Any,
+    metric: str,
+    memory: int,
+    method: str,
+    scores: Array | None,
+    budget: Budget,
+    diversity: float,
+    eps: float,
+    seed: int,
+) -> Array:
     space = Points(vectors, "embeddings", metric, device, memory).space()
     return METHODS[method](Request(space, scores, budget, diversity, eps, seed, SILENT)).rows
 
@@ -41,9 +49,7 @@ def partitioned(request: Request, pool: Points, method: str, partition: str | in
     if partition == "labels":
         parts = encode_labels(labels)[1]
     else:
-        count = (
-            -(-space.size // ROWS_PER_PART) if partition == "clusters" else min(int(partition), space.size)
-        )
+        count = -(-space.size // ROWS_PER_PART) if partition == "clusters" else min(int(partition), space.size)
         parts = cluster_rows(space, count)
     plan = part_budgets(parts, request.budget)
     largest = max(len(rows) for rows, _ in plan)
@@ -57,15 +63,7 @@ def partitioned(request: Request, pool: Points, method: str, partition: str | in
         for number, (rows, budget) in list(enumerate(plan))[first:]:
             scores = None if request.scores is None else request.scores[rows]
             settings = (request.diversity, request.eps, request.seed + number)
-            yield (
-                space.source.take(rows).cpu(),
-                pool.metric,
-                space.memory,
-                method,
-                scores,
-                budget,
-                *settings,
-            )
+            yield (space.source.take(rows).cpu(), pool.metric, space.memory, method, scores, budget, *settings)
 
     with monitor.task("Parts", len(plan)) as advance:
         for places in pool.engine._map(_solve_part, jobs(done), space.device):
@@ -77,7 +75,5 @@ def partitioned(request: Request, pool: Points, method: str, partition: str | in
         tuple(len(rows) for rows, _ in plan),
         tuple(budget.k for _, budget in plan),
     )
-    reason = (
-        "the method's guarantee holds within each part only: picks of different parts were never compared"
-    )
+    reason = "the method's guarantee holds within each part only: picks of different parts were never compared"
     return Picks(picks, Guarantee(None, reason), details=details, route="partitioned")

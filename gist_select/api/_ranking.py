@@ -57,11 +57,7 @@ def dcg_rank(
         order = _dcg.greedy(instance, NO_ROWS)
     if algorithm in ("auto", "exact"):
         order = _dcg.polished(instance, order, iterations if algorithm == "auto" else None, deadline, rng)
-        nodes = (
-            min(AUTO_NODES, 10**8 // instance.members.size)
-            if algorithm == "auto"
-            else iterations or EXACT_NODES
-        )
+        nodes = min(AUTO_NODES, 10**8 // instance.members.size) if algorithm == "auto" else iterations or EXACT_NODES
         order, bound = _dcg.search(instance, order, nodes, deadline)
         if algorithm == "auto" and _dcg_ptas.variables(instance) <= AUTO_VARIABLES:
             relaxation = _dcg_ptas.relax(instance, 0, deadline)
@@ -72,23 +68,13 @@ def dcg_rank(
     optimal = bound <= value * (1 + 1e-7)
     guarantee = OPTIMAL if optimal else Guarantee(value / bound, "this run's share of its own upper bound")
     return Ranking(
-        order,
-        value,
-        whole.cover_times(order),
-        value if optimal else bound,
-        lp_bound,
-        optimal,
-        *guarantee,
-        algorithm,
+        order, value, whole.cover_times(order), value if optimal else bound, lp_bound, optimal, *guarantee, algorithm
     )
 
 
 def _require_reach(instance: Instance, algorithm: str) -> None:
     elements, horizon = len(instance.members), instance.horizon
-    if (
-        algorithm == "exact"
-        and min(elements * np.log10(2), horizon * np.log10(elements)) > EXACT_STATES_LOG10
-    ):
+    if algorithm == "exact" and min(elements * np.log10(2), horizon * np.log10(elements)) > EXACT_STATES_LOG10:
         raise BudgetError(
             f"algorithm='exact' cannot order {elements:,} distinct elements over {horizon} places: use 'auto'"
         )
@@ -102,10 +88,7 @@ def _instance(sets: Any, requirements: Any, n: int | None) -> Instance:
     if isinstance(sets, Mapping | str) or not isinstance(sets, Iterable):
         raise InputError(f"sets must be a list of sets of element numbers, not a {type(sets).__name__}")
     limit = 2**62 if n is None else _checks.integer(n, "n", 1)
-    lists = [
-        _checks.row_numbers(_distinct(members, row), f"sets[{row}]", limit)
-        for row, members in enumerate(sets)
-    ]
+    lists = [_checks.row_numbers(_distinct(members, row), f"sets[{row}]", limit) for row, members in enumerate(sets)]
     if not lists:
         raise InputError("sets is empty: there is nothing to rank for")
     needs = _requirements(requirements, len(lists))
@@ -116,9 +99,7 @@ def _instance(sets: Any, requirements: Any, n: int | None) -> Instance:
             )
     n = n or 1 + max(int(members.max()) for members in lists)
     if 10 * n * len(lists) > DEFAULT_MEMORY:
-        raise BudgetError(
-            f"{n:,} elements by {len(lists):,} sets is past the limit of {DEFAULT_MEMORY // 10:,} pairs"
-        )
+        raise BudgetError(f"{n:,} elements by {len(lists):,} sets is past the limit of {DEFAULT_MEMORY // 10:,} pairs")
     table = np.zeros((n, len(lists)), bool)
     for row, members in enumerate(lists):
         table[members, row] = True
@@ -136,9 +117,6 @@ def _requirements(requirements: Any, count: int) -> Array:
     given = _checks.numeric(1 if requirements is None else requirements, "requirements")
     needs = _checks.vector(np.full(count, given) if given.ndim == 0 else given, "requirements", count)
     _checks.refuse(
-        (needs < 1) | (needs % 1 != 0) | (needs > 2**53),
-        needs,
-        "requirements",
-        "be whole numbers of at least 1",
+        (needs < 1) | (needs % 1 != 0) | (needs > 2**53), needs, "requirements", "be whole numbers of at least 1"
     )
     return needs.astype(np.int64)

@@ -46,9 +46,7 @@ def _score(outputs: Any, kind: str, formula: Callable[[Tensor], Tensor]) -> Any:
     probabilities = _are_probabilities(source, kind)
     # In float64, so that confident rows keep their order and do not all round to 0.
     pieces = (source.take(piece).double() for piece in source.pieces())
-    scores = torch.cat(
-        [formula(piece if probabilities else piece.softmax(1)) for piece in pieces]
-    ).clamp_min_(0)
+    scores = torch.cat([formula(piece if probabilities else piece.softmax(1)) for piece in pieces]).clamp_min_(0)
     if not isinstance(outputs, Tensor):
         return to_host(scores)
     return scores if outputs.dtype == torch.float64 else scores.float()
@@ -63,13 +61,9 @@ def _are_probabilities(source: Source, kind: str) -> bool:
         unlike = (values.amin(1) < 0) | ((values.sum(1) - 1).abs() > 0.02)
         broken, unlike = torch.from_numpy(to_host(torch.stack([broken, unlike])))
         if broken.any():
-            raise InputError(
-                f"outputs must be finite, but row {piece.start + int(broken.int().argmax())} is not"
-            )
+            raise InputError(f"outputs must be finite, but row {piece.start + int(broken.int().argmax())} is not")
         if unlike.any() and kind == "probabilities":
             row = piece.start + int(unlike.int().argmax())
-            raise InputError(
-                f"outputs row {row} is not probabilities (at least 0, summing to 1): use kind='logits'"
-            )
+            raise InputError(f"outputs row {row} is not probabilities (at least 0, summing to 1): use kind='logits'")
         verdict &= not unlike.any()
     return verdict

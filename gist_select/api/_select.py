@@ -77,10 +77,7 @@ def select(
     budget = Budget.checked(pool.size, k, preselected, labels, quota)
     scaled = None if scores is None else _scaled(_checks.vector(scores, "scores", pool.size, signed=True))
     _checks.choice(method, "method", METHODS)
-    diversity, eps = (
-        _checks.number(diversity, "diversity", 0, 1),
-        _checks.number(eps, "eps", 0, 1, strict=True),
-    )
+    diversity, eps = (_checks.number(diversity, "diversity", 0, 1), _checks.number(eps, "eps", 0, 1, strict=True))
     threshold_steps(eps)
     check_partition(partition, labels)
     seed, graph = _checks.integer(seed, "seed"), _checked_graph(graph, pool, partition)
@@ -99,16 +96,12 @@ def select(
 
     with monitoring(progress, checkpoint, checkpoint_every, job) as monitor:
         request = Request(space, scaled, budget, diversity, eps, seed, monitor)
-        picks = (
-            partitioned(request, pool, method, partition, labels) if partition else METHODS[method](request)
-        )
+        picks = partitioned(request, pool, method, partition, labels) if partition else METHODS[method](request)
         distance, exact = _distance_term(request, picks, whole, method == "max_sum", verify)
     mean = 0.0 if scaled is None else float(scaled[picks.rows].mean())
     objective = (1 - diversity) * mean + diversity * distance / (whole.diameter().value or 1.0)
     route = picks.route or space.route
-    return Selection(
-        picks.rows, objective, mean, distance, exact, *picks.guarantee, method, route, picks.details
-    )
+    return Selection(picks.rows, objective, mean, distance, exact, *picks.guarantee, method, route, picks.details)
 
 
 def _scaled(scores: Array) -> Array:
@@ -134,9 +127,7 @@ def _work(space: Space, pairs: int) -> int:
     return pairs * getattr(space, "dimensions", 0)
 
 
-def _distance_term(
-    request: Request, picks: Picks, whole: Space, mean: bool, verify: bool | None
-) -> tuple[float, bool]:
+def _distance_term(request: Request, picks: Picks, whole: Space, mean: bool, verify: bool | None) -> tuple[float, bool]:
     """The picks' mean or smallest distance, and whether that is the true figure."""
     rows, preselected = picks.rows, request.budget.preselected
     if request.pairs == 0:

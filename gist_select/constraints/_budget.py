@@ -30,9 +30,7 @@ class Budget:
         return Budget(k, preselected, np.zeros(rows, np.int64), np.array([k]))
 
     @staticmethod
-    def checked(
-        rows: int, k: Any, preselected: Any = None, labels: Any = None, quota: Quota = None
-    ) -> "Budget":
+    def checked(rows: int, k: Any, preselected: Any = None, labels: Any = None, quota: Quota = None) -> "Budget":
         fixed = _checks.row_numbers(preselected, "preselected", rows)
         count = _checks.budget(k, rows, rows - len(fixed))
         if labels is not None:
@@ -112,9 +110,7 @@ def _quota_counts(quota: Quota, names: list[Hashable], available: Array, k: int)
         counts = np.full(len(names), k // len(names))
         counts[np.argsort(-available, kind="stable")[: k % len(names)]] += 1
     else:
-        raise InputError(
-            f"quota must be 'proportional', 'equal' or a mapping from label to count, not {quota!r}"
-        )
+        raise InputError(f"quota must be 'proportional', 'equal' or a mapping from label to count, not {quota!r}")
     for short in np.flatnonzero(counts > available)[:1]:
         raise InputError(
             f"quota asks for {counts[short]} rows of class {names[short]!r}, which has {available[short]} candidates"

@@ -50,9 +50,7 @@ class Matchings:
     def __init__(self, edges: Iterable[Sequence[Hashable]], max_size: int | None = None) -> None:
         self.elements = edge_pairs(edges)
         numbers: dict[Hashable, int] = {}
-        self._ends = [
-            tuple(numbers.setdefault(node, len(numbers)) for node in edge) for edge in self.elements
-        ]
+        self._ends = [tuple(numbers.setdefault(node, len(numbers)) for node in edge) for edge in self.elements]
         self._max_size = len(numbers) if max_size is None else _checks.integer(max_size, "max_size", 1)
         if all(tail == head for tail, head in self._ends):
             raise InputError("edges holds only loops, so the family of matchings is empty")

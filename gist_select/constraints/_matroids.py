@@ -58,9 +58,7 @@ class PartitionMatroid(Matroid):
         table = caps if isinstance(caps, Mapping) else dict.fromkeys(names, caps)
         for label in set(table) - set(names):
             raise InputError(f"caps names class {label!r}, which no row has")
-        self._caps = np.array(
-            [_checks.integer(table.get(name, self.size), f"caps[{name!r}]") for name in names]
-        )
+        self._caps = np.array([_checks.integer(table.get(name, self.size), f"caps[{name!r}]") for name in names])
 
     def _within_caps(self, rows: list[int]) -> bool:
         return bool((np.bincount(self._classes[rows], minlength=len(self._caps)) <= self._caps).all())
@@ -97,9 +95,7 @@ class GraphicMatroid(Matroid):
 
 def edge_pairs(edges: Any) -> list[tuple[Hashable, Hashable]]:
     """From a list of pairs, an array of two columns or a NetworkX graph."""
-    edges = (
-        edges.edges() if hasattr(edges, "edges") else edges.tolist() if hasattr(edges, "tolist") else edges
-    )
+    edges = edges.edges() if hasattr(edges, "edges") else edges.tolist() if hasattr(edges, "tolist") else edges
     pairs = []
     for row, edge in enumerate(edges):
         if not isinstance(edge, tuple | list) or len(edge) != 2:

@@ -121,9 +121,7 @@ class RayEngine(Engine):
 
 
 class _ShardedSpace(EmbeddingSpace):
-    def __init__(
-        self, engine: RayEngine, source: Source, cosine: bool, device: torch.device, memory: int
-    ) -> None:
+    def __init__(self, engine: RayEngine, source: Source, cosine: bool, device: torch.device, memory: int) -> None:
         super().__init__(source, cosine, device, memory)
         self.engine = engine
 
@@ -132,11 +130,7 @@ class _ShardedSpace(EmbeddingSpace):
         """Each worker, its rows, and their description in Ray's object store."""
         team, put = self.engine._team(), self.engine._ray.put
         return [
-            (
-                worker,
-                span,
-                put(Shard(uuid.uuid4().hex, shard_parts(self.source, span), self.frame, self.memory)),
-            )
+            (worker, span, put(Shard(uuid.uuid4().hex, shard_parts(self.source, span), self.frame, self.memory)))
             for worker, span in zip(team, spans(self.size, -(-self.size // len(team))), strict=False)
         ]
 
@@ -186,9 +180,7 @@ class _ShardedProposer:
     def approximate(self, rows: Array, count: int, probes: int) -> Proposals:
         return self._merged(rows, count, True, self._basis, probes)
 
-    def _merged(
-        self, rows: Array, count: int, use_faiss: bool, basis: Array | None, probes: int
-    ) -> Proposals:
+    def _merged(self, rows: Array, count: int, use_faiss: bool, basis: Array | None, probes: int) -> Proposals:
         pieces = []
         for _, queries in self.space.sent(rows):
             asked = [

@@ -45,11 +45,7 @@ def shard_parts(source: Source, span: slice) -> list[FileRows | Array]:
         rows = slice(max(0, span.start - first), min(len(part), span.stop - first))
         if rows.start < rows.stop:
             path = str(getattr(part, "filename", ""))
-            is_file = (
-                path.endswith(".npy")
-                and isinstance(part.base, mmap.mmap)
-                and getattr(part, "mode", "") != "c"
-            )
+            is_file = path.endswith(".npy") and isinstance(part.base, mmap.mmap) and getattr(part, "mode", "") != "c"
             parts.append(FileRows(path, rows) if is_file else np.asarray(part[rows]))
     return parts
 

@@ -27,20 +27,14 @@ def _reading(path: Path) -> Iterator[None]:
     except (FormatError, PermissionError):
         raise
     except Exception as error:  # The libraries raise nearly anything on damaged files.
-        reason = (
-            _OBJECTS
-            if "weights_only" in str(error)
-            else f"cannot be read: {' '.join(str(error).split())[:200]}"
-        )
+        reason = _OBJECTS if "weights_only" in str(error) else f"cannot be read: {' '.join(str(error).split())[:200]}"
         raise FormatError(f"{path} {reason}") from None
 
 
 def _holds_objects(stream: Any, available: int, path: Path) -> bool:
     """Reads an .npy header, and refuses one that declares more than there is."""
     first = np.lib.format.read_magic(stream) == (1, 0)
-    shape, _, dtype = (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(
-        stream
-    )
+    shape, _, dtype = (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(stream)
     size = math.prod(shape) * max(1, dtype.itemsize)
     if not dtype.hasobject and size > available - stream.tell():
         raise FormatError(f"{path} is truncated: its header declares shape {shape}, {size:,} bytes")
@@ -81,11 +75,7 @@ def read_torch(path: Path) -> dict[str, Array]:
         stored = torch.load(path, "cpu", weights_only=True, mmap=zipped)
         arrays = {}
         for name, value in (stored if isinstance(stored, dict) else {"array": stored}).items():
-            if (
-                isinstance(value, list | tuple)
-                and value
-                and all(isinstance(item, str | int | float) for item in value)
-            ):
+            if isinstance(value, list | tuple) and value and all(isinstance(item, str | int | float) for item in value):
                 _limits.check_expansion(path, len(value) * max(len(str(item)) for item in value))
                 arrays[str(name)] = np.array(value)
             elif isinstance(value, torch.Tensor):

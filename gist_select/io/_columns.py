@@ -19,9 +19,7 @@ def named_columns(table: Table, key: Any, option: str) -> list[int]:
         return [column for part in key for column in named_columns(table, part, option)]
     everything, text = list(range(len(table.names))), str(key)
     found = [column for column in everything if table.names[column] == text]
-    found = found or [
-        column for column in everything if fnmatchcase(plain_name(table.names[column]), plain_name(text))
-    ]
+    found = found or [column for column in everything if fnmatchcase(plain_name(table.names[column]), plain_name(text))]
     if span := re.fullmatch(r"(-?\d+)?:(-?\d+)?", text):
         found = found or everything[slice(*(int(end) if end else None for end in span.groups()))]
     elif isinstance(key, int) and -len(everything) <= key < len(everything):
@@ -34,9 +32,7 @@ def named_columns(table: Table, key: Any, option: str) -> list[int]:
 def only(table: Table, columns: list[int], role: str, option: str) -> int:
     if len(columns) != 1:
         found = (
-            f"several candidates ({table.listed(columns)})"
-            if columns
-            else f"no candidate (it has {table.listed()})"
+            f"several candidates ({table.listed(columns)})" if columns else f"no candidate (it has {table.listed()})"
         )
         raise FormatError(f"{table.path} has {found} for the {role}: name one with {option}")
     return columns[0]
@@ -57,15 +53,8 @@ def id_column(table: Table, given: Any, taken: list[int]) -> int | None:
     if named:
         exact = [column for column in named if plain_name(table.names[column]) in ("id", "ids")]
         return only(table, exact or named, "ids", "the option id_column")
-    first = next(
-        (column for column, role in enumerate(found) if role != "index" or table.kind(column) == "text"), None
-    )
-    if (
-        first is not None
-        and first not in taken
-        and found[first] in (None, "index")
-        and table.kind(first) == "text"
-    ):
+    first = next((column for column, role in enumerate(found) if role != "index" or table.kind(column) == "text"), None)
+    if first is not None and first not in taken and found[first] in (None, "index") and table.kind(first) == "text":
         cells = table.columns[first].to_pylist()
         if 2 * len(set(map(str, cells))) > len(cells):
             return first
@@ -107,10 +96,7 @@ def vector_column(table: Table, role: str, key: Any, ids: Any) -> int:
         return column
     spoken_for = None if wanted else id_column(table, ids, [])
     return only(
-        table,
-        wanted or [column for column in usable if found[column] is None and column != spoken_for],
-        role,
-        option,
+        table, wanted or [column for column in usable if found[column] is None and column != spoken_for], role, option
     )
 
 
@@ -121,9 +107,7 @@ def feature_columns(table: Table, role: str, key: Any, ids: Any) -> tuple[list[i
         columns = named_columns(table, key, option)
     else:
         given = [] if ids is None else [id_column(table, ids, [])]
-        columns = [
-            column for column, other in enumerate(found) if other in (None, role) and column not in given
-        ]
+        columns = [column for column, other in enumerate(found) if other in (None, role) and column not in given]
         columns = [column for column in columns if role == "logits" and found[column]] or columns
     lists = [column for column in columns if table.kind(column) == "list"]
     if lists:
@@ -142,7 +126,8 @@ def feature_columns(table: Table, role: str, key: Any, ids: Any) -> tuple[list[i
     ]
     if not columns:
         raise FormatError(
-            f"{table.path} has no numeric columns for the {role} (it has {table.listed()}); see the options delimiter and {option}"
+            f"{table.path} has no numeric columns for the {role} (it has {table.listed()});"
+            f" see the options delimiter and {option}"
         )
     values = table.numbers(columns)
     if suspects := _suspects(table, columns, values):

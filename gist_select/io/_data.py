@@ -63,10 +63,7 @@ def _suffix(path: Path) -> str:
 
 
 def _natural(path: Path) -> list[Any]:
-    return [
-        int(part) if place % 2 else part
-        for place, part in enumerate(re.split(r"([0-9]+)", str(path).lower()))
-    ]
+    return [int(part) if place % 2 else part for place, part in enumerate(re.split(r"([0-9]+)", str(path).lower()))]
 
 
 def shard_files(location: PathLike) -> list[Path]:
@@ -104,15 +101,14 @@ def read_field(location: PathLike, role: str, options: ReadOptions) -> Field:
         ]
         if layouts[0] != layouts[1]:
             raise FormatError(
-                f"the shards {first.source} and {field.source} differ in their columns or ids: choose shards of one kind with a glob"
+                f"the shards {first.source} and {field.source} differ in their columns or ids:"
+                " choose shards of one kind with a glob"
             )
     parts = [field.values for field in fields]
     if role in MATRICES:
         values: Any = Shards(parts)
     else:
-        values = (
-            [cell for part in parts for cell in part] if isinstance(parts[0], list) else np.concatenate(parts)
-        )
+        values = [cell for part in parts for cell in part] if isinstance(parts[0], list) else np.concatenate(parts)
     ids = None if first.ids is None else [name for field in fields for name in field.ids or ()]
     return Field(str(location), values, ids, first.columns)
 
@@ -174,8 +170,7 @@ def _as_texts(values: Array) -> list[str]:
     ):
         values = values.astype(np.int64)
     return [
-        cell.decode(errors="backslashreplace") if isinstance(cell, bytes) else str(cell)
-        for cell in values.tolist()
+        cell.decode(errors="backslashreplace") if isinstance(cell, bytes) else str(cell) for cell in values.tolist()
     ]
 
 
@@ -186,28 +181,18 @@ def _from_arrays(path: Path, arrays: dict[str, Array], role: str, options: ReadO
     values: Any = arrays[name]
     if not _fits(values, role):
         wanted = (
-            "a matrix of numbers"
-            if role in MATRICES
-            else "one number a row"
-            if role == "scores"
-            else "one value a row"
+            "a matrix of numbers" if role in MATRICES else "one number a row" if role == "scores" else "one value a row"
         )
-        raise FormatError(
-            f"{path} must hold {wanted} for the {role}, not {values.dtype} of shape {values.shape}"
-        )
+        raise FormatError(f"{path} must hold {wanted} for the {role}, not {values.dtype} of shape {values.shape}")
     if role in ("labels", "ids") or (role == "preselected" and values.dtype != bool):
         if values.dtype.kind == "f" and np.isnan(values).any():
             raise FormatError(f"{path}, row {int(np.isnan(values).argmax())}: NaN is not one of the {role}")
         values = _as_texts(values)
     if role == "preselected":
-        return Field(
-            str(path), values, None, ("index" if path.name == "indices.npy" else role_of(name) or "",)
-        )
+        return Field(str(path), values, None, ("index" if path.name == "indices.npy" else role_of(name) or "",))
     given = options.id_column
     named = [
-        other
-        for other in arrays
-        if other != name and (role_of(other) == "ids" if given is None else other == given)
+        other for other in arrays if other != name and (role_of(other) == "ids" if given is None else other == given)
     ]
     named = [other for other in named if plain_name(other) in ("id", "ids")] or named
     if len(named) > 1:
@@ -238,10 +223,7 @@ def _chosen_array(path: Path, arrays: dict[str, Array], role: str, key: Any) -> 
             name for name in fitting if role_of(name) is None
         ]
     if len(candidates) != 1:
-        listed = (
-            ", ".join(f"{name} {arrays[name].shape}" for name in (candidates or list(arrays))[:12])
-            or "no arrays"
-        )
+        listed = ", ".join(f"{name} {arrays[name].shape}" for name in (candidates or list(arrays))[:12]) or "no arrays"
         found = "several candidates" if candidates else "no candidate" if key is None else f"no array {key!r}"
         raise FormatError(f"{path} has {found} for the {role}: name one with {role}_key (it holds {listed})")
     return candidates[0]

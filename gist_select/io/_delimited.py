@@ -32,9 +32,7 @@ def read_delimited(path: Path, options: ReadOptions, role: str) -> Table:
     """The role settles close calls: scores may be one column with decimal commas, and names may hold spaces."""
     decimal = _option(options.decimal, "decimal", DECIMALS)
     delimiter = _option(options.delimiter, "delimiter", DELIMITERS)
-    lines: Iterator[Line] = (
-        line for line in numbered_lines(path, options.encoding, marking=True) if line[1].strip()
-    )
+    lines: Iterator[Line] = (line for line in numbered_lines(path, options.encoding, marking=True) if line[1].strip())
     if role == "edges":
         lines = (line for line in lines if line[1].lstrip()[0] not in "#%")
     sample = _sample(lines)
@@ -42,11 +40,7 @@ def read_delimited(path: Path, options: ReadOptions, role: str) -> Table:
         delimiter, sample = delimiter or declared[1], sample[1:]
     if delimiter is None:
         delimiter = _guess_delimiter(path, sample, role in ("ids", "labels", "preselected"))
-        if (
-            delimiter == ","
-            and (decimal == "," or role == "scores")
-            and _is_one_column(path, sample, decimal)
-        ):
+        if delimiter == "," and (decimal == "," or role == "scores") and _is_one_column(path, sample, decimal):
             delimiter, decimal = _NONE, ","
     rows = _rows(path, itertools.chain(sample, lines), delimiter)
     first = list(itertools.islice(rows, len(sample)))
@@ -67,9 +61,7 @@ def read_delimited(path: Path, options: ReadOptions, role: str) -> Table:
         names = ["", *header]  # R leaves the row names' column out of the header.
     numbers, columns = _columns(path, itertools.chain(first[start:], rows), width)
     kept = [
-        place
-        for place in range(width)
-        if (header and names[place]) or pc.any(pc.not_equal(columns[place], "")).as_py()
+        place for place in range(width) if (header and names[place]) or pc.any(pc.not_equal(columns[place], "")).as_py()
     ]
     if not header:
         names = [str(place - kept[0]) for place in range(width)]
@@ -155,11 +147,7 @@ def _is_one_column(path: Path, sample: list[Line], decimal: str | None) -> bool:
     texts = [text.strip() for _, text in sample]
     body = list(itertools.dropwhile(lambda text: not NUMBER.fullmatch(text), texts))
     heading = texts[: len(texts) - len(body)]
-    if (
-        decimal == "."
-        or not body
-        or not all(re.fullmatch(r"[+-]?\d+(,\d+)?([eE][+-]?\d+)?", text) for text in body)
-    ):
+    if decimal == "." or not body or not all(re.fullmatch(r"[+-]?\d+(,\d+)?([eE][+-]?\d+)?", text) for text in body):
         return False
     if heading:
         return "," not in heading[-1]
@@ -170,9 +158,7 @@ def _is_one_column(path: Path, sample: list[Line], decimal: str | None) -> bool:
     ):
         return True
     raise at_line(
-        path,
-        sample[0][0],
-        f"{shown(body[0])} may be one number or two: set the option decimal to 'comma' or 'point'",
+        path, sample[0][0], f"{shown(body[0])} may be one number or two: set the option decimal to 'comma' or 'point'"
     )
 
 
@@ -208,11 +194,7 @@ class _Shape:
 
     def is_title(self, cells: list[str]) -> bool:
         """A row of another width that does not start with a number, and has none where the data does."""
-        return (
-            _filled(cells) != len(self.numeric)
-            and not self.has_numbers(cells)
-            and cells[0].lower() not in MISSING
-        )
+        return _filled(cells) != len(self.numeric) and not self.has_numbers(cells) and cells[0].lower() not in MISSING
 
     def has_numbers(self, cells: list[str]) -> bool:
         return any(wanted and _is_data(cell) for cell, wanted in zip(cells, self.numeric, strict=False))
@@ -230,13 +212,9 @@ class _Shape:
             return False
         counted, known = [cell for cell in cells if _is_data(cell)], any(map(is_known, cells))
         if counted:
-            in_order = any(
-                counted == [str(first + place) for place in range(len(counted))] for first in (0, 1)
-            )
+            in_order = any(counted == [str(first + place) for place in range(len(counted))] for first in (0, 1))
             return in_order and (known or not cells[0])
-        words = (
-            wanted and cell.lower() not in MISSING for cell, wanted in zip(cells, self.numeric, strict=False)
-        )
+        words = (wanted and cell.lower() not in MISSING for cell, wanted in zip(cells, self.numeric, strict=False))
         return known or any(words)
 
 
@@ -278,9 +256,7 @@ def _counts_columns(path: Path, row: Row, body: list[list[str]]) -> bool:
     if any(NUMBER.fullmatch(cell) and not INTEGER.fullmatch(cell) for other in body for cell in other[:2]):
         return True
     if len(cells) > 3:
-        raise at_line(
-            path, number, "0, 1, 2, ... may be a header or data: set the option header to true or false"
-        )
+        raise at_line(path, number, "0, 1, 2, ... may be a header or data: set the option header to true or false")
     return False
 
 
@@ -297,14 +273,10 @@ def _columns(path: Path, rows: Iterable[Row], width: int) -> tuple[np.ndarray, l
                     )
                 cells[:] = [*cells, *[""] * (width - len(cells))][:width]
         numbers.append(np.array([number for number, _ in batch]))
-        chunks.append(
-            [pa.array(column, pa.string()) for column in zip(*(cells for _, cells in batch), strict=True)]
-        )
+        chunks.append([pa.array(column, pa.string()) for column in zip(*(cells for _, cells in batch), strict=True)])
         last = batch[-1]
     if not chunks:
-        raise FormatError(
-            f"{path} holds a header but no rows; if that line is data, set the option header to false"
-        )
+        raise FormatError(f"{path} holds a header but no rows; if that line is data, set the option header to false")
     if width > 1 and last[1][0].lower().rstrip(":") in ("total", "totals", "grand total"):
         raise at_line(path, last[0], "this looks like a row of totals, not data: remove it")
     return np.concatenate(numbers), [pa.chunked_array(column) for column in zip(*chunks, strict=True)]

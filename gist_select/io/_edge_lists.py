@@ -41,9 +41,7 @@ def read_edge_list(
     """
     file = _limits.existing_file(str(path))
     offset = _checks.number(weight_offset, "weight_offset", -np.inf)
-    opening = [
-        line.strip().lower() for _, line in itertools.islice(numbered_lines(file, encoding, marking=True), 5)
-    ]
+    opening = [line.strip().lower() for _, line in itertools.islice(numbered_lines(file, encoding, marking=True), 5)]
     notes = " ".join(line[:200] for line in opening if line.startswith(("#", "%")))
     if "%%matrixmarket" in notes:
         raise FormatError(f"{file} is a Matrix Market file: read it with scipy.io.mmread and pass the matrix")
@@ -63,8 +61,7 @@ def read_edge_list(
     ends = [table.texts(tail), table.texts(head)]
     integers = all(re.fullmatch(r"(0|-?[1-9][0-9]{0,17})(\.0+)?", node) for node in {*ends[0], *ends[1]})
     pairs = zip(
-        *([int(node.partition(".")[0]) for node in nodes] if integers else nodes for nodes in ends),
-        strict=True,
+        *([int(node.partition(".")[0]) for node in nodes] if integers else nodes for nodes in ends), strict=True
     )
     tails, heads = (
         np.fromiter((numbers.setdefault(node, len(numbers)) for pair in pairs for node in pair), np.int64)
@@ -72,19 +69,13 @@ def read_edge_list(
         .T
     )
     if directed is False or (directed is None and re.search(r"% *(sym|bip)\b|# *undirected", notes)):
-        tails, heads, weights = (
-            np.concatenate([tails, heads]),
-            np.concatenate([heads, tails]),
-            np.tile(weights, 2),
-        )
+        tails, heads, weights = (np.concatenate([tails, heads]), np.concatenate([heads, tails]), np.tile(weights, 2))
     return Digraph(list(numbers), tails, heads, weights)
 
 
 def _ends(table: Table) -> tuple[int, int]:
     names = [plain_name(name) for name in table.names]
-    tails, heads = (
-        [column for column, name in enumerate(names) if name in usual] for usual in (TAILS, HEADS)
-    )
+    tails, heads = ([column for column, name in enumerate(names) if name in usual] for usual in (TAILS, HEADS))
     if tails and heads:
         return tails[0], heads[0]
     columns = [
@@ -120,9 +111,7 @@ def _weight_column(table: Table, given: str | int | None, ends: tuple[int, int])
         for column in others
         if table.kind(column) == "number" and role_of(table.names[column]) in (None, "scores")
     ]
-    if not named and any(
-        re.search("time|date|year", plain_name(table.names[column])) for column in unknown[:1]
-    ):
+    if not named and any(re.search("time|date|year", plain_name(table.names[column])) for column in unknown[:1]):
         raise FormatError(
             f"{table.path}: is column {table.listed(unknown[:1])} the weight? Set weight_column to its name or to none"
         )

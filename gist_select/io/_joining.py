@@ -42,9 +42,7 @@ def pool_ids(embeddings: Field, ids: Field | None, others: list[Field]) -> list[
                     f"{source} numbers its rows out of order, and {embeddings.source} has no ids to join them by:"
                     " give the embeddings' ids as data.ids, or set id_column=none to go by position"
                 )
-            log.warning(
-                "%s has no ids, so its rows are taken to be in the order of %s", embeddings.source, source
-            )
+            log.warning("%s has no ids, so its rows are taken to be in the order of %s", embeddings.source, source)
     positions(names, source)
     return list(names)
 
@@ -64,43 +62,31 @@ def aligned(field: Field, embeddings: Field, ids: list[str] | None) -> Any:
     places = positions(field.ids, field.source)
     for name in ids:
         if name not in places:
-            raise FormatError(
-                f"{field.source} lacks the id {shown(name)}; its ids look like {shown(field.ids[0])}"
-            )
+            raise FormatError(f"{field.source} lacks the id {shown(name)}; its ids look like {shown(field.ids[0])}")
     if len(places) > len(ids):
         known = set(ids)
         extra = next(name for name in places if name not in known)
         raise FormatError(f"{field.source} has the id {shown(extra)}, which {embeddings.source} lacks")
     order = [places[name] for name in ids]
-    return (
-        [field.values[row] for row in order]
-        if isinstance(field.values, list)
-        else field.values[np.array(order)]
-    )
+    return [field.values[row] for row in order] if isinstance(field.values, list) else field.values[np.array(order)]
 
 
 def preselected_rows(field: Field, ids: list[str] | None, by: str | None, rows: Array | None) -> Array:
-    """Positions in the pool from a mask, row numbers or ids. `rows` are the pool's own row numbers, if it skips some."""
+    """Positions in the pool from a mask, row numbers or ids. `rows` numbers the pool, if it skips some."""
     if not isinstance(field.values, list):
-        return np.asarray(
-            field.values if rows is None or len(field.values) <= rows[-1] else field.values[rows]
-        )
+        return np.asarray(field.values if rows is None or len(field.values) <= rows[-1] else field.values[rows])
     cells = field.values
     numbers = all(re.fullmatch(r"0|[1-9][0-9]{0,17}", cell) for cell in cells)
     places = positions(ids or [], "the pool")
     by = by or {"ids": "id" if ids or not numbers else "index", "index": "index"}.get(field.columns[0])
     if by is None and numbers and any(cell in places and places[cell] != int(cell) for cell in cells):
-        raise FormatError(
-            f"{field.source} may hold row numbers or ids: set data.preselected_by to index or id"
-        )
+        raise FormatError(f"{field.source} may hold row numbers or ids: set data.preselected_by to index or id")
     if by == "index" or (by is None and numbers):
         if not numbers:
             raise FormatError(f"{field.source} must hold row numbers from 0")
         chosen = np.array(cells, np.int64)
         if rows is not None and not np.isin(chosen, rows).all():
-            raise FormatError(
-                f"{field.source} holds row {np.setdiff1d(chosen, rows)[0]}, which is no readable image"
-            )
+            raise FormatError(f"{field.source} holds row {np.setdiff1d(chosen, rows)[0]}, which is no readable image")
         return chosen if rows is None else np.searchsorted(rows, chosen)
     for cell in cells:
         if cell not in places:

@@ -38,9 +38,7 @@ def read_letor(path: PathLike, *, encoding: str | None = None) -> dict[str, Quer
             feature, colon, value = field.partition(":")
             if not colon:
                 raise at_line(file, number, f"expected feature:value, not {shown(field)}")
-            previous = whole(
-                feature, file, number, previous + 1, _limits.COLUMNS, "the next feature's number"
-            )
+            previous = whole(feature, file, number, previous + 1, _limits.COLUMNS, "the next feature's number")
             entries.extend((len(documents), previous - 1, finite(value, file, number)))
         width, named = max(width, previous), re.search(r"docid\s*=\s*(\S+)", comment)
         queries[fields[1][4:]].append(len(documents))
@@ -53,6 +51,5 @@ def read_letor(path: PathLike, *, encoding: str | None = None) -> dict[str, Quer
     features, grades = np.zeros((len(documents), width)), np.array(relevance)
     features[rows.astype(np.int64), columns.astype(np.int64)] = values
     return {
-        query: Query([documents[row] for row in mine], grades[mine], features[mine])
-        for query, mine in queries.items()
+        query: Query([documents[row] for row in mine], grades[mine], features[mine]) for query, mine in queries.items()
     }

@@ -17,7 +17,7 @@ MATRIX_NODES = 20_000
 def check_expansion(path: Path, size: float) -> None:
     if size > max(ALWAYS_ALLOWED, EXPANSION * path.stat().st_size):
         raise FormatError(
-            f"{path} expands to over {EXPANSION} times its size, which is the limit: if it is sound, store it uncompressed"
+            f"{path} expands to over {EXPANSION} times its size, the limit: if it is sound, store it uncompressed"
         )
 
 

@@ -32,9 +32,7 @@ def read_mdplib(path: PathLike, *, encoding: str | None = None) -> tuple[Array, 
     for repeat in np.setdiff1d(np.arange(len(keys)), first)[:1]:
         raise at_line(file, int(numbers[repeat]), "this pair was given before")
     if len(keys) != size * (size - 1) // 2:
-        raise at_line(
-            file, number, f"the file ends after {len(keys):,} of the {size * (size - 1) // 2:,} pairs"
-        )
+        raise at_line(file, number, f"the file ends after {len(keys):,} of the {size * (size - 1) // 2:,} pairs")
     matrix = np.zeros((size, size))
     matrix.flat[keys.astype(np.int64)] = distances
     return matrix + matrix.T, k

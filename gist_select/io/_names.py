@@ -7,7 +7,8 @@ from gist_select.io._table import plain_name
 _PATTERNS = {
     "index": r"|index|indices|idx|row|row_?(number|num|index|id)|rank|unnamed:_?\d+|__index_level_\d+__|level_0",
     "labels": r"(.+_)?(labels?|class(es)?|categor(y|ies))(_?(id|idx|index|name))?|targets?|y",
-    "ids": r"(.+_)?(ids?|uuids?|paths?|file_?names?)|id_.+|uid|key|names?|files?|file_?paths?|image|url|(sample|image|item|doc)id",
+    "ids": r"(.+_)?(ids?|uuids?|paths?|file_?names?)|id_.+|uid|key|names?|files?|"
+    r"file_?paths?|image|url|(sample|image|item|doc)id",
     "scores": r"(.+_)?(scores?|margins?)|weights?|utility|uncertainty|entropy|loss|priority",
     "logits": r"logits?|probs?|probabilities|(logit|prob)_?\d+",
     "embeddings": r"embeddings?|emb|features?|vectors?",
@@ -26,11 +27,7 @@ def role_of(name: object) -> str | None:
 def is_known(name: str) -> bool:
     """Whether a cell is so usual a header that it is not taken for data."""
     plain = plain_name(name)
-    return (
-        len(plain) > 1
-        and not re.search(r"\d", plain)
-        and (role_of(name) is not None or plain in (*TAILS, *HEADS))
-    )
+    return len(plain) > 1 and not re.search(r"\d", plain) and (role_of(name) is not None or plain in (*TAILS, *HEADS))
 
 
 def stem(name: str) -> str | None:

@@ -66,9 +66,7 @@ def _json_records(path: Path, encoding: str | None) -> Iterator[tuple[int, dict[
             # Numbers stay as written, so that ids keep their digits.
             record = json.loads(line, parse_int=str, parse_float=str, parse_constant=str)
         except ValueError as error:
-            raise at_line(
-                path, number, f"not one JSON value ({error}); JSON Lines has one record a line"
-            ) from None
+            raise at_line(path, number, f"not one JSON value ({error}); JSON Lines has one record a line") from None
         yield number, record if isinstance(record, dict) else {"value": record}
 
 
@@ -91,15 +89,18 @@ def read_json_lines(path: Path, encoding: str | None) -> Table:
     while batch := list(itertools.islice(records, 512)):
         for number, record in batch:
             if 2 * len(record) < len(lists) - 16:
-                raise at_line(
-                    path, number, f"it has {len(record)} keys, where the first record has {len(lists)}"
-                )
+                raise at_line(path, number, f"it has {len(record)} keys, where the first record has {len(lists)}")
         numbers += [number for number, _ in batch]
         try:
-            chunks.append([
-                pa.array([_cell(record.get(name), is_list) for _, record in batch], pa.list_(pa.string()) if is_list else pa.string())
-                for name, is_list in lists.items()
-            ])  # fmt: skip
+            chunks.append(
+                [
+                    pa.array(
+                        [_cell(record.get(name), is_list) for _, record in batch],
+                        pa.list_(pa.string()) if is_list else pa.string(),
+                    )
+                    for name, is_list in lists.items()
+                ]
+            )
         except UnicodeError as error:
             raise at_line(
                 path, batch[0][0], f"a list here or below holds {shown(error.args[1])}, which is no number"

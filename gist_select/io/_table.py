@@ -16,22 +16,7 @@ from gist_select.io._text import UNDECODED, UNKNOWN_ENCODING, shown
 _GROUPING = "[ '\u00a0\u202f\u2019]"
 NUMBER = re.compile(rf"[+\-\u2212]?(?:\d|[.,]\d)(?:[\d.,]|{_GROUPING}\d{{3}})*(?:[eE][+\-\u2212]?\d+)?")
 INTEGER = re.compile(r"[+-]?\d+")
-MISSING = {
-    "",
-    "na",
-    "n/a",
-    "nan",
-    "null",
-    "none",
-    "inf",
-    "-inf",
-    "+inf",
-    "infinity",
-    "-infinity",
-    "#n/a",
-    "?",
-    "-",
-}
+MISSING = {"", "na", "n/a", "nan", "null", "none", "inf", "-inf", "+inf", "infinity", "-infinity", "#n/a", "?", "-"}
 
 
 @dataclass(frozen=True)
@@ -71,9 +56,7 @@ class Table:
         return FormatError(f"{self.path}, {place}, column {shown(self.names[column])}: {problem}")
 
     def listed(self, columns: Any = None) -> str:
-        names = [
-            shown(self.names[column]) for column in (range(len(self.names)) if columns is None else columns)
-        ]
+        names = [shown(self.names[column]) for column in (range(len(self.names)) if columns is None else columns)]
         return ", ".join(names if len(names) <= 12 else [*names[:8], "...", *names[-3:]])
 
     def kind(self, column: int) -> str:
@@ -84,9 +67,7 @@ class Table:
         if not _is_text(kind):
             numeric = (pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean, pa.types.is_decimal)
             return "number" if any(test(kind) for test in numeric) else "text"
-        cells = [
-            cell for cell in self.columns[column][:200].to_pylist() if cell and cell.lower() not in MISSING
-        ]
+        cells = [cell for cell in self.columns[column][:200].to_pylist() if cell and cell.lower() not in MISSING]
         if cells and cells[0].startswith("[") and NUMBER.match(cells[0][1:].lstrip()):
             return "list"
         return "number" if 2 * sum(bool(NUMBER.fullmatch(cell)) for cell in cells) >= len(cells) else "text"
@@ -98,15 +79,11 @@ class Table:
                 raise self.at(row, column, "the cell is empty")
             if isinstance(cell, str) and UNDECODED in cell:
                 raise self.at(row, column, UNKNOWN_ENCODING)
-        return [
-            cell.decode(errors="backslashreplace") if isinstance(cell, bytes) else str(cell) for cell in cells
-        ]
+        return [cell.decode(errors="backslashreplace") if isinstance(cell, bytes) else str(cell) for cell in cells]
 
     def numbers(self, columns: list[int]) -> Array:
         """(rows, columns) finite numbers."""
-        mark = self.decimal or self._decimal_mark(
-            [column for column in columns if _is_text(self.columns[column].type)]
-        )
+        mark = self.decimal or self._decimal_mark([column for column in columns if _is_text(self.columns[column].type)])
         narrow = all(self.columns[column].type in (pa.float16(), pa.float32()) for column in columns)
         result = np.empty((len(self), len(columns)), np.float32 if narrow else np.float64)
         for place, column in enumerate(columns):
@@ -121,9 +98,7 @@ class Table:
         lengths = pc.fill_null(pc.list_value_length(lists), 0).to_numpy()
         for row in np.flatnonzero((lengths != lengths[0]) | (lengths == 0))[:1]:
             raise self.at(
-                row,
-                column,
-                f"the list has {lengths[row]} numbers" + (f", the first has {lengths[0]}" if row else ""),
+                row, column, f"the list has {lengths[row]} numbers" + (f", the first has {lengths[0]}" if row else "")
             )
         return self._parsed(pc.list_flatten(lists), column, ".", int(lengths[0])).reshape(len(self), -1)
 
@@ -146,8 +121,7 @@ class Table:
         if doubtful:
             cell = self.columns[doubtful[1]][doubtful[0]].as_py()
             raise self.at(
-                *doubtful,
-                f"{shown(cell)} may be a fraction or thousands: set the option decimal to 'point' or 'comma'",
+                *doubtful, f"{shown(cell)} may be a fraction or thousands: set the option decimal to 'point' or 'comma'"
             )
         return "."
 

@@ -24,9 +24,7 @@ _MARKS = (
 # A run of accented letters means another alphabet; the other patterns are UTF-8's own accents and marks.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|\xc3[\x80-\xbf]|\xe2\x80")
 UNDECODED = "\U0010fffd"
-UNKNOWN_ENCODING = (
-    "the text is neither UTF-8 nor Windows-1252: set the option encoding, such as cp1251 or gbk"
-)
+UNKNOWN_ENCODING = "the text is neither UTF-8 nor Windows-1252: set the option encoding, such as cp1251 or gbk"
 codecs.register_error("gist_select.mark", lambda error: (UNDECODED, getattr(error, "end", 0)))
 
 
@@ -37,7 +35,10 @@ def _opened(path: Path) -> Any:
 
 
 def _survey(path: Path) -> tuple[bytes, bool, bool]:
-    """The first bytes, whether all are UTF-8, and whether they pass for Western text. Stops a compressed file at the limit."""
+    """The first bytes, whether all are UTF-8, and whether they pass for Western text.
+
+    Also stops a compressed file at the limit.
+    """
     decoder, size, utf8, western = codecs.getincrementaldecoder("utf-8")(), 0, True, True
     with _opened(path) as stream:
         start = piece = stream.read(2**20)
@@ -71,16 +72,11 @@ def _encoding(path: Path, given: str | None) -> str | None:
     if not utf8 and not western:
         return None
     if not utf8:
-        log.warning(
-            "%s is not UTF-8: reading it as Windows-1252. For another code page, set the option encoding",
-            path,
-        )
+        log.warning("%s is not UTF-8: reading it as Windows-1252. For another code page, set the option encoding", path)
     return "utf-8" if utf8 else "cp1252"
 
 
-def numbered_lines(
-    path: Path, encoding: str | None = None, *, marking: bool = False
-) -> Iterator[tuple[int, str]]:
+def numbered_lines(path: Path, encoding: str | None = None, *, marking: bool = False) -> Iterator[tuple[int, str]]:
     """Every line with its number from 1, each ending in at most one plain newline.
 
     With `marking`, bytes of an unknown code page become UNDECODED, since they may lie in unused cells.
@@ -96,14 +92,10 @@ def numbered_lines(
             while line := stream.readline(_limits.LINE_LENGTH + 1):
                 number += 1
                 if len(line) > _limits.LINE_LENGTH:
-                    raise at_line(
-                        path, number, f"it is longer than the limit of {_limits.LINE_LENGTH:,} characters"
-                    )
+                    raise at_line(path, number, f"it is longer than the limit of {_limits.LINE_LENGTH:,} characters")
                 yield number, line.lstrip("\ufeff").rstrip("\x1a")
     except UnicodeError:
-        raise FormatError(
-            f"{path} is not valid {encoding} after line {number}: set the option encoding"
-        ) from None
+        raise FormatError(f"{path} is not valid {encoding} after line {number}: set the option encoding") from None
     except LookupError:
         raise FormatError(f"encoding {encoding!r} is unknown") from None
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
@@ -134,9 +126,7 @@ def finite(text: str, path: Path, number: int, low: float = -math.inf) -> float:
         value = math.nan
     if not math.isfinite(value) or value < low:
         raise at_line(
-            path,
-            number,
-            f"{shown(text)} is not a finite number" + (f" of at least {low:g}" if low > -math.inf else ""),
+            path, number, f"{shown(text)} is not a finite number" + (f" of at least {low:g}" if low > -math.inf else "")
         )
     return value
 
@@ -144,7 +134,5 @@ def finite(text: str, path: Path, number: int, low: float = -math.inf) -> float:
 def whole(text: str, path: Path, number: int, low: int, high: int, meaning: str) -> int:
     value = finite(text, path, number)
     if value % 1 or not low <= value <= high:
-        raise at_line(
-            path, number, f"{meaning} must be a whole number from {low:,} to {high:,}, not {shown(text)}"
-        )
+        raise at_line(path, number, f"{meaning} must be a whole number from {low:,} to {high:,}, not {shown(text)}")
     return int(value)

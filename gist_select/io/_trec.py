@@ -37,16 +37,12 @@ def read_trec_judgments(path: PathLike, *, encoding: str | None = None) -> dict[
     return topics
 
 
-def write_trec_run(
-    path: PathLike, rankings: Mapping[str, Sequence[str]], *, tag: str = "gist_select"
-) -> None:
+def write_trec_run(path: PathLike, rankings: Mapping[str, Sequence[str]], *, tag: str = "gist_select") -> None:
     """Write each topic's documents, best first, as `topic Q0 docno rank score tag`."""
     lines = []
     for topic, documents in rankings.items():
         for rank, document in enumerate(documents, 1):
             lines.append(f"{topic} Q0 {document} {rank} {len(documents) + 1 - rank} {tag}\n")
             if len(lines[-1].split()) != 6:
-                raise InputError(
-                    f"topic {topic!r}, document {document!r} and tag {tag!r} must each be one word"
-                )
+                raise InputError(f"topic {topic!r}, document {document!r} and tag {tag!r} must each be one word")
     write_text(path, "".join(lines))

@@ -17,17 +17,13 @@ from gist_select.io._text import at_line, finite, numbered_lines, shown, whole
 
 def _geographic(points: Array) -> Array:
     """Coordinates are degrees and minutes. The constants are the format's own."""
-    latitude, longitude = (3.141592 * (np.trunc(points) + 5 * (points - np.trunc(points)) / 3) / 180).T[
-        :, :, None
-    ]
+    latitude, longitude = (3.141592 * (np.trunc(points) + 5 * (points - np.trunc(points)) / 3) / 180).T[:, :, None]
     across, apart, together = (
         np.cos(longitude - longitude.T),
         np.cos(latitude - latitude.T),
         np.cos(latitude + latitude.T),
     )
-    return np.floor(
-        6378.388 * np.arccos((((1 + across) * apart - (1 - across) * together) / 2).clip(-1, 1)) + 1
-    )
+    return np.floor(6378.388 * np.arccos((((1 + across) * apart - (1 - across) * together) / 2).clip(-1, 1)) + 1)
 
 
 def _rounded(metric: str) -> Callable[[Array], Array]:
@@ -65,15 +61,11 @@ def read_tsplib(path: PathLike, *, encoding: str | None = None) -> Array:
         width = 4 if kind.endswith("3D") else 3
         rows = _section(file, sections, "NODE_COORD_SECTION", size * width, last).reshape(size, width)
         if sorted(rows[:, 0]) != list(range(1, size + 1)):
-            raise at_line(
-                file, sections["NODE_COORD_SECTION"][0], f"the nodes must be numbered 1 to {size}, each once"
-            )
+            raise at_line(file, sections["NODE_COORD_SECTION"][0], f"the nodes must be numbered 1 to {size}, each once")
         matrix = _FROM_COORDINATES[kind](rows[np.argsort(rows[:, 0]), 1:])
     else:
         raise at_line(
-            file,
-            line,
-            f"EDGE_WEIGHT_TYPE {shown(kind)} is not one of EXPLICIT, {', '.join(_FROM_COORDINATES)}",
+            file, line, f"EDGE_WEIGHT_TYPE {shown(kind)} is not one of EXPLICIT, {', '.join(_FROM_COORDINATES)}"
         )
     np.fill_diagonal(matrix, 0)
     if not np.isfinite(matrix).all():

@@ -60,11 +60,7 @@ def _run(config: Config, folder: Path) -> None:
     with _folder.claimed(folder, config["overwrite"]):
         outcome = job(config, folder)
         _folder.publish(
-            folder,
-            {
-                **outcome.files,
-                _folder.RECORD: record(config, outcome.inputs, outcome.result, outcome.figures),
-            },
+            folder, {**outcome.files, _folder.RECORD: record(config, outcome.inputs, outcome.result, outcome.figures)}
         )
         print(_summary(outcome.figures), f"Saved to {folder}", sep="\n", flush=True)
         if outcome.report and config["report"]:

@@ -74,12 +74,8 @@ def _digits(config: Config) -> Pool:
             (64, 64), Image.Resampling.NEAREST
         )
 
-    scores = _scorer(config)(model.predict_proba(pixels)).round(
-        6
-    )  # The fit's last digits vary with the threads.
-    return Pool(
-        pixels, scores, digits.target.astype(str).tolist(), picture=picture, inputs={"digits": digest(pixels)}
-    )
+    scores = _scorer(config)(model.predict_proba(pixels)).round(6)  # The fit's last digits vary with the threads.
+    return Pool(pixels, scores, digits.target.astype(str).tolist(), picture=picture, inputs={"digits": digest(pixels)})
 
 
 def _read_options(data: Config, role: str) -> ReadOptions:
@@ -109,18 +105,11 @@ def with_files(pool: Pool | None, config: Config) -> Pool:
     scores = _scorer(config)(values["logits"]) if "logits" in values else values.get("scores", pool.scores)
     preselected = None
     if "preselected" in fields:
-        by = data["preselected_by"] and _checks.choice(
-            data["preselected_by"], "data.preselected_by", ("index", "id")
-        )
+        by = data["preselected_by"] and _checks.choice(data["preselected_by"], "data.preselected_by", ("index", "id"))
         preselected = preselected_rows(fields["preselected"], ids, by, pool.rows)
     inputs = {**pool.inputs, **{role: file_fingerprints(paths) for role, paths in files.items()}}
     return replace(
-        pool,
-        scores=scores,
-        labels=values.get("labels", pool.labels),
-        ids=ids,
-        preselected=preselected,
-        inputs=inputs,
+        pool, scores=scores, labels=values.get("labels", pool.labels), ids=ids, preselected=preselected, inputs=inputs
     )
 
 
@@ -162,9 +151,7 @@ def pool_of_images(images: ImageFiles | TensorImages, embedded: Embedded, config
         embedded.embeddings,
         None if embedded.logits is None else _scorer(config)(embedded.logits, kind="logits"),
         [images.classes[label] for label in embedded.labels] if any(images.classes) else None,
-        [os.path.relpath(path, images.root) for path in paths]
-        if paths and isinstance(images, ImageFiles)
-        else None,
+        [os.path.relpath(path, images.root) for path in paths] if paths and isinstance(images, ImageFiles) else None,
         rows=embedded.rows,
         paths=paths,
         picture=picture,

@@ -36,9 +36,7 @@ def _datasets(config: Config) -> tuple[Any, Any, Any]:
         images = fashion_mnist(root, "train")
         return images, images, fashion_mnist(root, "t10k")
     if data["images"] is None or data["test_images"] is None:
-        raise InputError(
-            "this experiment needs data.images and data.test_images: folders with one subfolder a class"
-        )
+        raise InputError("this experiment needs data.images and data.test_images: folders with one subfolder a class")
     size = _checks.integer(config["model"]["image_size"] or 224, "model.image_size", 8)
     pool, test = (
         ImageFiles(Path(os.path.expanduser(str(data[key]))).absolute(), standard_transform(size))
@@ -62,16 +60,10 @@ def run_protocol(config: Config, folder: Path) -> Outcome:
     check_settings(config)
     settings, seed = dict(config["train"]), _checks.integer(config["seed"], "seed")
     share, seed_epochs = settings.pop("seed_share"), settings.pop("seed_epochs")
-    recipe, device, monitor = (
-        Recipe(**settings),
-        resolve_device(config["device"]),
-        Monitor(config["progress"]),
-    )
+    recipe, device, monitor = (Recipe(**settings), resolve_device(config["device"]), Monitor(config["progress"]))
     stretch = _checks.integer(seed_epochs or recipe.epochs, "train.seed_epochs", 1) / recipe.epochs
     seed_recipe = replace(
-        recipe,
-        epochs=seed_epochs or recipe.epochs,
-        milestones=[round(stretch * epoch) for epoch in recipe.milestones],
+        recipe, epochs=seed_epochs or recipe.epochs, milestones=[round(stretch * epoch) for epoch in recipe.milestones]
     )
     training, plain, test = _datasets(config)
     _checks.budget(config["k"], len(plain))
@@ -96,9 +88,15 @@ def run_protocol(config: Config, folder: Path) -> Outcome:
     )
     with engine_of(config) as engine:
         embedded = embed(
-            plain, network, stages / f"embeddings-{seed_key}", batch_size=recipe.batch_size, workers=recipe.workers, device=device,
-            engine=engine, progress=config["progress"],
-        )  # fmt: skip
+            plain,
+            network,
+            stages / f"embeddings-{seed_key}",
+            batch_size=recipe.batch_size,
+            workers=recipe.workers,
+            device=device,
+            engine=engine,
+            progress=config["progress"],
+        )
         pool = with_files(pool_of_images(plain, embedded, config), config)
         selection, figures = selected(pool, config, folder, engine)
     rows = np.union1d(selection.indices, _checks.row_numbers(pool.preselected, "preselected", len(plain)))
@@ -110,7 +108,5 @@ def run_protocol(config: Config, folder: Path) -> Outcome:
         return {"accuracy": score, "training_seconds": round(time.monotonic() - started, 1)}
 
     key = digest(identity, dataset_fingerprint(test), replace(recipe, workers=0), rows)[:24]
-    figures |= {
-        name: float(value) for name, value in _cached(stages / f"accuracy-{key}.npz", retrained).items()
-    }
+    figures |= {name: float(value) for name, value in _cached(stages / f"accuracy-{key}.npz", retrained).items()}
     return outcome_of(pool, selection, figures, config)

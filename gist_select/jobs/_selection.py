@@ -37,9 +37,7 @@ def run_selection(config: Config, folder: Path) -> Outcome:
         return outcome_of(pool, *selected(pool, config, folder, engine), config)
 
 
-def selected(
-    pool: Pool, config: Config, folder: Path, engine: Engine | None
-) -> tuple[Selection, dict[str, Any]]:
+def selected(pool: Pool, config: Config, folder: Path, engine: Engine | None) -> tuple[Selection, dict[str, Any]]:
     """The selection, in the pool's own row numbers, and its figures."""
     selector, started, figures = config["selector"], time.monotonic(), {}
     quota = config["quota"]
@@ -51,9 +49,16 @@ def selected(
         degree = PAPER_DEGREE
     if degree is not None:
         graph = knn_graph(
-            pool.embeddings, degree, metric=config["metric"], backend=config["graph"]["backend"], cache=cache_folder(config, "graphs"),
-            device=config["device"], memory=config["memory"], engine=engine, progress=config["progress"],
-        )  # fmt: skip
+            pool.embeddings,
+            degree,
+            metric=config["metric"],
+            backend=config["graph"]["backend"],
+            cache=cache_folder(config, "graphs"),
+            device=config["device"],
+            memory=config["memory"],
+            engine=engine,
+            progress=config["progress"],
+        )
         figures["graph_recall"] = graph.recall
     selection = select(
         pool.embeddings,
@@ -88,9 +93,7 @@ def figures_of(selection: Selection, rows: int) -> dict[str, Any]:
         "k": len(selection),
         **{name: getattr(selection, name) for name in names},
     }
-    return (
-        {**figures, "rule": selection.details.rule} if isinstance(selection.details, AutoDetails) else figures
-    )
+    return {**figures, "rule": selection.details.rule} if isinstance(selection.details, AutoDetails) else figures
 
 
 def outcome_of(pool: Pool, selection: Selection, figures: dict[str, Any], config: Config) -> Outcome:
@@ -103,20 +106,11 @@ def outcome_of(pool: Pool, selection: Selection, figures: dict[str, Any], config
     def report() -> str:
         from gist_select.report._run import Shown, run_page
 
-        space = Points(
-            pool.embeddings, "embeddings", config["metric"], config["device"], config["memory"]
-        ).space()
+        space = Points(pool.embeddings, "embeddings", config["metric"], config["device"], config["memory"]).space()
         diversity = config["selector"]["diversity"]
         return run_page(
             Shown(
-                selection,
-                space,
-                diversity,
-                pool.scores,
-                pool.labels,
-                pool.ids,
-                pool.picture,
-                figures.get("accuracy"),
+                selection, space, diversity, pool.scores, pool.labels, pool.ids, pool.picture, figures.get("accuracy")
             )
         )
 

@@ -52,9 +52,15 @@ def _matrix(config: Config, path: Path, kind: str) -> Array:
 def _edges(config: Config, path: Path, directed: bool | None) -> gs.Digraph:
     job, data = config["job"], config["data"]
     return gs.read_edge_list(
-        path, weight_column=job["weight_column"], weight_offset=job["weight_offset"], directed=directed, encoding=data["encoding"],
-        delimiter=data["delimiter"], decimal=data["decimal"], header=data["header"],
-    )  # fmt: skip
+        path,
+        weight_column=job["weight_column"],
+        weight_offset=job["weight_offset"],
+        directed=directed,
+        encoding=data["encoding"],
+        delimiter=data["delimiter"],
+        decimal=data["decimal"],
+        header=data["header"],
+    )
 
 
 def _effort(config: Config) -> dict[str, Any]:
@@ -70,10 +76,7 @@ def _inputs(path: Path | None) -> dict[str, Any]:
 
 
 def _picked(selection: Selection, rows: int, path: Path | None, ids: Sequence[Any] | None = None) -> Outcome:
-    figures = {
-        **figures_of(selection, rows),
-        "method": getattr(selection.details, "algorithm", selection.method),
-    }
+    figures = {**figures_of(selection, rows), "method": getattr(selection.details, "algorithm", selection.method)}
     figures |= {name: getattr(selection.details, name) for name in ("optimal", "upper_bound")}
     return Outcome(
         selection, selection_files(selection.indices, np.arange(len(selection)), ids), figures, _inputs(path)
@@ -127,9 +130,19 @@ def run_max_sum(config: Config, folder: Path) -> Outcome:
 
     def solve(points: Array, utility: Any, k: Any, metric: str) -> Selection:
         return gs.max_sum(
-            points, utility, k, lam=job["lam"], metric=metric, algorithm=job["algorithm"], eps=job["eps"], parts=job["parts"],
-            tolerance=job["tolerance"], device=config["device"], memory=config["memory"], **_effort(config),
-        )  # fmt: skip
+            points,
+            utility,
+            k,
+            lam=job["lam"],
+            metric=metric,
+            algorithm=job["algorithm"],
+            eps=job["eps"],
+            parts=job["parts"],
+            tolerance=job["tolerance"],
+            device=config["device"],
+            memory=config["memory"],
+            **_effort(config),
+        )
 
     kind = "example" if path is None else _format(config, path, ("mdplib", "tsplib", "letor", "matrix"))
     if path is None:
@@ -145,9 +158,7 @@ def run_max_sum(config: Config, folder: Path) -> Outcome:
             )
             for name, query in queries.items()
         }
-        rankings = {
-            name: [queries[name].documents[row] for row in result.indices] for name, result in results.items()
-        }
+        rankings = {name: [queries[name].documents[row] for row in result.indices] for name, result in results.items()}
         return _many(
             rankings,
             {
@@ -177,12 +188,7 @@ def run_densest(config: Config, folder: Path) -> Outcome:
     job, path = config["job"], _input(config)
     weights = _example_distances(24) if path is None else _matrix(config, path, "matrix")
     result = gs.submodular_densest_subgraph(
-        weights,
-        _weights(config),
-        config["k"],
-        parts=job["parts"],
-        tolerance=job["tolerance"],
-        **_effort(config),
+        weights, _weights(config), config["k"], parts=job["parts"], tolerance=job["tolerance"], **_effort(config)
     )
     return _picked(result, len(weights), path)
 
@@ -194,26 +200,19 @@ def run_ranking(config: Config, folder: Path) -> Outcome:
     def solve(sets: list[list[int]]) -> gs.Ranking:
         needs = [min(need, len(members)) for members in sets]
         return gs.dcg_rank(
-            sets,
-            needs,
-            algorithm=job["algorithm"],
-            prefix=job["prefix"],
-            gamma=job["gamma"],
-            **_effort(config),
+            sets, needs, algorithm=job["algorithm"], prefix=job["prefix"], gamma=job["gamma"], **_effort(config)
         )
 
     if path is None:
         result = solve([[0, 1], [0, 1, 5], [0, 2], [0, 2, 6], [1, 3], [2, 4], [3, 4, 7]])
         figures = {
-            name: getattr(result, name)
-            for name in ("method", "objective", "upper_bound", "lp_bound", "optimal")
+            name: getattr(result, name) for name in ("method", "objective", "upper_bound", "lp_bound", "optimal")
         }
         return Outcome(result, selection_files(result.indices, result.indices), figures)
     topics = gs.read_trec_judgments(path, encoding=config["data"]["encoding"])
     results = {name: solve(topic.sets) for name, topic in topics.items()}
     rankings = {
-        name: [topics[name].documents[element] for element in result.indices]
-        for name, result in results.items()
+        name: [topics[name].documents[element] for element in result.indices] for name, result in results.items()
     }
     means = {
         name: float(np.mean([getattr(result, name) for result in results.values()]))
@@ -244,19 +243,12 @@ def run_diverse_sets(config: Config, folder: Path) -> Outcome:
             edge = graph.nodes[min(tail, head)], graph.nodes[max(tail, head)]
             lightest[edge] = min(weight, lightest.get(edge, np.inf))
         family = (
-            gs.Matchings(list(lightest), job["max_size"])
-            if kind == "matchings"
-            else gs.SpanningTrees(list(lightest))
+            gs.Matchings(list(lightest), job["max_size"]) if kind == "matchings" else gs.SpanningTrees(list(lightest))
         )
         weights = lightest
-    result = gs.diverse_sets(
-        family, config["k"], weights=weights, algorithm=job["algorithm"], **_effort(config)
-    )
+    result = gs.diverse_sets(family, config["k"], weights=weights, algorithm=job["algorithm"], **_effort(config))
     figures = {
         "k": len(result.sets),
-        **{
-            name: getattr(result, name)
-            for name in ("method", "diversity", "upper_bound", "delta", "guarantee")
-        },
+        **{name: getattr(result, name) for name in ("method", "diversity", "upper_bound", "delta", "guarantee")},
     }
     return Outcome(result, {"sets.json": as_json(result.sets, None)}, figures, _inputs(path))

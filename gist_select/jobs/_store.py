@@ -25,9 +25,16 @@ from gist_select.io._arrays import read_npy
 from gist_select.jobs._folder import RECORD, stored
 
 RUN_FORMAT = 1
-_DETAILS = {kind.__name__: kind for kind in (
-    _result.GistDetails, _result.AutoDetails, _result.SearchDetails, _result.AsymmetricDetails, _result.PartitionDetails
-)}  # fmt: skip
+_DETAILS = {
+    kind.__name__: kind
+    for kind in (
+        _result.GistDetails,
+        _result.AutoDetails,
+        _result.SearchDetails,
+        _result.AsymmetricDetails,
+        _result.PartitionDetails,
+    )
+}
 
 Result = Selection | Ranking | DiverseSets
 
@@ -82,8 +89,7 @@ def selection_files(
     array = io.BytesIO()
     np.save(array, indices)
     table = as_csv(
-        ["rank", "index", "id", "label", "score"],
-        zip(range(len(rows)), indices.tolist(), *columns, strict=True),
+        ["rank", "index", "id", "label", "score"], zip(range(len(rows)), indices.tolist(), *columns, strict=True)
     )
     files = {"indices.npy": array.getvalue(), "selection.csv": table}
     return files if ids is None else {**files, "ids.json": as_json(columns[0], None)}
@@ -114,22 +120,23 @@ def record(
     described = _plain(result)
     if isinstance(result, Selection | Ranking):
         described["indices"] = _checksum(result.indices)
-    return as_json({
-        "format": RUN_FORMAT,
-        "figures": figures,
-        "config": config,
-        "inputs": inputs,
-        "versions": {"gist_select": gist_select.__version__, "python": platform.python_version(), **versions},
-        "result": described,
-    })  # fmt: skip
+    return as_json(
+        {
+            "format": RUN_FORMAT,
+            "figures": figures,
+            "config": config,
+            "inputs": inputs,
+            "versions": {"gist_select": gist_select.__version__, "python": platform.python_version(), **versions},
+            "result": described,
+        }
+    )
 
 
 def read_record(folder: Path) -> dict[str, Any]:
     path = stored(folder, RECORD)
     try:
         content = json.loads(
-            path.read_bytes(),
-            object_hook=lambda item: float(item["float"]) if list(item) == ["float"] else item,
+            path.read_bytes(), object_hook=lambda item: float(item["float"]) if list(item) == ["float"] else item
         )
     except (FileNotFoundError, NotADirectoryError):
         raise FormatError(f"{folder} holds no finished run: it has no {RECORD}") from None

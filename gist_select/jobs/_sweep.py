@@ -24,9 +24,7 @@ class SweepSummary(Callback):
 
             try:
                 connect(None, launcher.ray.init.get("num_cpus"))
-            except (
-                Exception
-            ) as error:  # Hydra would only warn, and its launcher then start Ray on all interfaces.
+            except Exception as error:  # Hydra would only warn, and its launcher then start Ray on all interfaces.
                 sys.exit(f"gist-select: error: Ray did not start: {error}")
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:

@@ -9,14 +9,7 @@ from gist_select._device import require_memory, to_host
 from gist_select._progress import Monitor, log
 from gist_select._typing import Array
 from gist_select.neighbors._graph import NeighborGraph
-from gist_select.neighbors._indexes import (
-    ApproximateIndex,
-    Proposals,
-    faiss_exact,
-    faiss_gpus,
-    has_faiss,
-    torch_exact,
-)
+from gist_select.neighbors._indexes import ApproximateIndex, Proposals, faiss_exact, faiss_gpus, has_faiss, torch_exact
 from gist_select.spaces._embedding import EmbeddingSpace
 from gist_select.spaces._kernels import rounding_factor
 from gist_select.spaces._sketch import sample_rows
@@ -54,29 +47,17 @@ class LocalProposer:
 
 
 def build_graph(
-    space: EmbeddingSpace,
-    degree: int,
-    backend: str,
-    proposer: Proposer,
-    monitor: Monitor,
-    fingerprint: str = "",
+    space: EmbeddingSpace, degree: int, backend: str, proposer: Proposer, monitor: Monitor, fingerprint: str = ""
 ) -> NeighborGraph:
     degree = min(degree, space.size - 1)
     at_once = min(space.size, ROWS_AT_ONCE, max(256, space.memory // 400 // (degree + SPARE)))
-    require_memory(
-        16 * space.size * degree + 2**24, space.memory, f"a graph of degree {degree} on {space.size:,} rows"
-    )
+    require_memory(16 * space.size * degree + 2**24, space.memory, f"a graph of degree {degree} on {space.size:,} rows")
     if backend == "auto":
-        affordable = space.size**2 * space.dimensions <= EXACT_WORK * max(
-            1, 200 * len(faiss_gpus(space.device))
-        )
+        affordable = space.size**2 * space.dimensions <= EXACT_WORK * max(1, 200 * len(faiss_gpus(space.device)))
         backend = "torch" if not has_faiss() else "exact" if affordable else "approximate"
     effort = _sufficient_effort(space, degree, proposer) if backend == "approximate" and degree else None
     if backend == "approximate" and effort is None:
-        log.info(
-            "No approximate index reaches a recall of %.2f on these rows: building the exact graph",
-            WANTED_RECALL,
-        )
+        log.info("No approximate index reaches a recall of %.2f on these rows: building the exact graph", WANTED_RECALL)
         backend = "exact"
     indices, distances = np.empty((space.size, degree), np.int64), np.empty((space.size, degree))
     with monitor.task("Neighbours", space.size) as advance:
@@ -93,9 +74,7 @@ def build_graph(
     return NeighborGraph(indices, distances, metric, space.diameter().value, recall, backend, fingerprint)
 
 
-def _sufficient_effort(
-    space: EmbeddingSpace, degree: int, proposer: Proposer
-) -> tuple[int, int, float] | None:
+def _sufficient_effort(space: EmbeddingSpace, degree: int, proposer: Proposer) -> tuple[int, int, float] | None:
     """The first (proposals, probes) whose recall on a sample clears the target by two standard errors."""
     rows = sample_rows(space.size, RECALL_ROWS)
     limits = _exact_neighbours(space, rows, degree, proposer, False)[1][:, -1:] * (1 + 1e-5)

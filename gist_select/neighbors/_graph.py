@@ -38,21 +38,14 @@ class NeighborGraph:
 
     def __post_init__(self) -> None:
         indices, distances = (_checks.numeric(getattr(self, name), name) for name in ("indices", "distances"))
-        if (
-            indices.ndim != 2
-            or indices.shape != distances.shape
-            or len(indices) == 0
-            or indices.dtype.kind == "f"
-        ):
+        if indices.ndim != 2 or indices.shape != distances.shape or len(indices) == 0 or indices.dtype.kind == "f":
             raise InputError(
                 "a graph needs integer indices and distances of one shape (rows, degree),"
                 f" not {indices.dtype} {indices.shape} and {distances.shape}"
             )
         outside = (indices < 0) | (indices >= len(indices)) | (indices == np.arange(len(indices))[:, None])
         _checks.refuse(outside, indices, "indices", f"name other rows, from 0 to {len(indices) - 1}")
-        _checks.refuse(
-            ~(np.isfinite(distances) & (distances >= 0)), distances, "distances", "be finite and at least 0"
-        )
+        _checks.refuse(~(np.isfinite(distances) & (distances >= 0)), distances, "distances", "be finite and at least 0")
         _checks.number(self.diameter, "diameter")
         object.__setattr__(self, "indices", indices.astype(np.int64, copy=False))
         object.__setattr__(self, "distances", distances)
@@ -66,22 +59,16 @@ class NeighborGraph:
 
     def save(self, path: PathLike) -> None:
         """Write an .npz archive, whole or not at all."""
-        save_arrays(
-            path, GRAPH_FORMAT, {name: value for name, value in vars(self).items() if value is not None}
-        )
+        save_arrays(path, GRAPH_FORMAT, {name: value for name, value in vars(self).items() if value is not None})
 
     @staticmethod
     def load(path: PathLike) -> "NeighborGraph":
         stored = load_arrays(path, GRAPH_FORMAT)
-        fields: dict[str, Any] = {
-            name: value if value.ndim else value.item() for name, value in stored.items()
-        }
+        fields: dict[str, Any] = {name: value if value.ndim else value.item() for name, value in stored.items()}
         try:
             return NeighborGraph(**fields)
         except (TypeError, InputError) as error:
             raise FormatError(f"{path} is not a neighbour graph: {error}") from None
 
     def _space(self, device: torch.device, memory: int) -> GraphSpace:
-        return GraphSpace(
-            self.indices, self.distances, self.diameter, self.metric == "cosine", device, memory
-        )
+        return GraphSpace(self.indices, self.distances, self.diameter, self.metric == "cosine", device, memory)

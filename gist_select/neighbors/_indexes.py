@@ -135,9 +135,7 @@ class ApproximateIndex:
         for span in spans(len(rows), 8 * QUERIES):
             own = queries is self.space
             points = (
-                torch.from_numpy(self.points[rows[span]])
-                if own
-                else project(queries.vectors, rows[span], self.basis)
+                torch.from_numpy(self.points[rows[span]]) if own else project(queries.vectors, rows[span], self.basis)
             )
             found.append(_search(index, points, count))
         return Proposals.stacked(found)

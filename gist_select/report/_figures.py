@@ -49,9 +49,7 @@ def frontier(selection: Selection, to_mean_score: float | None) -> Plot:
     """`to_mean_score` turns the frontier's utilities into the selection's, where they differ by a factor only."""
     plot = Plot("Utility against diversity")
     details, k = selection.details, len(selection)
-    full = (
-        [point for point in details.frontier if point.size == k] if isinstance(details, GistDetails) else []
-    )
+    full = [point for point in details.frontier if point.size == k] if isinstance(details, GistDetails) else []
     with _drawing(plot, "distance between picks", "mean score, scaled to [0, 1]") as axes:
         if full and to_mean_score:
             utilities = [point.utility * to_mean_score for point in full]
@@ -62,9 +60,7 @@ def frontier(selection: Selection, to_mean_score: float | None) -> Plot:
                 color=RANDOM,
                 label="thresholds that filled the budget",
             )
-        axes.plot(
-            selection.diversity, selection.utility, "*", color=PICKED, markersize=14, label="this selection"
-        )
+        axes.plot(selection.diversity, selection.utility, "*", color=PICKED, markersize=14, label="this selection")
     return plot
 
 
@@ -78,12 +74,9 @@ def scatter_map(background: Array, picks: Array) -> Plot:
 
 
 def class_balance(names: Sequence[Any], picked: Array, random: Array) -> Plot:
-    plot = Plot(
-        "Class balance" + (f" (the {MOST_CLASSES} most shifted)" if len(names) > MOST_CLASSES else "")
-    )
+    plot = Plot("Class balance" + (f" (the {MOST_CLASSES} most shifted)" if len(names) > MOST_CLASSES else ""))
     shown = sorted(
-        np.argsort(-np.abs(picked - random), kind="stable")[:MOST_CLASSES],
-        key=lambda place: str(names[place]),
+        np.argsort(-np.abs(picked - random), kind="stable")[:MOST_CLASSES], key=lambda place: str(names[place])
     )
     with _drawing(plot, "", "rows") as axes:
         places, texts = np.arange(len(shown)), [str(names[place])[:14] for place in shown]

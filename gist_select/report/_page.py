@@ -12,7 +12,8 @@ body { font: 15px/1.45 system-ui, sans-serif; color: #0f172a; max-width: 1240px;
 h1 { font-size: 1.45rem; margin: 0 0 .6rem } h2 { font-size: 1.1rem; margin: 1.4rem 0 .4rem }
 table { border-collapse: collapse; margin: .4rem 0 }
 th, td { text-align: left; padding: .2rem 1.4rem .2rem 0; border-bottom: 1px solid #e2e8f0; overflow-wrap: anywhere }
-th { color: #475569; font-weight: 600; overflow-wrap: normal } p { color: #475569; margin: .3rem 0 } summary { cursor: pointer }
+th { color: #475569; font-weight: 600; overflow-wrap: normal }
+p { color: #475569; margin: .3rem 0 } summary { cursor: pointer }
 .plots { display: grid; grid-template-columns: repeat(auto-fill, minmax(360px, 1fr)); gap: .8rem; margin-top: 1rem }
 figure { margin: 0 } .plots img { width: 100% } .plots figcaption { font-weight: 600 }
 .thumbs { display: flex; flex-wrap: wrap; gap: .5rem } .thumbs img { height: 64px; margin-right: 2px }
@@ -36,8 +37,7 @@ def table(names: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 
 def plots(items: Iterable[Plot]) -> str:
     figures = (
-        f"<figure><figcaption>{text(plot.title)}</figcaption>{_image(plot.png, plot.title)}</figure>"
-        for plot in items
+        f"<figure><figcaption>{text(plot.title)}</figcaption>{_image(plot.png, plot.title)}</figure>" for plot in items
     )
     return f'<div class="plots">{"".join(figures)}</div>'
 
@@ -58,7 +58,8 @@ def folded(title: str, other_page: str) -> str:
 
 def page(title: str, parts: Iterable[str]) -> str:
     return (
-        f'<!doctype html><html lang="en"><head><meta charset="utf-8"><meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
+        f'<!doctype html><html lang="en"><head><meta charset="utf-8">'
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
         f'<meta name="viewport" content="width=device-width"><title>{text(title)}</title><style>{_STYLE}</style></head>'
         f"<body><h1>{text(title)}</h1>{''.join(parts)}</body></html>\n"
     )

@@ -92,9 +92,7 @@ def _plots(shown: Shown, random: Array, rng: np.random.Generator) -> list[_figur
         pool = space.vectors(np.sort(rng.permutation(space.size)[:MAP_ROWS]))
         some = rng.permutation(picks)[: max(300, MAP_ROWS * len(picks) // space.size)]
         basis = principal_basis(pool, 2)
-        plots.append(
-            _figures.scatter_map(to_host(pool @ basis), to_host(space.vectors(np.sort(some)) @ basis))
-        )
+        plots.append(_figures.scatter_map(to_host(pool @ basis), to_host(space.vectors(np.sort(some)) @ basis)))
     if shown.labels is not None:
         names, classes = encode_labels(shown.labels)
         plots.append(

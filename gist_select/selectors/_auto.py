@@ -27,7 +27,7 @@ FALLBACKS = (1.0, 0.8, 0.6, 0.4, 0.2, 0.05)  # For pools too crowded to fill the
 
 @dataclass(frozen=True)
 class AutoRule:
-    """Sharpness at a budget of 100%; the threshold as a share of the spacing; the budget up to which picks are centred."""
+    """Sharpness at a budget of 100%, the threshold as a share of the spacing, and the largest centred budget."""
 
     sharpness: float = 400.0
     spacing_share: float = 0.8
@@ -35,9 +35,14 @@ class AutoRule:
 
 
 def auto(
-    space: Space, scores: Array | None, budget: Budget, diversity: float, rng: np.random.Generator,
-    monitor: Monitor, rule: AutoRule = AutoRule(),
-) -> tuple[Array, float, AutoDetails]:  # fmt: skip
+    space: Space,
+    scores: Array | None,
+    budget: Budget,
+    diversity: float,
+    rng: np.random.Generator,
+    monitor: Monitor,
+    rule: AutoRule = AutoRule(),
+) -> tuple[Array, float, AutoDetails]:
     """The picks, their minimum distance, and the account of the rule."""
     share = (budget.k + len(budget.preselected)) / space.size
     priority = rng.gumbel(size=space.size)
@@ -54,9 +59,7 @@ def auto(
     if share <= rule.centred_up_to and sharpness < 1 and isinstance(space, EmbeddingSpace):
         typical = _typical_rows(space, order, budget)
         order = np.concatenate([typical, order[~np.isin(order, typical)]])
-    leader = widest_spread(
-        space, order, [wanted * factor for factor in FALLBACKS], budget, monitor.within("auto")
-    )
+    leader = widest_spread(space, order, [wanted * factor for factor in FALLBACKS], budget, monitor.within("auto"))
     threshold = leader.threshold or 0.0
     if scores is None:
         how = "in random order (no scores)"
@@ -76,9 +79,7 @@ def auto(
 def _ranks(scores: Array) -> Array:
     """Quantiles in [0, 1], so that only the order of the scores matters. Ties share their middle rank."""
     ordered = np.sort(scores)
-    return (np.searchsorted(ordered, scores) + np.searchsorted(ordered, scores, side="right")) / (
-        2 * len(scores)
-    )
+    return (np.searchsorted(ordered, scores) + np.searchsorted(ordered, scores, side="right")) / (2 * len(scores))
 
 
 def _typical_rows(space: EmbeddingSpace, order: Array, budget: Budget) -> Array:

@@ -15,9 +15,16 @@ from gist_select.spaces._space import Space
 
 @compiled
 def _pick_from_shortlist(
-    rows: Array, nearest: Array, between: Array, bonus: Array, weight: float, classes: Array, room: Array,
-    rival_value: float, rival_row: int,
-) -> Array:  # fmt: skip
+    rows: Array,
+    nearest: Array,
+    between: Array,
+    bonus: Array,
+    weight: float,
+    classes: Array,
+    room: Array,
+    rival_value: float,
+    rival_row: int,
+) -> Array:
     """Places in `rows` of the picks. Lowers `nearest` as it goes; a pick's entry stays as it was picked."""
     places = np.empty(len(rows), np.int64)
     free = np.ones(len(rows), np.bool_)
@@ -39,9 +46,14 @@ def _pick_from_shortlist(
 
 
 def farthest_first(
-    space: Space, budget: Budget, monitor: Monitor, *, start: int | None = None, bonus: Array | None = None,
+    space: Space,
+    budget: Budget,
+    monitor: Monitor,
+    *,
+    start: int | None = None,
+    bonus: Array | None = None,
     weight: float = 1.0,
-) -> tuple[Array, float]:  # fmt: skip
+) -> tuple[Array, float]:
     """The picks, and their smallest distance to each other or to a preselected row."""
     bonus = np.zeros(space.size) if bonus is None else bonus
     if start is None and len(budget.preselected) == 0:
@@ -61,9 +73,16 @@ def farthest_first(
             bounds[rows] = space.nearest(rows, np.concatenate([budget.preselected, picks]))
             nearest = bounds[rows]
             places = _pick_from_shortlist(
-                rows, nearest, space.matrix(rows, rows), bonus[rows], weight, budget.classes[rows],
-                budget.room(picks), rival_value, rival_row,
-            )  # fmt: skip
+                rows,
+                nearest,
+                space.matrix(rows, rows),
+                bonus[rows],
+                weight,
+                budget.classes[rows],
+                budget.room(picks),
+                rival_value,
+                rival_row,
+            )
             bounds[rows], fresh = nearest, rows[places]
             picks, minimum = np.concatenate([picks, fresh]), float(nearest[places].min(initial=minimum))
             advance(len(picks))

@@ -28,21 +28,12 @@ def threshold_steps(eps: float) -> int:
     """The number of i >= 0 with (1 + eps)^i <= 2 / eps."""
     estimate = math.log(2 / eps) / math.log1p(eps)
     if estimate >= MOST_THRESHOLDS:
-        raise InputError(
-            f"eps={eps:g} makes {estimate:.3g} thresholds; the limit is {MOST_THRESHOLDS:,} (eps=0.0008)"
-        )
+        raise InputError(f"eps={eps:g} makes {estimate:.3g} thresholds; the limit is {MOST_THRESHOLDS:,} (eps=0.0008)")
     return sum((1 + eps) ** step <= 2 / eps for step in range(int(estimate) + 2))
 
 
 def gist(
-    space: Space,
-    utility: Utility,
-    budget: Budget,
-    lam: float,
-    eps: float,
-    exact_k: bool,
-    mode: str,
-    monitor: Monitor,
+    space: Space, utility: Utility, budget: Budget, lam: float, eps: float, exact_k: bool, mode: str, monitor: Monitor
 ) -> Selection:
     """`utility` is bound to the space and holds the preselected rows. `mode` says how to find the diameter."""
     steps = threshold_steps(eps)
@@ -90,12 +81,7 @@ def _sweeper(space: Space, utility: Utility, leader: Leader) -> Sweep:
 
 def offer_diameter_pair(space: Space, utility: Utility, diameter: Diameter, leader: Leader) -> None:
     budget, pair = leader.goal.budget, np.array(diameter.pair)
-    if (
-        leader.goal.competes(2)
-        and budget.k >= 2
-        and budget.open_rows()[pair].all()
-        and budget.room(pair).min() >= 0
-    ):
+    if leader.goal.competes(2) and budget.k >= 2 and budget.open_rows()[pair].all() and budget.room(pair).min() >= 0:
         minimum = min(space.paired(pair[:1], pair[1:])[0], space.nearest(pair, budget.preselected).min())
         leader.offer(pair, utility.value(pair), minimum, None)
 
@@ -126,10 +112,7 @@ def _guarantee(space: Space, utility: Utility, goal: Goal, diameter: Diameter, e
     if not isinstance(utility, Linear):
         ratio, source = 1 / 2, "GIST with a monotone submodular utility"
     elif goal.exact_k or len(goal.budget.preselected):
-        ratio, source = (
-            1 / 2,
-            "GIST where the diameter pair cannot compete (exactly k rows, or preselected rows)",
-        )
+        ratio, source = (1 / 2, "GIST where the diameter pair cannot compete (exactly k rows, or preselected rows)")
     elif diameter.exact:
         ratio, source = 2 / 3, "GIST with a linear utility"
     else:

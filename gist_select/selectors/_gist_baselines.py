@@ -16,9 +16,15 @@ BASELINES = ("simple", "greedy", "random", "lazy_greedy", "stochastic_greedy")
 
 
 def baseline(
-    name: str, space: Space, utility: Utility, goal: Goal, mode: str, eps: float, rng: np.random.Generator,
+    name: str,
+    space: Space,
+    utility: Utility,
+    goal: Goal,
+    mode: str,
+    eps: float,
+    rng: np.random.Generator,
     monitor: Monitor,
-) -> Selection:  # fmt: skip
+) -> Selection:
     budget, leader = goal.budget, Leader(goal)
     if name == "greedy":
         picks = _greedy_on_objective(space, utility, goal)
@@ -38,9 +44,16 @@ def baseline(
         offer_diameter_pair(space, utility, space.diameter(mode), leader)
     exact = space.route == "exact" and (space.diameter(mode).exact or leader.minimum < np.inf)
     return Selection(
-        leader.picks, leader.objective, leader.utility, goal.diversity(leader.minimum), exact,
-        *_guarantee(name, space, utility, goal, mode, eps), name, space.route, SearchDetails(name),
-    )  # fmt: skip
+        leader.picks,
+        leader.objective,
+        leader.utility,
+        goal.diversity(leader.minimum),
+        exact,
+        *_guarantee(name, space, utility, goal, mode, eps),
+        name,
+        space.route,
+        SearchDetails(name),
+    )
 
 
 def _greedy_on_objective(space: Space, utility: Utility, goal: Goal) -> Array:

@@ -61,7 +61,5 @@ class Leader:
             self.picks, self.utility, self.minimum, self.threshold = picks, float(utility), minimum, threshold
 
     def record(self, threshold: float, size: int, utility: float, minimum: float, pruned: bool) -> None:
-        point = FrontierPoint(
-            float(threshold), int(size), float(utility), self.goal.diversity(minimum), bool(pruned)
-        )
+        point = FrontierPoint(float(threshold), int(size), float(utility), self.goal.diversity(minimum), bool(pruned))
         self.frontier[point.threshold] = point

@@ -48,18 +48,13 @@ class _Greedy:
         run = self.run
         if not run.utility.submodular:
             run.bounds[self.alive] = checked_gains(run.utility, np.flatnonzero(self.alive))
-        rows, rival_value, rival_row = shortlist(
-            np.where(self.alive, all_leveled(run.bounds), -np.inf), self.width
-        )
+        rows, rival_value, rival_row = shortlist(np.where(self.alive, all_leveled(run.bounds), -np.inf), self.width)
         if len(rows) == 0:
             return False
         rows = self._unblocked(rows)
         run.utility._restrict(self.alive.copy())
         picks = self._pick(rows, rival_value, rival_row) if len(rows) else NO_ROWS
-        run.picks, run.gains = (
-            np.concatenate([run.picks, picks]),
-            np.concatenate([run.gains, run.bounds[picks]]),
-        )
+        run.picks, run.gains = (np.concatenate([run.picks, picks]), np.concatenate([run.gains, run.bounds[picks]]))
         self.alive &= self.budget.open_rows(run.picks)
         return len(run.picks) < self.budget.k
 
@@ -100,9 +95,7 @@ class _Greedy:
             if room[classes[best]] == 0:
                 values[classes == classes[best]] = -np.inf
             if self.threshold > 0:
-                blocked_by = blocked_by or self._conflict_lists(
-                    rows, np.flatnonzero(values >= rival_value), best
-                )
+                blocked_by = blocked_by or self._conflict_lists(rows, np.flatnonzero(values >= rival_value), best)
                 values[blocked_by[best]] = -np.inf
         return np.array(picks, np.int64)
 
@@ -192,12 +185,7 @@ def sweep_lazily(space: Space, utility: Utility, thresholds: Array, leader: Lead
             stage = monitor.within(str(number))
             shared = int((minima >= threshold).sum())
             if saved := stage.restore():
-                picks, gains, minima, pruned = (
-                    saved["picks"],
-                    saved["gains"],
-                    saved["minima"],
-                    bool(saved["pruned"]),
-                )
+                picks, gains, minima, pruned = (saved["picks"], saved["gains"], saved["minima"], bool(saved["pruned"]))
                 del snapshots[1:]
             elif number == 0 or shared < len(picks):
                 snapshots = [snapshot for snapshot in snapshots if len(snapshot.picks) <= shared]

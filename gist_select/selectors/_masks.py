@@ -64,14 +64,7 @@ def block_rows(open_: Array, held: Array, row: Array, target: Array, levels: Arr
 
 @compiled
 def may_lower(
-    masks: Array,
-    held: Array,
-    row: Array,
-    target: Array,
-    low: Array,
-    high: Array,
-    minimum: Array,
-    tighten: bool,
+    masks: Array, held: Array, row: Array, target: Array, low: Array, high: Array, minimum: Array, tighten: bool
 ) -> Array:
     """Flag the pairs that share a threshold whose minimum distance they may be under.
 

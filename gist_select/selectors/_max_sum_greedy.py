@@ -19,9 +19,7 @@ ROUNDING = 2.0**-22  # Of one float32 addition to a running sum, with room to sp
 
 
 @compiled
-def _guess(
-    gains: Array, between: Array, lam: float, classes: Array, room: Array, count: int
-) -> tuple[Array, Array]:
+def _guess(gains: Array, between: Array, lam: float, classes: Array, room: Array, count: int) -> tuple[Array, Array]:
     """The greedy picks if only the shortlist existed, and the gain of each."""
     places, values = np.empty(count, np.int64), np.empty(count)
     for step in range(count):
@@ -72,9 +70,7 @@ def _verified(space: Space, guesses: Array, values: Array, outside: Array, lam: 
     return guesses[:count], added if count == len(guesses) else space.sums_bound(guesses[:count])
 
 
-def linear_greedy(
-    space: Space, bonus: Array, lam: float, budget: Budget, picks: Array, monitor: Monitor
-) -> Array:
+def linear_greedy(space: Space, bonus: Array, lam: float, budget: Budget, picks: Array, monitor: Monitor) -> Array:
     """Extend `picks`. Guesses a run of picks from a shortlist, and keeps the prefix that one product verifies."""
     picks = monitor.restore().get("picks", picks)
     sums = space.sums_bound(np.concatenate([budget.preselected, picks]))
@@ -88,9 +84,13 @@ def linear_greedy(
             _bring_up_to_date(space, rows, chosen, exact, counted)
             sums[rows], outside[rows] = exact[rows], -np.inf
             places, values = _guess(
-                bonus[rows] + lam * exact[rows], space.matrix(rows, rows), lam, budget.classes[rows],
-                budget.room(picks), length,
-            )  # fmt: skip
+                bonus[rows] + lam * exact[rows],
+                space.matrix(rows, rows),
+                lam,
+                budget.classes[rows],
+                budget.room(picks),
+                length,
+            )
             if (values[0], -rows[places[0]]) < (rival_value, -rival_row):
                 continue  # The shortlist's bounds are exact now, so the next one is better.
             fresh, added = _verified(space, rows[places], values, outside, lam)

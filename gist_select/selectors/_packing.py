@@ -57,9 +57,7 @@ def too_high(space: Space, rows: Array, thresholds: Array, k: int, monitor: Moni
                     (squared + np.diag(np.full(len(part), np.inf, np.float32))).min(),
                 )
                 for bit in np.flatnonzero(undecided):
-                    cliques[bit] += (
-                        len(part) if limits[bit] <= smallest else clique_cover(squared, limits[bit])
-                    )
+                    cliques[bit] += len(part) if limits[bit] <= smallest else clique_cover(squared, limits[bit])
                 undecided &= cliques < k
             done += len(cell)
             advance(done)

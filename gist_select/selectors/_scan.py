@@ -28,13 +28,7 @@ class ThresholdScan:
     """`thresholds` ascend from 0, and `weights` descend along `order`."""
 
     def __init__(self, space: Space, order: Array, weights: Array, thresholds: Array, goal: Goal) -> None:
-        self.space, self.order, self.weights, self.thresholds, self.goal = (
-            space,
-            order,
-            weights,
-            thresholds,
-            goal,
-        )
+        self.space, self.order, self.weights, self.thresholds, self.goal = (space, order, weights, thresholds, goal)
         count = len(thresholds)
         self.above = _masks.pack(np.arange(count)[None, :] >= np.arange(count + 1)[:, None])
         self.weight_before = np.concatenate([[0.0], np.cumsum(weights)])
@@ -99,19 +93,22 @@ class ThresholdScan:
         within, levels = self._within(rows, open_)
         room, utility, minimum = self.room.copy(), self.utility.copy(), self.minimum.copy()
         _masks.settle(
-            open_, within.row, within.target, levels, self.above, self.weights[block], classes, floors,
-            room, utility, minimum,
-        )  # fmt: skip
-        self._lower(minimum, earlier, open_, self.held, rows, self.order)
-        self._lower(minimum, within, open_, open_, rows, rows)
-        minimum = np.where(budget.k - room.sum(1) > 1, np.minimum(minimum, self.space.ceiling), minimum)
-        self.held[block], self.room, self.utility, self.minimum, self.position = (
             open_,
+            within.row,
+            within.target,
+            levels,
+            self.above,
+            self.weights[block],
+            classes,
+            floors,
             room,
             utility,
             minimum,
-            end,
         )
+        self._lower(minimum, earlier, open_, self.held, rows, self.order)
+        self._lower(minimum, within, open_, open_, rows, rows)
+        minimum = np.where(budget.k - room.sum(1) > 1, np.minimum(minimum, self.space.ceiling), minimum)
+        self.held[block], self.room, self.utility, self.minimum, self.position = (open_, room, utility, minimum, end)
 
     def _bands(self) -> tuple[Array, Array]:
         """The live thresholds that the space's filter serves, and the wider ones."""
@@ -166,9 +163,7 @@ class ThresholdScan:
         by_row = np.argsort(pairs.row)
         return pairs.where(by_row), np.concatenate(levels)[by_row]
 
-    def _lower(
-        self, minimum: Array, pairs: Pairs, masks: Array, held: Array, rows: Array, targets: Array
-    ) -> None:
+    def _lower(self, minimum: Array, pairs: Pairs, masks: Array, held: Array, rows: Array, targets: Array) -> None:
         """Lower the minima by the picked pairs, recomputing only those that could be a new minimum."""
         bounds = minimum.copy()
         pairs = pairs.where(_masks.may_lower(masks, held, *pairs, bounds, True))
@@ -181,13 +176,9 @@ class ThresholdScan:
         for bit in np.flatnonzero(~self.pruned):
             if goal.competes(sizes[bit]):
                 # A live set that already competes can only gain utility, and keeps its threshold.
-                best = max(
-                    best, goal.value(self.utility[bit], (self.thresholds if live[bit] else self.minimum)[bit])
-                )
+                best = max(best, goal.value(self.utility[bit], (self.thresholds if live[bit] else self.minimum)[bit]))
         last_needed = self.position + goal.budget.k - sizes
-        ahead = (
-            self.weight_before[np.minimum(last_needed, len(self.order))] - self.weight_before[self.position]
-        )
+        ahead = self.weight_before[np.minimum(last_needed, len(self.order))] - self.weight_before[self.position]
         too_few = goal.exact_k & (last_needed > len(self.order))
         self.pruned |= live & (too_few | goal.hopeless(self.utility + ahead, self.minimum, best))
 
@@ -204,15 +195,11 @@ class ThresholdScan:
                 leader.offer(picks, utility, minimum, float(threshold))
 
 
-def widest_spread(
-    space: Space, order: Array, thresholds: Iterable[float], budget: Budget, monitor: Monitor
-) -> Leader:
+def widest_spread(space: Space, order: Array, thresholds: Iterable[float], budget: Budget, monitor: Monitor) -> Leader:
     """Of the thresholds that fill the budget along `order`, the one whose picks lie farthest apart."""
     space.prepare(budget.k)
     leader = Leader(Goal(budget, 1.0, True, 0.0, np.finfo(float).max))
-    ThresholdScan(space, order, np.zeros(len(order)), np.unique([0.0, *thresholds]), leader.goal).run(
-        leader, monitor
-    )
+    ThresholdScan(space, order, np.zeros(len(order)), np.unique([0.0, *thresholds]), leader.goal).run(leader, monitor)
     return leader
 
 

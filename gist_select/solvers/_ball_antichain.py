@@ -45,13 +45,7 @@ class BallAntichain:
     """Keeps the most diverse set that any extraction gave. `shorter` is the smaller of the two directions."""
 
     def __init__(self, distances: Array, shorter: Array, k: int, budget: int, deadline: Deadline) -> None:
-        self.distances, self.shorter, self.k, self.budget, self.deadline = (
-            distances,
-            shorter,
-            k,
-            budget,
-            deadline,
-        )
+        self.distances, self.shorter, self.k, self.budget, self.deadline = (distances, shorter, k, budget, deadline)
         self.radii = np.unique(distances)[1:]
         self.start = int(shorter.max(1).argmax())
         self.best, self.value, self.work = np.arange(k), diversity(shorter, np.arange(k)), 0
@@ -134,10 +128,7 @@ class BallAntichain:
         for centres, places in reversed(groups):
             if self.work >= self.budget or self._stopped():
                 break
-            if (
-                len(centres) < self.k
-                or upper_bound(self.shorter[np.ix_(centres, centres)], self.k) <= self.value
-            ):
+            if len(centres) < self.k or upper_bound(self.shorter[np.ix_(centres, centres)], self.k) <= self.value:
                 continue
             extract = self._extractor(centres)
             for place in places:

@@ -81,9 +81,7 @@ def find_clique(adjacent: Array, k: int, budget: int, deadline: Deadline) -> tup
         return None, True, adjacent.size
 
     def bits(flags: Array) -> Array:
-        return np.packbits(np.pad(flags, ((0, 0), (0, -len(nodes) % 64))), axis=1, bitorder="little").view(
-            "<u8"
-        )
+        return np.packbits(np.pad(flags, ((0, 0), (0, -len(nodes) % 64))), axis=1, bitorder="little").view("<u8")
 
     neighbours = bits(np.ascontiguousarray(adjacent[nodes][:, nodes]))
     candidates = bits(np.ones((k, len(nodes)), bool))
@@ -91,9 +89,7 @@ def find_clique(adjacent: Array, k: int, budget: int, deadline: Deadline) -> tup
     counts[0], work = _branches(neighbours, candidates[0], k, branches[0])
     status, depth = _SEARCHING, 0
     while status == _SEARCHING and work < budget and not deadline.passed:
-        status, depth, spent = _advance(
-            neighbours, candidates, branches, counts, depth, min(budget, _WORK_PER_CALL)
-        )
+        status, depth, spent = _advance(neighbours, candidates, branches, counts, depth, min(budget, _WORK_PER_CALL))
         work += spent
     clique = nodes[branches[np.arange(k), counts]] if status == _FOUND else None
     return clique, status != _SEARCHING, work + adjacent.size

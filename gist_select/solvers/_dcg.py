@@ -51,7 +51,7 @@ class Instance:
         return float(worth(self.cover_times(order)).sum())
 
     def optimistic(self, lacking: Array, free: Array, placed: int) -> float:
-        """A bound on what the open sets can add: none before its need, and no faster than the richest elements allow."""
+        """A bound on the open sets: none is covered before its need, or sooner than the richest elements allow."""
         needs = np.sort(lacking[lacking > 0])
         supply = np.sort(self.members[free][:, lacking > 0].sum(1))[::-1].cumsum()
         return float(worth(placed + np.maximum(needs, 1 + np.searchsorted(supply, needs.cumsum()))).sum())
@@ -142,14 +142,7 @@ def polished(
     for heat in (0.3, 0.1, 0.03, 0.01, 0.1, 0.03, 0.003, 0.0):
         if not deadline.passed:
             order = _anneal(
-                starts,
-                np.ascontiguousarray(sets),
-                instance.needs,
-                order.copy(),
-                worths,
-                moves // 8 + 1,
-                heat,
-                rng,
+                starts, np.ascontiguousarray(sets), instance.needs, order.copy(), worths, moves // 8 + 1, heat, rng
             )
     return order
 
@@ -186,7 +179,5 @@ def search(instance: Instance, start: Array, nodes: int, deadline: Deadline) -> 
 def _distinct_moves(members: Array, lacking: Array, free: Array) -> list[int]:
     """One element for each way of helping the open sets."""
     helps = np.packbits(members[:, lacking > 0], axis=1)
-    firsts = {
-        helps[element].tobytes(): element for element in np.flatnonzero(free & helps.any(1))[::-1].tolist()
-    }
+    firsts = {helps[element].tobytes(): element for element in np.flatnonzero(free & helps.any(1))[::-1].tolist()}
     return list(firsts.values())

@@ -45,18 +45,12 @@ def relax(instance: Instance, placed: int, deadline: Deadline) -> Relaxation | N
     growing = unit[grid[:, :-1].ravel()] - unit[grid[:, 1:].ravel()]
     filled = sparse.csr_array((np.ones(ranked.size), (ranked.ravel() % times, ranked.ravel())), (times, size))
     lists = [np.flatnonzero(column) for column in instance.members.T]
-    cuts = [
-        (number, time, lists[number], need)
-        for number, need in enumerate(instance.needs)
-        for time in range(times)
-    ]
+    cuts = [(number, time, lists[number], need) for number, need in enumerate(instance.needs) for time in range(times)]
     initial, result = len(cuts), None
     for _ in range(CUT_ROUNDS):
         rows = sparse.vstack([growing, _cut_rows(cuts, ranked, covered, size)])
         options = {"time_limit": deadline.remaining} if deadline.remaining < np.inf else {}
-        solved = linprog(
-            costs, rows, np.zeros(rows.shape[0]), filled, np.arange(1, times + 1), (0, 1), options=options
-        )
+        solved = linprog(costs, rows, np.zeros(rows.shape[0]), filled, np.arange(1, times + 1), (0, 1), options=options)
         if solved.status != 0:
             break
         result = Relaxation(-solved.fun, solved.x[ranked], solved.x[covered], len(cuts) - initial)
@@ -86,8 +80,7 @@ def _violated(solution: Relaxation, lists: list[Array], needs: Array) -> list[Cu
         rest_need = needs[number] - ahead.sum(0)
         short = (rest_need > 0) & ((shares * ~ahead).sum(0) < rest_need * cover - 1e-6)
         cuts += [
-            (number, time, lists[number][~ahead[:, time]], rest_need[time])
-            for time in np.flatnonzero(short).tolist()
+            (number, time, lists[number][~ahead[:, time]], rest_need[time]) for time in np.flatnonzero(short).tolist()
         ]
     return cuts
 

@@ -83,9 +83,7 @@ def densest(
 def _fewest_parts(nodes: int, missing: int) -> int:
     """So that each part has few enough subsets to list."""
     fitting = (
-        parts
-        for parts in range(2, missing)
-        if math.comb(nodes // parts + 2, -(-missing // parts)) <= SUBSETS_PER_PART
+        parts for parts in range(2, missing) if math.comb(nodes // parts + 2, -(-missing // parts)) <= SUBSETS_PER_PART
     )
     return next(fitting, missing)
 
@@ -102,9 +100,7 @@ def _enumerated(graph: Subgraph, deadline: Deadline) -> tuple[Array, bool]:
         if best_value > -np.inf and deadline.passed:
             return best, False
         sets = np.hstack([np.tile(graph.required, (len(subsets), 1)), subsets])
-        values = graph.weights[sets[:, :, None], sets[:, None, :]].sum((1, 2)) / max(
-            1, graph.k * (graph.k - 1)
-        )
+        values = graph.weights[sets[:, :, None], sets[:, None, :]].sum((1, 2)) / max(1, graph.k * (graph.k - 1))
         if graph.extra:
             values += [graph.extra(nodes) for nodes in sets]
         if values.max() > best_value:
@@ -142,9 +138,7 @@ def _some_subsets(group: Array, size: int, rng: np.random.Generator) -> Array:
 def _guesses(graph: Subgraph, listed: list[Array], rng: np.random.Generator) -> list[Array]:
     """Candidates for Q, which the proof takes from one part: the densest subsets, and random ones."""
     subsets = listed[0]
-    inner = graph.weights[subsets[:, :, None], subsets[:, None, :]].sum((1, 2)) + graph.weights[subsets].mean(
-        (1, 2)
-    )
+    inner = graph.weights[subsets[:, :, None], subsets[:, None, :]].sum((1, 2)) + graph.weights[subsets].mean((1, 2))
     order = np.argsort(-inner, kind="stable")
     half = MOST_GUESSES // 2
     return list(subsets[np.concatenate([order[:half], rng.permutation(order[half:])[:half]])])

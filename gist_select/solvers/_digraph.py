@@ -30,9 +30,7 @@ class Digraph:
         ends, weights = [], []
         for row, edge in enumerate(edges):
             if not hasattr(edge, "__len__") or len(edge) not in (2, 3):
-                raise InputError(
-                    f"edges must hold (tail, head) or (tail, head, weight), but row {row} holds {edge!r}"
-                )
+                raise InputError(f"edges must hold (tail, head) or (tail, head, weight), but row {row} holds {edge!r}")
             ends.append([numbers.setdefault(node, len(numbers)) for node in edge[:2]])
             weights.append(edge[2] if len(edge) == 3 else 1.0)
         if not ends:

@@ -59,11 +59,7 @@ class Search:
         for count in range(1, self.rounds + 1):
             candidates.append(self.ask(beta @ signs / beta.sum()))
             gaps = self.distances(candidates[-1][None], earlier)[0]
-            totals, ceiling, scale = (
-                totals + gaps,
-                min(ceiling, beta @ gaps / beta.sum()),
-                max(scale, gaps.max()),
-            )
+            totals, ceiling, scale = (totals + gaps, min(ceiling, beta @ gaps / beta.sum()), max(scale, gaps.max()))
             if ceiling - totals.min() / count <= self.delta or self.deadline.passed:
                 break
             beta = beta * (1 - rate * gaps / scale)
@@ -121,12 +117,8 @@ class Search:
 
     def best_of_seen(self, sets: Array) -> Array:
         taken = {mask.tobytes() for mask in sets}
-        pool = np.array(
-            [*sets, *[mask for key, mask in self.seen.items() if key not in taken][-MOST_CANDIDATES:]]
-        )
+        pool = np.array([*sets, *[mask for key, mask in self.seen.items() if key not in taken][-MOST_CANDIDATES:]])
         gaps = self.distances(pool, pool)
         return pool[
-            _max_min_search.prove(
-                np.minimum(gaps, gaps.T), np.arange(len(sets)), 10**8, self.deadline, self.rng
-            )[0]
+            _max_min_search.prove(np.minimum(gaps, gaps.T), np.arange(len(sets)), 10**8, self.deadline, self.rng)[0]
         ]

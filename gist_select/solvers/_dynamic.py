@@ -24,9 +24,7 @@ class SwapKeeper:
         self.weights[row] = weight
         swaps = 1
         if k > 3 and self.value < before:
-            swaps = math.ceil(
-                math.log(before / max(self.value, before * 1e-300)) / math.log((k - 2) / (k - 3))
-            )
+            swaps = math.ceil(math.log(before / max(self.value, before * 1e-300)) / math.log((k - 2) / (k - 3)))
         return self._improve(max(1, swaps))
 
     def set_distance(self, row: int, other: int, distance: float) -> int:

@@ -22,9 +22,7 @@ def require_reach(rows: int, k: int, limit: float, instead: str) -> None:
         )
 
 
-def branch_and_bound(
-    problem: MaxSum, start: Array, nodes: int, deadline: Deadline
-) -> tuple[Array, float, int]:
+def branch_and_bound(problem: MaxSum, start: Array, nodes: int, deadline: Deadline) -> tuple[Array, float, int]:
     """The best set found, a bound on the optimum (its own value if the search ended), and the nodes visited."""
     k, candidates = problem.budget.k, np.flatnonzero(problem.budget.open_rows())
     distances = problem.lam * problem.space.full_matrix("exact")
@@ -55,7 +53,5 @@ def branch_and_bound(
         if not problem.utility.submodular:
             bounds[:] = np.inf
         for place in np.flatnonzero(bounds > best_value)[::-1]:
-            stack.append(
-                (bounds[place], np.append(picks, rows[place]), value + gains[place], rows[place + 1 :])
-            )
+            stack.append((bounds[place], np.append(picks, rows[place]), value + gains[place], rows[place + 1 :]))
     return np.sort(best), max([best_value, *(entry[0] for entry in stack)]), visited

@@ -56,9 +56,7 @@ class MaxSum:
 
     def value(self, picks: Array) -> float:
         return float(
-            self.utility.value(picks)
-            + self.pull[picks].sum()
-            + self.lam * self.space.sums(picks, picks).sum() / 2
+            self.utility.value(picks) + self.pull[picks].sum() + self.lam * self.space.sums(picks, picks).sum() / 2
         )
 
 

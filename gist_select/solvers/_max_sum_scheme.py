@@ -33,26 +33,17 @@ def balls(distances: Array, k: int, eps: float) -> dict[Ball, float]:
     for row in distances:
         for radius in np.unique(np.sort(row)[-k:])[::-1]:
             outer = 20 * radius / eps
-            ball = Ball(
-                tuple(np.flatnonzero(row > outer)), tuple(np.flatnonzero((row > radius) & (row <= outer)))
-            )
+            ball = Ball(tuple(np.flatnonzero(row > outer)), tuple(np.flatnonzero((row > radius) & (row <= outer))))
             found[ball] = min(found.get(ball, np.inf), outer)
     return found
 
 
 def ball_scheme(
-    problem: MaxSum,
-    eps: float,
-    scheme: Scheme,
-    budget: int | None,
-    deadline: Deadline,
-    rng: np.random.Generator,
+    problem: MaxSum, eps: float, scheme: Scheme, budget: int | None, deadline: Deadline, rng: np.random.Generator
 ) -> tuple[Array | None, bool, int]:
     """The best set over all balls, whether every ball was solved exactly, and the work spent."""
     if problem.space.size > MOST_ROWS:
-        raise BudgetError(
-            f"algorithm='qptas' takes up to {MOST_ROWS:,} rows, not {problem.space.size:,}: use 'tabu'"
-        )
+        raise BudgetError(f"algorithm='qptas' takes up to {MOST_ROWS:,} rows, not {problem.space.size:,}: use 'tabu'")
     distances, budget = problem.space.full_matrix("qptas"), budget or DEFAULT_SUBSETS
     splits = balls(distances, problem.budget.k, eps)
     best, best_value, work = None, -np.inf, 0
@@ -89,6 +80,4 @@ def _subgraph(problem: MaxSum, distances: Array, ball: Ball, outer: float) -> tu
 
     plain = isinstance(utility, Linear) and not utility.weights.any()
     weights = inside / longest * (scale > 0)
-    return rows, Subgraph(
-        weights, k, np.searchsorted(rows, np.array(ball.ring, np.int64)), None if plain else extra
-    )
+    return rows, Subgraph(weights, k, np.searchsorted(rows, np.array(ball.ring, np.int64)), None if plain else extra)

@@ -18,10 +18,7 @@ def _walk(
 ) -> tuple[Array, float]:
     """Make the best swap among rows that have not moved lately, `steps` times. Returns the best set passed."""
     rows, k = len(weights), len(picks)
-    gains, hidden = (
-        weights.copy(),
-        np.zeros(rows),
-    )  # `hidden` is -inf for picks and for rows that may not enter.
+    gains, hidden = (weights.copy(), np.zeros(rows))  # `hidden` is -inf for picks and for rows that may not enter.
     value = 0.0
     for pick in picks:
         value += gains[pick]
@@ -50,15 +47,8 @@ def _walk(
             loss = gains[picks[place]]
             if free_at[place] <= step and loss <= lowest + spread:
                 for row in entrants[:count]:
-                    if (
-                        gains[row] - loss > change
-                        and gains[row] - loss - distances[picks[place], row] > change
-                    ):
-                        change, leaving, entering = (
-                            gains[row] - loss - distances[picks[place], row],
-                            place,
-                            row,
-                        )
+                    if gains[row] - loss > change and gains[row] - loss - distances[picks[place], row] > change:
+                        change, leaving, entering = (gains[row] - loss - distances[picks[place], row], place, row)
         if leaving < 0:
             continue
         left, added, removed = picks[leaving], distances[entering], distances[picks[leaving]]
@@ -81,9 +71,7 @@ def tabu(
     weights = problem.linear_weights("tabu")[rows]
     distances = problem.space.full_matrix("tabu")[np.ix_(rows, rows)]
     distances *= problem.lam
-    spread = float(
-        distances.max() - distances.min(where=~np.eye(len(rows), dtype=bool), initial=distances.max())
-    )
+    spread = float(distances.max() - distances.min(where=~np.eye(len(rows), dtype=bool), initial=distances.max()))
     k, done, stale = len(start), 0, 0
     best = anchor = np.searchsorted(rows, start)
     picks, best_value, anchor_value = best.copy(), -np.inf, -np.inf

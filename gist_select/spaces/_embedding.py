@@ -42,8 +42,7 @@ class EmbeddingSpace(Space):
         self.norms = norms
         self.slack = _kernels.rounding_factor(self.dimensions) * norms + 1e-36
         self._norms, self._lower, self._upper = (
-            to_device(values, device, torch.float32)
-            for values in (norms, norms - self.slack, norms + self.slack)
+            to_device(values, device, torch.float32) for values in (norms, norms - self.slack, norms + self.slack)
         )
 
     def _measure(self) -> Array:
@@ -51,9 +50,7 @@ class EmbeddingSpace(Space):
         self.resident: Tensor | None = None
         if 4 * self.size * self.dimensions <= self.memory // 3:
             try:
-                self.resident = torch.empty(
-                    (self.size, self.dimensions), dtype=torch.float32, device=self.device
-                )
+                self.resident = torch.empty((self.size, self.dimensions), dtype=torch.float32, device=self.device)
             except torch.OutOfMemoryError:
                 self.resident = None
         norms = torch.empty(self.size, dtype=torch.float32, device=self.device)
@@ -78,9 +75,7 @@ class EmbeddingSpace(Space):
         return self._of(self.resident, rows)
 
     def _of(self, values: Tensor, rows: Rows) -> Tensor:
-        return (
-            values[rows] if isinstance(rows, slice) else values.index_select(0, to_device(rows, self.device))
-        )
+        return values[rows] if isinstance(rows, slice) else values.index_select(0, to_device(rows, self.device))
 
     def lower_operands(self, rows: Rows) -> tuple[Tensor, Tensor]:
         """Vectors and half norms whose product form is never above the true squared distance."""
@@ -143,9 +138,7 @@ class EmbeddingSpace(Space):
         if not self.frame.cosine:
             return super().sums_bound(picks)
         total = self._moments(picks)[0].float()
-        products = to_host(
-            torch.cat([self.vectors(span) @ total for span in spans(self.size, self._width(1))])
-        )
+        products = to_host(torch.cat([self.vectors(span) @ total for span in spans(self.size, self._width(1))]))
         upper = self.norms + self.slack
         return self.frame.distance(len(picks) * upper + upper[picks].sum() - 2 * products)
 
@@ -155,9 +148,7 @@ class EmbeddingSpace(Space):
         vectors = to_host(self.placed(picks, torch.float64))
         norms = np.square(vectors).sum(1)
         detours = np.linalg.norm(np.cumsum(vectors - vectors.mean(0), 0), axis=1)
-        return (
-            np.cumsum(norms - norms.mean()) + 2 * np.sqrt((self.norms + self.slack).max()) * detours
-        ) * self.unit
+        return (np.cumsum(norms - norms.mean()) + 2 * np.sqrt((self.norms + self.slack).max()) * detours) * self.unit
 
     @retried_smaller
     def nearest(self, rows: Array, targets: Array) -> Array:
@@ -176,9 +167,7 @@ class EmbeddingSpace(Space):
         best = torch.full_like(norms, -torch.inf)
         hits = []
         for span in spans(len(targets), min(self.rows_per_fetch, self.tile // len(rows))):
-            tile = _kernels.closeness(
-                *_kernels.padded(*self.lower_operands(targets[span]), _kernels.FOLD), vectors
-            )
+            tile = _kernels.closeness(*_kernels.padded(*self.lower_operands(targets[span]), _kernels.FOLD), vectors)
             best = torch.maximum(best, tile.amax(0))
             limits = best - factor * (norms + best.abs()) - 1e-35
             target, row, value = _kernels.entries_above(tile, limits)
@@ -208,19 +197,13 @@ class EmbeddingSpace(Space):
             yield span, self.frame.finish(squared if upper else squared.clamp_min_(0))
 
     def prepare(self, picks: int) -> None:
-        if (
-            self.sketch
-            or self.dimensions < SKETCH_DIMENSIONS
-            or self.size * picks * self.dimensions < SKETCH_WORK
-        ):
+        if self.sketch or self.dimensions < SKETCH_DIMENSIONS or self.size * picks * self.dimensions < SKETCH_WORK:
             return
         fixed = self.size * (BYTES_PER_ROW + 4 * len(WIDTHS)) + WORKING_MEMORY + 40_000 * self.dimensions
         useful = [width for width in WIDTHS if width <= max(WIDTHS[0], self.dimensions // 4)]
         job = f"the exact scan of {self.size:,} x {self.dimensions:,} embeddings"
         require_memory(fixed + 4 * self.size * min(128, useful[-1]), self.memory, job)
-        widths = tuple(
-            width for width in useful if width <= 128 or fixed + 4 * self.size * width <= 0.65 * self.memory
-        )
+        widths = tuple(width for width in useful if width <= 128 or fixed + 4 * self.size * width <= 0.65 * self.memory)
         self.adopt(Projection.fit(self.vectors, self.size, widths))
 
     def adopt(self, projection: Projection) -> None:
@@ -235,9 +218,7 @@ class EmbeddingSpace(Space):
     def close_pairs(self, rows: Array, targets: Array, reach: Array) -> Iterator[Pairs]:
         return self.search(self, rows, targets, reach)
 
-    def search(
-        self, row_space: "EmbeddingSpace", rows: Array, targets: Array, reach: Array
-    ) -> Iterator[Pairs]:
+    def search(self, row_space: "EmbeddingSpace", rows: Array, targets: Array, reach: Array) -> Iterator[Pairs]:
         """`close_pairs` for rows of another space in the same frame."""
         search = PairSearch(row_space, rows, self, targets, reach)
         if self.sketch is None or len(rows) * len(targets) < FILTER_PAIRS or reach.min() > self.filter_reach:

@@ -12,15 +12,7 @@ from gist_select._errors import InputError
 from gist_select._typing import Array
 from gist_select.spaces._source import Source
 
-_FITS_FLOAT32 = (
-    torch.float16,
-    torch.bfloat16,
-    torch.float32,
-    torch.int8,
-    torch.uint8,
-    torch.int16,
-    torch.bool,
-)
+_FITS_FLOAT32 = (torch.float16, torch.bfloat16, torch.float32, torch.int8, torch.uint8, torch.int16, torch.bool)
 
 
 @dataclass(frozen=True)
@@ -62,10 +54,7 @@ class Frame:
     def place(self, raw: torch.Tensor, dtype: torch.dtype) -> torch.Tensor:
         """A new tensor of the rows in this frame."""
         narrow = dtype == torch.float32 and raw.dtype in _FITS_FLOAT32 and 1e-30 < self.scale < 1e30
-        if self.cosine:
-            values = _directions(raw)
-        else:
-            values = raw.to(torch.float32 if narrow else torch.float64, copy=True)
+        values = _directions(raw) if self.cosine else raw.to(torch.float32 if narrow else torch.float64, copy=True)
         values -= to_device(self.centre, raw.device, values.dtype)
         return (values if self.scale == 1 else values.mul_(self.scale)).to(dtype)
 

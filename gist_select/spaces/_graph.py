@@ -39,9 +39,7 @@ class GraphSpace(Space):
     ) -> None:
         size = len(indices)
         super().__init__(size, device, memory)
-        require_memory(
-            size * BYTES_PER_ROW + 100 * indices.size, memory, f"a graph of {indices.size:,} edges"
-        )
+        require_memory(size * BYTES_PER_ROW + 100 * indices.size, memory, f"a graph of {indices.size:,} edges")
         self.cosine = cosine
         self.ceiling = max(far, float(distances.max(initial=0)))
         self.unit = self.ceiling or 1.0

@@ -9,7 +9,7 @@ from gist_select._errors import InputError
 from gist_select._result import Guarantee
 from gist_select._typing import Array, compiled
 from gist_select.spaces._sketch import sample_rows
-from gist_select.spaces._source import Source
+from gist_select.spaces._source import Shards, Source
 from gist_select.spaces._space import Diameter, Space
 
 TOLERANCE = 1e-5  # Share of the largest entry that float32 arithmetic may have left behind.
@@ -33,9 +33,7 @@ def obeys_triangle(matrix: Array, pivots: Array, tolerance: float) -> bool:
 
 def require_square(source: Source) -> None:
     if source.rows != source.columns:
-        raise InputError(
-            f"{source.name} must be a square matrix of distances, not {source.rows} x {source.columns}"
-        )
+        raise InputError(f"{source.name} must be a square matrix of distances, not {source.rows} x {source.columns}")
 
 
 class MatrixSpace(Space):
@@ -44,7 +42,7 @@ class MatrixSpace(Space):
     def __init__(self, source: Source, device: torch.device, memory: int) -> None:
         require_square(source)
         super().__init__(source.rows, device, memory)
-        self.source = source
+        self.source = Source(np.asarray(source.data), source.name) if isinstance(source.data, Shards) else source
         self._symmetric = True
         largest = self._check_entries()
         self._check_shape(largest)

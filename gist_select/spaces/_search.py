@@ -80,19 +80,10 @@ class PairSearch:
             places = [np.flatnonzero(flagged) for flagged in to_host(flags)]
             if edges[-2] > 0 and len(widths) > 1:
                 places = self._rechecked(sketches, rows, targets, half_reach, places)
-            yield from (
-                (slab[span], by_tier[kept])
-                for span, kept in zip(spans(len(slab), GROUP), places, strict=True)
-            )
+            yield from ((slab[span], by_tier[kept]) for span, kept in zip(spans(len(slab), GROUP), places, strict=True))
 
     def _flag(
-        self,
-        sketches: tuple[Sketch, Sketch],
-        tier: int,
-        rows: Tensor,
-        targets: Tensor,
-        half_reach: Tensor,
-        out: Tensor,
+        self, sketches: tuple[Sketch, Sketch], tier: int, rows: Tensor, targets: Tensor, half_reach: Tensor, out: Tensor
     ) -> None:
         """Set (groups, targets) flags where the projection of one width cannot rule the target out."""
         queries, limits = sketches[0].queries(rows, tier), sketches[1].halves[targets, tier] - half_reach
@@ -107,12 +98,7 @@ class PairSearch:
                 out[down.start // GROUP : down.stop // GROUP, across] = best > limits[across]
 
     def _rechecked(
-        self,
-        sketches: tuple[Sketch, Sketch],
-        rows: Tensor,
-        targets: Tensor,
-        half_reach: Tensor,
-        places: list[Array],
+        self, sketches: tuple[Sketch, Sketch], rows: Tensor, targets: Tensor, half_reach: Tensor, places: list[Array]
     ) -> list[Array]:
         """Each group's surviving targets, after a second look through the widest projection."""
         sizes = [len(mine) for mine in places]

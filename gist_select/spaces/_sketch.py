@@ -28,9 +28,7 @@ def sample_rows(size: int, count: int) -> Array:
 def principal_basis(sample: Tensor, width: int) -> Tensor:
     """(dimensions, width) orthonormal columns that span most of the sample's variance."""
     sample = sample - sample.mean(0)
-    start = np.random.default_rng(0).standard_normal(
-        (sample.shape[1], min(sample.shape[1], width + 16 + width // 4))
-    )
+    start = np.random.default_rng(0).standard_normal((sample.shape[1], min(sample.shape[1], width + 16 + width // 4)))
     basis = to_device(start, sample.device, sample.dtype)
     for _ in range(3):
         basis = torch.linalg.qr(sample.T @ (sample @ basis)).Q

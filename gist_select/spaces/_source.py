@@ -54,18 +54,14 @@ class Source:
     def __init__(self, data: Any, name: str) -> None:
         if isinstance(data, torch.Tensor):
             if data.is_complex() or data.layout != torch.strided:
-                raise InputError(
-                    f"{name} must be a dense tensor of real numbers, not {data.dtype}, {data.layout}"
-                )
+                raise InputError(f"{name} must be a dense tensor of real numbers, not {data.dtype}, {data.layout}")
             data = data.detach()
         elif not isinstance(data, Shards | np.memmap) or data.dtype.kind not in "fiub":
             data = _checks.numeric(data, name)
         if 0 in data.shape:
             raise InputError(f"{name} is empty: its shape is {tuple(data.shape)}")
         if data.ndim != 2:
-            raise InputError(
-                f"{name} must have two dimensions (rows, features), not shape {tuple(data.shape)}"
-            )
+            raise InputError(f"{name} must have two dimensions (rows, features), not shape {tuple(data.shape)}")
         self.name, self.original = name, data
         self.rows, self.columns = (int(size) for size in data.shape)
         self.data = view_as_tensor(data) if _shareable(data) else data

@@ -153,7 +153,7 @@ class Space(ABC):
         return to_host(totals) * (self.unit * (1 + 2**-14))
 
     def sums_wobble(self, picks: Array) -> Array | None:
-        """How far any row's summed distance to the first t of m picks can exceed t / m of its total, if cheap to say."""
+        """How far a row's summed distance to the first t of m picks can exceed t / m of its total, if known."""
         return None
 
     def tiles(self, picks: Array, *, upper: bool) -> Iterator[tuple[slice, torch.Tensor]]:

@@ -45,9 +45,7 @@ class SelectionSampler(Sampler[int]):
             raise InputError("give both rank and replicas, or neither")
         self._shared = rank is None and _in_group()
         if rank is None:
-            rank, replicas = (
-                (distributed.get_rank(), distributed.get_world_size()) if self._shared else (0, 1)
-            )
+            rank, replicas = (distributed.get_rank(), distributed.get_world_size()) if self._shared else (0, 1)
         self._replicas = _checks.integer(replicas, "replicas", 1)
         self._rank = _checks.integer(rank, "rank", 0, self._replicas - 1)
         self._seed, self._every = _checks.integer(seed, "seed"), _checks.integer(every, "every", 1)
@@ -78,9 +76,5 @@ class SelectionSampler(Sampler[int]):
         return (len(self._rows) + (0 if self._drop_last else self._replicas - 1)) // self._replicas
 
     def __iter__(self) -> Iterator[int]:
-        rows = (
-            np.random.default_rng([self._seed, self._epoch]).permutation(self._rows)
-            if self._shuffle
-            else self._rows
-        )
+        rows = np.random.default_rng([self._seed, self._epoch]).permutation(self._rows) if self._shuffle else self._rows
         return iter(np.resize(rows, len(self) * self._replicas)[self._rank :: self._replicas].tolist())

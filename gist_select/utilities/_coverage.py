@@ -73,9 +73,7 @@ class Coverage(BestOffers):
         else:
             members, names = incidence(sets, "sets")
         values = item_weights(weights, names)
-        super().__init__(
-            sparse.csr_array((values[members.indices], members.indices, members.indptr), members.shape)
-        )
+        super().__init__(sparse.csr_array((values[members.indices], members.indices, members.indptr), members.shape))
 
 
 def incidence(sets: Iterable[Iterable[Hashable]], name: str) -> tuple[sparse.csr_array, list[Any]]:
@@ -90,9 +88,7 @@ def incidence(sets: Iterable[Iterable[Hashable]], name: str) -> tuple[sparse.csr
             items.extend(sorted({numbers.setdefault(item, len(numbers)) for item in plain}))
             starts.append(len(items))
     except TypeError as error:
-        raise InputError(
-            f"{name} must hold collections of hashable items; at set {len(starts) - 1}: {error}"
-        ) from None
+        raise InputError(f"{name} must hold collections of hashable items; at set {len(starts) - 1}: {error}") from None
     matrix = sparse.csr_array((np.ones(len(items), bool), items, starts), (len(starts) - 1, len(numbers)))
     return matrix, list(numbers)
 

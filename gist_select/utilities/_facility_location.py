@@ -113,11 +113,7 @@ class _Offers:
             starts[1 + rows[done : done + len(piece)]] = np.bincount(row, minlength=len(piece))
             done, count = done + len(piece), found.stop
         return sparse.csr_array(
-            (
-                values[:count],
-                columns[:count],
-                starts.cumsum().astype(np.int32 if count < 2**31 else np.int64),
-            ),
+            (values[:count], columns[:count], starts.cumsum().astype(np.int32 if count < 2**31 else np.int64)),
             (size, size),
         )
 

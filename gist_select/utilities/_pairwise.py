@@ -40,9 +40,7 @@ class Pairwise(NeedsPoints):
             _checks.same_length(len(self._graph), "graph", space.size)
             space = self._graph._space(space.device, space.memory)
         if not isinstance(space, GraphSpace):
-            raise InputError(
-                "Pairwise needs a graph: pass graph=knn_graph(points, 10), or select from a graph"
-            )
+            raise InputError("Pairwise needs a graph: pass graph=knn_graph(points, 10), or select from a graph")
         return _Penalised(self._scores, self._beta * space.similarities(1.0 if space.cosine else space.unit))
 
 

@@ -23,14 +23,7 @@ from gist_select._typing import Array
 from gist_select.api._scores import margin
 from gist_select.engines._engine import LOCAL, Engine
 from gist_select.spaces._source import spans
-from gist_select.vision._images import (
-    ImageFiles,
-    as_rgb,
-    dataset_fingerprint,
-    file_paths,
-    lasting_repr,
-    read_image,
-)
+from gist_select.vision._images import ImageFiles, as_rgb, dataset_fingerprint, file_paths, lasting_repr, read_image
 from gist_select.vision._networks import embed_batch, resolve_model
 from gist_select.vision._store import Chunk, EmbeddingStore
 from gist_select.vision._trainer import mixed_precision
@@ -194,20 +187,14 @@ def _embed_chunk(
         if images is not None:
             with mixed_precision(device):
                 outputs.append(embed_batch(network, images.to(device, non_blocking=True), layer))
-    arrays = [
-        to_host(torch.cat(parts).float()) for parts in zip(*outputs, strict=True) if parts[0] is not None
-    ]
+    arrays = [to_host(torch.cat(parts).float()) for parts in zip(*outputs, strict=True) if parts[0] is not None]
     problems = [note for note in notes if isinstance(note, str)]
     readable = np.array([not isinstance(note, str) for note in notes])
-    return Chunk(
-        arrays, np.array([-1 if isinstance(note, str) else note for note in notes]), readable, problems
-    )
+    return Chunk(arrays, np.array([-1 if isinstance(note, str) else note for note in notes]), readable, problems)
 
 
 def _job(items: _Items, network: nn.Module, layer: str | None) -> str:
-    summary = hashlib.sha256(
-        lasting_repr(dataset_fingerprint(items.dataset), layer, network, items.transform)
-    )
+    summary = hashlib.sha256(lasting_repr(dataset_fingerprint(items.dataset), layer, network, items.transform))
     for tensor in network.state_dict().values():
         summary.update(np.ascontiguousarray(to_host(tensor)).tobytes())
     return summary.hexdigest()

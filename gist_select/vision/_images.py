@@ -30,9 +30,7 @@ def read_image(path: str | Path) -> Image.Image:
     try:
         with warnings.catch_warnings(action="ignore"), Image.open(path, formats=_DECODERS) as image:
             if image.width * image.height > MOST_PIXELS:
-                raise ValueError(
-                    f"it has {image.width} x {image.height} pixels; the limit is {MOST_PIXELS:,}"
-                )
+                raise ValueError(f"it has {image.width} x {image.height} pixels; the limit is {MOST_PIXELS:,}")
             return as_rgb(ImageOps.exif_transpose(image))
     except Exception as error:  # Decoders raise nearly anything on damaged files.
         raise FormatError(f"image {path} cannot be read: {error}") from None
@@ -49,9 +47,7 @@ def as_rgb(image: Image.Image) -> Image.Image:
 class ImageFiles(Dataset[tuple[Any, int]]):
     """The images under a folder, in the order of torchvision's `ImageFolder`. Subfolders are the classes."""
 
-    def __init__(
-        self, root: str | os.PathLike[str], transform: Callable[[Image.Image], Any] | None = None
-    ) -> None:
+    def __init__(self, root: str | os.PathLike[str], transform: Callable[[Image.Image], Any] | None = None) -> None:
         self.root, self.transform = Path(root), transform
         if not self.root.is_dir():
             raise InputError(f"the image folder {root} does not exist")
@@ -97,13 +93,9 @@ def fashion_mnist(root: Path, split: str) -> TensorImages:
     """From Debian's `dataset-fashion-mnist`, or from any folder with the four original files."""
     arrays = []
     for name, header in ((f"{split}-images-idx3-ubyte.gz", 16), (f"{split}-labels-idx1-ubyte.gz", 8)):
-        path = next(
-            (path for path in (root / name, root / "FashionMNIST" / "raw" / name) if path.exists()), None
-        )
+        path = next((path for path in (root / name, root / "FashionMNIST" / "raw" / name) if path.exists()), None)
         if path is None:
-            raise InputError(
-                f"{root / name} is missing: apt-get install dataset-fashion-mnist, or set data.root"
-            )
+            raise InputError(f"{root / name} is missing: apt-get install dataset-fashion-mnist, or set data.root")
         with gzip.open(path) as stream:
             arrays.append(np.frombuffer(stream.read(2**28), np.uint8, offset=header))
     return TensorImages(arrays[0].reshape(-1, 28, 28), arrays[1], 0.286, 0.353)
@@ -116,9 +108,7 @@ def standard_transform(size: int, *, augment: bool = False) -> Callable[[Image.I
     crop = [transforms.RandomResizedCrop(size), transforms.RandomHorizontalFlip()]
     if not augment:
         crop = [transforms.Resize(round(size * 8 / 7)), transforms.CenterCrop(size)]
-    return transforms.Compose(
-        [*crop, transforms.ToTensor(), transforms.Normalize(IMAGENET_MEAN, IMAGENET_STD)]
-    )
+    return transforms.Compose([*crop, transforms.ToTensor(), transforms.Normalize(IMAGENET_MEAN, IMAGENET_STD)])
 
 
 def file_paths(dataset: Any) -> list[str] | None:

@@ -37,9 +37,7 @@ def _resnet56(classes: int, channels: int, size: int) -> nn.Module:
 OWN_NETWORKS = {"small_cnn": _small_cnn, "mlp": _mlp, "resnet56": _resnet56}
 
 
-def build_network(
-    name: str, *, classes: int | None, pretrained: bool, channels: int = 3, size: int = 224
-) -> nn.Module:
+def build_network(name: str, *, classes: int | None, pretrained: bool, channels: int = 3, size: int = 224) -> nn.Module:
     """`name` is one of ours, a torchvision name such as "resnet50", or "timm/" and a timm name."""
     if name in OWN_NETWORKS:
         if pretrained or classes is None:
@@ -52,9 +50,7 @@ def build_network(
     name = name.removeprefix("torchvision/")
     if name not in models.list_models(models):
         known = ", ".join(OWN_NETWORKS)
-        raise InputError(
-            f"model {name!r} is unknown: use {known}, a torchvision name, or timm/ and a timm name"
-        )
+        raise InputError(f"model {name!r} is unknown: use {known}, a torchvision name, or timm/ and a timm name")
     if not pretrained:
         return models.get_model(name, num_classes=classes or 1000)
     with _downloading(name):
@@ -85,23 +81,15 @@ def read_weights(path: Path) -> dict[str, Tensor]:
     from safetensors.torch import load_file
 
     try:
-        state = (
-            load_file(path) if path.suffix == ".safetensors" else torch.load(path, "cpu", weights_only=True)
-        )
+        state = load_file(path) if path.suffix == ".safetensors" else torch.load(path, "cpu", weights_only=True)
     except FileNotFoundError:
         raise FormatError(f"checkpoint {path} does not exist") from None
     except Exception:  # Unpicklers raise nearly anything.
-        raise FormatError(
-            f"checkpoint {path} is damaged or holds Python objects: save model.state_dict()"
-        ) from None
+        raise FormatError(f"checkpoint {path} is damaged or holds Python objects: save model.state_dict()") from None
     for key in ("state_dict", "model_state_dict", "model"):
         if isinstance(state, dict) and isinstance(state.get(key), dict):
             state = state[key]
-    if (
-        not isinstance(state, dict)
-        or not state
-        or not all(isinstance(value, Tensor) for value in state.values())
-    ):
+    if not isinstance(state, dict) or not state or not all(isinstance(value, Tensor) for value in state.values()):
         raise FormatError(f"checkpoint {path} holds no state dict")
     for prefix in ("module.", "_orig_mod.", "model."):
         if all(name.startswith(prefix) for name in state):
@@ -113,9 +101,7 @@ def load_weights(network: nn.Module, state: dict[str, Tensor], path: Path) -> No
     try:
         network.load_state_dict(state)
     except RuntimeError as error:
-        raise FormatError(
-            f"checkpoint {path} does not fit the model: {' '.join(str(error).split())[:300]}"
-        ) from None
+        raise FormatError(f"checkpoint {path} does not fit the model: {' '.join(str(error).split())[:300]}") from None
 
 
 def resolve_model(
@@ -162,19 +148,14 @@ def embed_batch(network: nn.Module, images: Tensor, layer: str | None = None) ->
     if layer is None:
         heads = (module for module in network.modules() if isinstance(module, nn.Linear))
         hooks = [
-            head.register_forward_hook(lambda _, given, made: seen.update(given=given[0], made=made))
-            for head in heads
+            head.register_forward_hook(lambda _, given, made: seen.update(given=given[0], made=made)) for head in heads
         ]
     elif layer in dict(network.named_modules()):
         hooks = [
-            network.get_submodule(layer).register_forward_hook(
-                lambda _, __, made: seen.update(given=made.clone())
-            )
+            network.get_submodule(layer).register_forward_hook(lambda _, __, made: seen.update(given=made.clone()))
         ]
     else:
-        raise InputError(
-            f"layer {layer!r} is not a module of the model; it has {list(dict(network.named_children()))}"
-        )
+        raise InputError(f"layer {layer!r} is not a module of the model; it has {list(dict(network.named_children()))}")
     try:
         output = network(images)
     finally:

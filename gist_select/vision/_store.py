@@ -46,11 +46,7 @@ class EmbeddingStore:
                 raise InputError(
                     f"out={str(folder)!r} holds the embeddings of other images or another model: choose a new folder"
                 )
-            self.labels, self.readable, self.outputs = (
-                state["labels"],
-                state["readable"],
-                int(state["outputs"]),
-            )
+            self.labels, self.readable, self.outputs = (state["labels"], state["readable"], int(state["outputs"]))
         elif any((folder / name).exists() for name in NAMES):
             raise InputError(f"out={str(folder)!r} holds files that embed did not write: choose a new folder")
 
@@ -72,16 +68,11 @@ class EmbeddingStore:
         start = int(self.readable.sum())
         for name, values in zip(NAMES, chunk.arrays, strict=False):
             path = self._partial(name)
-            array = (
-                self._mapped(path, "r+") if self.outputs else _allocated(path, (self.size, values.shape[1]))
-            )
+            array = self._mapped(path, "r+") if self.outputs else _allocated(path, (self.size, values.shape[1]))
             array[start : start + len(values)] = values
             array.flush()
         self.outputs = self.outputs or len(chunk.arrays)
-        self.labels, self.readable = (
-            np.append(self.labels, chunk.labels),
-            np.append(self.readable, chunk.readable),
-        )
+        self.labels, self.readable = (np.append(self.labels, chunk.labels), np.append(self.readable, chunk.readable))
         state = {"job": self.job, "labels": self.labels, "readable": self.readable, "outputs": self.outputs}
         save_arrays(self._state, EMBEDDINGS_FORMAT, state)
 

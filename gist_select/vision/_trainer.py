@@ -42,28 +42,19 @@ class Recipe:
 
 def new_network(dataset: Any, recipe: Recipe) -> nn.Module:
     channels, size, _ = dataset[0][0].shape
-    return build_network(
-        recipe.network, classes=len(dataset.classes), pretrained=False, channels=channels, size=size
-    )
+    return build_network(recipe.network, classes=len(dataset.classes), pretrained=False, channels=channels, size=size)
 
 
 def mixed_precision(device: torch.device) -> Any:
     return torch.autocast(device.type, torch.float16, enabled=device.type == "cuda")
 
 
-def _loaded(
-    dataset: Any, batches: list[Array], workers: int, device: torch.device
-) -> Iterable[tuple[Tensor, Tensor]]:
+def _loaded(dataset: Any, batches: list[Array], workers: int, device: torch.device) -> Iterable[tuple[Tensor, Tensor]]:
     source: Iterable[Any] = (dataset[batch] for batch in batches)
     if not isinstance(dataset, TensorImages):
         lists = [batch.tolist() for batch in batches]
-        source = DataLoader(
-            dataset, batch_sampler=lists, num_workers=workers, pin_memory=device.type == "cuda"
-        )
-    return (
-        (images.to(device, memory_format=torch.channels_last), targets.to(device))
-        for images, targets in source
-    )
+        source = DataLoader(dataset, batch_sampler=lists, num_workers=workers, pin_memory=device.type == "cuda")
+    return ((images.to(device, memory_format=torch.channels_last), targets.to(device)) for images, targets in source)
 
 
 def _optimiser(network: nn.Module, recipe: Recipe, epochs: int, per_epoch: int) -> tuple[Any, Any]:
@@ -75,9 +66,7 @@ def _optimiser(network: nn.Module, recipe: Recipe, epochs: int, per_epoch: int) 
         return sgd, rates.MultiStepLR(
             sgd, [round(epoch * per_epoch * epochs / recipe.epochs) for epoch in recipe.milestones]
         )
-    adam = torch.optim.AdamW(
-        network.parameters(), recipe.learning_rate, weight_decay=recipe.weight_decay, fused=True
-    )
+    adam = torch.optim.AdamW(network.parameters(), recipe.learning_rate, weight_decay=recipe.weight_decay, fused=True)
     return adam, rates.OneCycleLR(adam, recipe.learning_rate, total_steps=max(4, epochs * per_epoch))
 
 

@@ -8,6 +8,7 @@ import reference as ref
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pretend_gpu import PretendGpu, on_gpu
 from pytest import approx
 
 import gist_select as gs
@@ -24,9 +25,7 @@ def method(request):
 
 
 def picks(method, points=POINTS, k=20, **options):
-    return gs.select(
-        points, k, **{"scores": SCORES[: len(points)], "method": method, **options}
-    ).indices.tolist()
+    return gs.select(points, k, **{"scores": SCORES[: len(points)], "method": method, **options}).indices.tolist()
 
 
 @pytest.mark.parametrize("rows, k", [(1, 1), (2, 1), (2, 2), (40, 1), (40, 13), (40, 40)])
@@ -82,9 +81,7 @@ def test_global_state_is_neither_used_nor_changed(method, capsys):
 def test_quotas_are_met_beside_preselected_rows(method, quota):
     chosen = picks(method, labels=LABELS, quota=quota, preselected=range(7))
     counts = [sum(LABELS[row] == label for row in chosen) for label in ("cat", 7, (1, 2), None)]
-    assert counts == (
-        [6, 6, 5, 3] if quota == "proportional" else [5] * 4 if quota == "equal" else [15, 0, 0, 5]
-    )
+    assert counts == ([6, 6, 5, 3] if quota == "proportional" else [5] * 4 if quota == "equal" else [15, 0, 0, 5])
     assert min(chosen) >= 7
 
 
@@ -93,9 +90,7 @@ def test_an_impossible_quota_names_the_class(method):
         picks(method, labels=LABELS, quota={"cat": 2, None: 18})
 
 
-@pytest.mark.parametrize(
-    "name", [name for name in METHODS if name not in ("top_k", "random", "max_sum", "submod")]
-)
+@pytest.mark.parametrize("name", [name for name in METHODS if name not in ("top_k", "random", "max_sum", "submod")])
 def test_copies_of_preselected_rows_are_avoided(name):
     points = np.vstack([POINTS[10:60], POINTS[10:20]])
     assert max(picks(name, points, 10, scores=None, preselected=np.arange(10))) < 50
@@ -103,10 +98,7 @@ def test_copies_of_preselected_rows_are_avoided(name):
 
 @settings(max_examples=25, deadline=None, derandomize=True)
 @given(
-    seed=st.integers(0, 10**6),
-    diversity=st.sampled_from([0, 0.3, 1]),
-    fixed=st.integers(0, 2),
-    cosine=st.booleans(),
+    seed=st.integers(0, 10**6), diversity=st.sampled_from([0, 0.3, 1]), fixed=st.integers(0, 2), cosine=st.booleans()
 )
 def test_the_reported_figures_are_those_of_the_picks(method, seed, diversity, fixed, cosine):
     points, scores, k, _ = ref.instance(seed)
@@ -122,9 +114,7 @@ def test_the_reported_figures_are_those_of_the_picks(method, seed, diversity, fi
         distance = ref.sum_distance(matrix, rows, preselected) / max(1, len(ref.pairs_of(rows, preselected)))
     mean = ((scores - scores.min()) / (np.ptp(scores) or 1))[rows].mean()
     assert result.diversity_exact and result.diversity == approx(distance, rel=1e-6, abs=1e-20)
-    assert result.objective == approx(
-        (1 - diversity) * mean + diversity * distance / (matrix.max() or 1), rel=1e-6
-    )
+    assert result.objective == approx((1 - diversity) * mean + diversity * distance / (matrix.max() or 1), rel=1e-6)
 
 
 @settings(max_examples=10, deadline=None, derandomize=True)
@@ -136,13 +126,20 @@ def test_scaling_and_shifting_change_nothing(method, seed, power, shift):
     assert moved == picks(method, points, 12, scores=scores)
 
 
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+def test_fake_cuda_tensors_give_the_same_picks(method, metric):
+    expected = picks(method, metric=metric, preselected=[3])
+    with PretendGpu() as gpu:
+        assert picks(method, on_gpu(POINTS), metric=metric, preselected=[3]) == expected
+    assert gpu.crossings > 0
+
+
 class Interrupted(Exception):
     pass
 
 
 @pytest.mark.parametrize(
-    "name, partition",
-    [(name, None) for name in METHODS if name not in ("top_k", "random")] + [("max_min", 5)],
+    "name, partition", [(name, None) for name in METHODS if name not in ("top_k", "random")] + [("max_min", 5)]
 )
 def test_a_checkpoint_resumes_to_the_same_result(name, partition, tmp_path, monkeypatch):
     points, scores = ref.clustered(1300, 8)
@@ -165,9 +162,7 @@ def test_a_checkpoint_resumes_to_the_same_result(name, partition, tmp_path, monk
         result = gs.select(points, 700, **settings)
     except Interrupted:
         result = gs.select(points, 700, **settings)
-    assert result.indices.tolist() == expected.indices.tolist() and result.objective == approx(
-        expected.objective
-    )
+    assert result.indices.tolist() == expected.indices.tolist() and result.objective == approx(expected.objective)
     assert list(tmp_path.iterdir()) == []
 
 

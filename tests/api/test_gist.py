@@ -80,10 +80,7 @@ def test_submodular_guarantee_holds_with_preselected_rows_too(seed, exact_k):
     result = gs.gist(points, utility, k, lam=lam, eps=0.1, exact_k=exact_k, preselected=fixed)
     assert result.guarantee == approx(0.4)
     assert result.objective == approx(value(result.indices.tolist()), abs=1e-9)
-    assert (
-        result.objective
-        >= 0.4 * ref.optimum(n - len(fixed), [k] if exact_k else range(1, k + 1), value) - 1e-12
-    )
+    assert result.objective >= 0.4 * ref.optimum(n - len(fixed), [k] if exact_k else range(1, k + 1), value) - 1e-12
 
 
 def test_the_diameter_pair_wins_when_distance_is_all_that_counts():
@@ -115,9 +112,7 @@ def test_the_frontier_lists_every_threshold_and_marks_the_pruned():
 def test_the_guarantee_names_what_the_run_lacks():
     points, weights = ref.clustered(300, 8)
     assert "not a metric" in gs.gist(points, weights, 5, metric="cosine").guarantee_reason
-    assert (
-        "triangle" in gs.gist(ref.distances(points) ** 2, weights, 5, metric="precomputed").guarantee_reason
-    )
+    assert "triangle" in gs.gist(ref.distances(points) ** 2, weights, 5, metric="precomputed").guarantee_reason
     assert gs.gist(points[:20], lambda rows: len(rows) % 3, 3).guarantee is None
     estimated = gs.gist(points, weights, 5, diameter="estimate")
     assert 0.45 <= estimated.guarantee < 2 / 3 - 0.05

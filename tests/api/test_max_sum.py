@@ -11,9 +11,7 @@ def problem(seed, largest=9):
     rng = np.random.default_rng(seed)
     sets, worth = [set(rng.integers(0, 8, 3).tolist()) for _ in points], rng.random(8)
     utility, plain = (
-        (gs.Coverage(sets, worth), ref.coverage(sets, worth))
-        if seed % 3 == 0
-        else (weights, ref.linear(weights))
+        (gs.Coverage(sets, worth), ref.coverage(sets, worth)) if seed % 3 == 0 else (weights, ref.linear(weights))
     )
     matrix, lam = ref.distances(points), lam / 10
     return (
@@ -21,9 +19,7 @@ def problem(seed, largest=9):
         utility,
         k,
         lam,
-        lambda picks, fixed=(): (
-            plain([*picks, *fixed]) - plain(fixed) + lam * ref.sum_distance(matrix, picks, fixed)
-        ),
+        lambda picks, fixed=(): plain([*picks, *fixed]) - plain(fixed) + lam * ref.sum_distance(matrix, picks, fixed),
     )
 
 
@@ -31,16 +27,13 @@ def problem(seed, largest=9):
 def test_each_algorithm_meets_its_ratio(seed):
     points, utility, k, lam, value = problem(seed)
     best = ref.optimum(len(points), [k], value)
-    for algorithm in ["greedy", "greedy_pair", "local_search", "exact", "qptas"] + [
-        "edge_greedy",
-        "tabu",
-    ] * bool(seed % 3):
+    for algorithm in ["greedy", "greedy_pair", "local_search", "exact", "qptas"] + ["edge_greedy", "tabu"] * bool(
+        seed % 3
+    ):
         result = gs.max_sum(points, utility, k, lam=lam, algorithm=algorithm, eps=0.1)
         assert len(set(result.indices)) == k and result.objective == approx(value(result.indices.tolist()))
         assert result.guarantee >= (1 if algorithm == "exact" else 0.5), algorithm
-        assert result.objective >= (1 if algorithm == "tabu" else result.guarantee) * best * (1 - 1e-9), (
-            algorithm
-        )
+        assert result.objective >= (1 if algorithm == "tabu" else result.guarantee) * best * (1 - 1e-9), algorithm
 
 
 @pytest.mark.parametrize("seed", range(0, 150, 15))
@@ -58,10 +51,7 @@ def test_submodular_greedy_counts_half_the_gain(seed):
 def test_local_search_and_exact_under_matroids(seed):
     points, utility, k, lam, value = problem(seed)
     n, rng = len(points), np.random.default_rng(seed)
-    vectors, groups = (
-        rng.integers(0, 2, (n, 4)) + np.eye(n, 4),
-        [[0], *(rng.permutation(n)[:3] for _ in range(3))],
-    )
+    vectors, groups = (rng.integers(0, 2, (n, 4)) + np.eye(n, 4), [[0], *(rng.permutation(n)[:3] for _ in range(3))])
     matroid = [
         gs.UniformMatroid(n, 3),
         gs.PartitionMatroid(rng.integers(0, 3, n), 1),
@@ -83,9 +73,7 @@ def test_exact_with_a_quota_and_preselected_rows(seed):
     if n >= 6:
         best = ref.optimum(n - 1, [3], lambda s: value(s, [n - 1]), lambda s: labels[s].sum() == 1)
         settings = {"labels": labels, "quota": {0: 2, 1: 1}, "preselected": [n - 1]}
-        assert gs.max_sum(points, utility, 3, lam=lam, algorithm="exact", **settings).objective == approx(
-            best
-        )
+        assert gs.max_sum(points, utility, 3, lam=lam, algorithm="exact", **settings).objective == approx(best)
 
 
 def test_greedy_fails_on_the_appendix_instance_and_local_search_does_not():
@@ -108,12 +96,7 @@ def test_greedy_fails_on_the_appendix_instance_and_local_search_does_not():
 
 def test_transversal_independence_needs_distinct_groups():
     matroid = gs.TransversalMatroid(4, [[0, 1], [1, 2]])
-    assert [matroid.independent(rows) for rows in ([0, 1], [0, 2], [0, 1, 2], [3])] == [
-        True,
-        True,
-        False,
-        False,
-    ]
+    assert [matroid.independent(rows) for rows in ([0, 1], [0, 2], [0, 1, 2], [3])] == [True, True, False, False]
     with pytest.raises(ValueError, match="k=3, but the constraint allows at most 2"):
         gs.max_sum(np.eye(4), None, 3, constraint=matroid)
 
@@ -155,14 +138,10 @@ def test_searches_respect_their_budget_and_reach():
             search(np.zeros((1000, 2)))
 
 
-@pytest.mark.parametrize(
-    "name, best", [("SOM-b_1_n100_m10.txt", 333), ("MDG-a_1_n500_m50.txt.gz", 7833.83252)]
-)
+@pytest.mark.parametrize("name, best", [("SOM-b_1_n100_m10.txt", 333), ("MDG-a_1_n500_m50.txt.gz", 7833.83252)])
 def test_tabu_reaches_the_best_known_value(public_data, name, best):
     matrix, k = gs.read_mdplib(public_data / "mdplib" / name)
-    assert gs.max_sum(matrix, None, k, metric="precomputed", algorithm="tabu").objective == approx(
-        best, rel=1e-6
-    )
+    assert gs.max_sum(matrix, None, k, metric="precomputed", algorithm="tabu").objective == approx(best, rel=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(80))

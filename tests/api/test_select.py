@@ -19,10 +19,7 @@ def spoiled(array, place, value):
 @pytest.mark.parametrize(
     "change, message",
     [
-        (
-            {"points": spoiled(POINTS, ([7, 9], 2), np.nan)},
-            "points must be finite, but row 7, column 2 holds nan",
-        ),
+        ({"points": spoiled(POINTS, ([7, 9], 2), np.nan)}, "points must be finite, but row 7, column 2 holds nan"),
         ({"points": spoiled(POINTS, (99, 0), -np.inf)}, "points must be finite, but row 99"),
         ({"points": spoiled(POINTS, (0, 0), np.inf), "metric": "cosine"}, "points must be finite, but row 0"),
         ({"points": spoiled(POINTS, 5, 0), "metric": "cosine"}, "points row 5 is a zero vector"),
@@ -48,14 +45,8 @@ def spoiled(array, place, value):
         ({"labels": [0] * 100, "quota": {0: 9}}, "quota adds up to 9, but k is 10"),
         ({"labels": spoiled(SCORES, 8, np.nan), "quota": "equal"}, "row 8"),
         ({"metric": "precomputed"}, "points must be a square matrix"),
-        (
-            {"points": spoiled(ref.distances(POINTS), (2, 3), -1), "metric": "precomputed"},
-            "negative.*row 2, column 3",
-        ),
-        (
-            {"points": spoiled(ref.distances(POINTS), (2, 3), 5), "metric": "precomputed"},
-            "asymmetric_max_min",
-        ),
+        ({"points": spoiled(ref.distances(POINTS), (2, 3), -1), "metric": "precomputed"}, "negative.*row 2, column 3"),
+        ({"points": spoiled(ref.distances(POINTS), (2, 3), 5), "metric": "precomputed"}, "asymmetric_max_min"),
         ({"points": 3 - ref.distances(POINTS), "metric": "precomputed"}, "not similarities"),
     ],
 )
@@ -100,9 +91,7 @@ def test_auto_takes_one_row_of_each_burst_of_near_copies():
     points, scores = ref.clustered(3000, 16, copies=0)
     points[:1000] = points[np.arange(1000) % 10] + 1e-3 * np.random.default_rng(0).standard_normal((1000, 16))
     scores[:1000] = 2
-    assert sorted(row % 10 for row in gs.select(points, 0.3, scores=scores).indices if row < 1000) == list(
-        range(10)
-    )
+    assert sorted(row % 10 for row in gs.select(points, 0.3, scores=scores).indices if row < 1000) == list(range(10))
 
 
 @pytest.mark.parametrize("method", ["max_min", "max_sum"])
@@ -112,10 +101,7 @@ def test_the_partitioned_route_says_so_and_keeps_the_quota(method, partition):
     labels = np.arange(900) % 3
     settings = {"scores": scores, "labels": labels, "quota": {0: 50, 1: 30, 2: 10}, "preselected": [0, 1]}
     result = gs.select(points, 90, method=method, partition=partition, **settings)
-    assert (
-        np.bincount(labels[result.indices]).tolist() == [50, 30, 10]
-        and len(set(result.indices) - {0, 1}) == 90
-    )
+    assert np.bincount(labels[result.indices]).tolist() == [50, 30, 10] and len(set(result.indices) - {0, 1}) == 90
     assert (result.route, result.guarantee, sum(result.details.budgets)) == ("partitioned", None, 90)
     assert method == "max_sum" or result.diversity == approx(
         ref.min_distance(ref.distances(points), result.indices, [0, 1])
@@ -126,14 +112,10 @@ def test_the_partitioned_route_says_so_and_keeps_the_quota(method, partition):
 def test_a_diversity_too_costly_to_measure_is_marked_as_inexact(method, monkeypatch):
     points, scores = ref.clustered(2000, 8)
     monkeypatch.setattr(_select, "MEASURING_WORK", 0)
-    quick, full = (
-        gs.select(points, 900, scores=scores, method=method, verify=verify) for verify in (None, True)
-    )
+    quick, full = (gs.select(points, 900, scores=scores, method=method, verify=verify) for verify in (None, True))
     assert (quick.diversity_exact, full.diversity_exact) == (False, True)
     assert (
-        quick.diversity >= full.diversity
-        if method == "random"
-        else quick.diversity == approx(full.diversity, rel=0.02)
+        quick.diversity >= full.diversity if method == "random" else quick.diversity == approx(full.diversity, rel=0.02)
     )
 
 

@@ -23,12 +23,7 @@ POINTS, SCORES = ref.clustered(4000, 128)
 
 @pytest.fixture(scope="module")
 def engine():
-    node = {
-        "num_cpus": 1,
-        "node_ip_address": LOOPBACK,
-        "object_store_memory": 10**8,
-        "include_dashboard": False,
-    }
+    node = {"num_cpus": 1, "node_ip_address": LOOPBACK, "object_store_memory": 10**8, "include_dashboard": False}
     with private_nodes():
         cluster = Cluster(initialize_head=True, head_node_args=node)
         cluster.add_node(**node)
@@ -90,7 +85,6 @@ def test_embedding_is_sharded(engine, tmp_path):
     images = torch.utils.data.TensorDataset(torch.from_numpy(POINTS[:300]))
     model = torch.nn.Sequential(torch.nn.Linear(128, 8), torch.nn.Linear(8, 3))
     results = [
-        gs.embed(images, model, tmp_path / str(n), batch_size=2, engine=used)
-        for n, used in enumerate((None, engine))
+        gs.embed(images, model, tmp_path / str(n), batch_size=2, engine=used) for n, used in enumerate((None, engine))
     ]
     assert np.allclose(results[0].logits, results[1].logits, atol=1e-6)

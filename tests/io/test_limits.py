@@ -37,9 +37,7 @@ def oversized(folder):
         return folder / name
 
     with (folder / "huge.npy").open("wb") as stream:
-        np.lib.format.write_array_header_1_0(
-            stream, {"descr": "<f4", "fortran_order": False, "shape": (10**9, 10**4)}
-        )
+        np.lib.format.write_array_header_1_0(stream, {"descr": "<f4", "fortran_order": False, "shape": (10**9, 10**4)})
     np.savez_compressed(folder / "zeros.npz", x=np.zeros((10**5, 10**3), np.uint8))
     torch.save(torch.zeros(1, 1).expand(10**6, 10**6), folder / "strided.pt")
     pq.write_table(
@@ -53,20 +51,12 @@ def oversized(folder):
         ("read_embeddings", folder / "zeros.npz", "expands"),
         ("read_embeddings", folder / "strided.pt", "expands"),
         ("read_embeddings", folder / "words.parquet", "expands"),
-        (
-            "read_embeddings",
-            file("header.safetensors", (2**60).to_bytes(8, "little") + b"{}"),
-            "cannot be read",
-        ),
+        ("read_embeddings", file("header.safetensors", (2**60).to_bytes(8, "little") + b"{}"), "cannot be read"),
         ("read_embeddings", file("bomb.csv.gz", gzip.compress(b"0,0\n" * 2**20) * 2000), "expands"),
         ("read_embeddings", file("line.csv", b"1" * (2**24 + 9)), "longer than the limit"),
         ("read_embeddings", file("columns.csv", b"1," * 10**6), "columns"),
         ("read_embeddings", file("deep.jsonl", b"[" * 10**6), "nests deeper"),
-        (
-            "read_tsplib",
-            file("a.tsp", b"DIMENSION: 999999999\nEDGE_WEIGHT_TYPE: EUC_2D\n"),
-            "DIMENSION must be",
-        ),
+        ("read_tsplib", file("a.tsp", b"DIMENSION: 999999999\nEDGE_WEIGHT_TYPE: EUC_2D\n"), "DIMENSION must be"),
         ("read_mdplib", file("a.mdp", b"20000 5\n0 1 1\n"), "ends after 1 of"),
         ("read_letor", file("a.letor", b"1 qid:1 200000:1\n" * 5000), "expands"),
         ("read_image", folder / "wide.png", "the limit is"),

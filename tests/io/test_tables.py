@@ -50,8 +50,7 @@ SAVED = {
     ).encode(),
     "gzip": gzip.compress(codecs.BOM_UTF8 + CLEAN.encode()),
     "lists in cells": (
-        "id,embedding\n"
-        + "".join(f'{name},"{row.tolist()}"\n' for name, row in zip(IDS, VALUES, strict=True))
+        "id,embedding\n" + "".join(f'{name},"{row.tolist()}"\n' for name, row in zip(IDS, VALUES, strict=True))
     ).encode(),
 }
 
@@ -105,11 +104,7 @@ def test_labels_may_hold_spaces(name, header, tmp_path):
         ("e0,e1,confidence\n0.5,0.25,0.1\n1.5,2.5,0.3\n", "'confidence' may be", {"key": "e*"}),
         ("a;b\n1,500;2,250\n3,125;4,000\n", "line 2.*option decimal", {"decimal": "comma"}),
         ("0,1,2,3\n5,6,9,8\n7,7,7,1\n", "option header", {"header": True}),
-        (
-            "user_id,item_id,a,b\nu,i,0.5,0.25\nv,j,1.5,2.5\n",
-            "several candidates.*id_column",
-            {"id_column": "item_id"},
-        ),
+        ("user_id,item_id,a,b\nu,i,0.5,0.25\nv,j,1.5,2.5\n", "several candidates.*id_column", {"id_column": "item_id"}),
         ("e0,e1\n0.5,0.25\n1.5,oops\n2.5,1\n", "line 3, column 'e1': 'oops'", None),
         ("0.5,oops\n1.5,2.5\n3.5,4.5\n", "line 1, column '1': 'oops'", None),
         ("id,a,b\nЖуков,0.5,1.5\nb,2.5,3.5\n".encode("cp1251"), "option encoding", {"encoding": "cp1251"}),
@@ -141,30 +136,20 @@ def save_as(path, values, ids):
     elif path.suffix == ".jsonl":
         path.write_text("".join(json.dumps(record) + "\n" for record in pa.table(lists).to_pylist()))
     else:
-        path.write_text(
-            "".join("\t".join(map(str, row)) + "\n" for row in (wide, *zip(*wide.values(), strict=True)))
-        )
+        path.write_text("".join("\t".join(map(str, row)) + "\n" for row in (wide, *zip(*wide.values(), strict=True))))
 
 
 @pytest.mark.parametrize(
-    "name",
-    ["fortran.npy", "a.npz", "a.pt", "a.safetensors", "lists.parquet", "wide.parquet", "a.jsonl", "a.tsv"],
+    "name", ["fortran.npy", "a.npz", "a.pt", "a.safetensors", "lists.parquet", "wide.parquet", "a.jsonl", "a.tsv"]
 )
-@settings(
-    max_examples=15,
-    deadline=None,
-    derandomize=True,
-    suppress_health_check=[HealthCheck.function_scoped_fixture],
-)
+@settings(max_examples=15, deadline=None, derandomize=True, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(values=arrays(float, st.tuples(st.integers(1, 5), st.integers(2, 4)), elements=st.floats(-1e30, 1e30)))
 def test_what_is_written_reads_back(name, tmp_path, values):
     ids = [f"00{row}" for row in range(len(values))]
     (tmp_path / name).unlink(missing_ok=True)
     save_as(tmp_path / name, values, ids)
     read, read_ids = gs.read_embeddings(tmp_path / name)
-    assert np.array_equal(read, values) and read_ids == (
-        None if name.endswith(("npy", "safetensors")) else ids
-    )
+    assert np.array_equal(read, values) and read_ids == (None if name.endswith(("npy", "safetensors")) else ids)
 
 
 def test_several_arrays_are_listed_with_the_option(tmp_path):

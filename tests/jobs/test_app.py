@@ -27,9 +27,7 @@ def files(workdir):
 
 def table(path, *columns, rows=range(40), header="id,score"):
     with open(path, "w", newline="") as stream:
-        csv.writer(stream).writerows(
-            [header.split(","), *([column[row] for column in columns] for row in rows)]
-        )
+        csv.writer(stream).writerows([header.split(","), *([column[row] for column in columns] for row in rows)])
 
 
 def picked(folder):
@@ -73,10 +71,21 @@ def test_damaged_and_newer_runs_are_refused(cli, files):
 
 @pytest.mark.parametrize(
     "argument, message",
-    [("k=0", "k must be"), ("k=41", "40 candidates"), ("selector=best", "top_k"), ("colour=red", "colour"), ("k=1,2", "add -m"), ("k=[", "quotes"),
-     ("data.scores=none.npy", "none.npy does not exist"), ("data.scores=emb.npy", "one number a row"), ("quota=equal", "needs labels"),
-     ("out=emb.npy/run", "emb.npy"), ("overwrite=maybe", "true or false"), ("data.embeddings=null", "data.embeddings is missing")],
-)  # fmt: skip
+    [
+        ("k=0", "k must be"),
+        ("k=41", "40 candidates"),
+        ("selector=best", "top_k"),
+        ("colour=red", "colour"),
+        ("k=1,2", "add -m"),
+        ("k=[", "quotes"),
+        ("data.scores=none.npy", "none.npy does not exist"),
+        ("data.scores=emb.npy", "one number a row"),
+        ("quota=equal", "needs labels"),
+        ("out=emb.npy/run", "emb.npy"),
+        ("overwrite=maybe", "true or false"),
+        ("data.embeddings=null", "data.embeddings is missing"),
+    ],
+)
 def test_a_mistake_gets_one_line(cli, files, argument, message, capsys):
     error = cli(*files, argument)
     assert error.startswith("gist-select: error: ") and message in error and "\n" not in error
@@ -94,29 +103,13 @@ def test_awkward_paths_work_as_typed(cli, files, name):
 def test_files_with_ids_are_joined_by_id(cli, files):
     table("emb.csv", IDS, *POINTS.T, header="id,e0,e1,e2,e3")
     table(
-        "rest.csv",
-        SCORES,
-        ["ab"[row % 2] for row in range(40)],
-        IDS,
-        rows=range(39, -1, -1),
-        header="Margin,Class,ID",
+        "rest.csv", SCORES, ["ab"[row % 2] for row in range(40)], IDS, rows=range(39, -1, -1), header="Margin,Class,ID"
     )
     Path("have.txt").write_text("003\n004\n")
-    arguments = [
-        "data.embeddings=emb.csv",
-        "data.scores=rest.csv",
-        "data.labels=rest.csv",
-        "data.preselected=have.txt",
-    ]
+    arguments = ["data.embeddings=emb.csv", "data.scores=rest.csv", "data.labels=rest.csv", "data.preselected=have.txt"]
     assert cli(*files, *arguments, "quota={a:6,b:2}", "out=run") is None
     expected = gs.select(
-        POINTS,
-        8,
-        scores=SCORES,
-        method="gist",
-        labels=np.arange(40) % 2,
-        quota={0: 6, 1: 2},
-        preselected=[3, 4],
+        POINTS, 8, scores=SCORES, method="gist", labels=np.arange(40) % 2, quota={0: 6, 1: 2}, preselected=[3, 4]
     )
     assert [row["id"] for row in picked("run")] == [IDS[row] for row in expected.indices]
     assert cli(*files, *arguments[:2], "data.preselected=run/selection.csv", "out=next") is None
@@ -135,10 +128,7 @@ def test_ids_and_labels_stay_text(cli, files):
     nasty = ["=1+1", "<script>alert(1)</script>", "${oc.env:HOME}", "@SUM(A1)", r"$\broken{$", "x;=2"]
     ids = [f"{nasty[row % 6]}{row}" for row in range(40)]
     table("named.csv", ids, SCORES, [nasty[row % 6] for row in range(40)], header="id,score,label")
-    assert (
-        cli(*files, "data.scores=named.csv", "data.labels=named.csv", "k=40", "report=true", "out=run")
-        is None
-    )
+    assert cli(*files, "data.scores=named.csv", "data.labels=named.csv", "k=40", "report=true", "out=run") is None
     assert json.loads(Path("run/ids.json").read_text()) == [ids[row] for row in np.load("run/indices.npy")]
     assert not any(cell[0] in "=@" for row in picked("run") for cell in row.values())
     page = Path("run/report.html").read_text()
@@ -168,18 +158,13 @@ def test_solver_jobs_read_files(cli):
     assert [row["id"] for row in picked("a")] == ["A", "C"]
     assert cli("job=diverse_sets", "job.input=roads.csv", "job.family=matchings", "k=2", "out=b") is None
     assert gs.load_run("b").diversity == 4
-    assert cli("job=dcg_rank", "job.input=qrels", "out=c") is None and Path(
-        "c/run.trec"
-    ).read_text().startswith("9 Q0 b 1")
-    assert (
-        cli("job=max_sum", "job.input=letor", "k=2", "out=d") is None
-        and " y " not in Path("d/run.trec").read_text()
+    assert cli("job=dcg_rank", "job.input=qrels", "out=c") is None and Path("c/run.trec").read_text().startswith(
+        "9 Q0 b 1"
     )
+    assert cli("job=max_sum", "job.input=letor", "k=2", "out=d") is None and " y " not in Path("d/run.trec").read_text()
 
 
-@pytest.mark.parametrize(
-    "launcher", ["basic", "joblib", pytest.param("ray", marks=pytest.mark.xdist_group("ray"))]
-)
+@pytest.mark.parametrize("launcher", ["basic", "joblib", pytest.param("ray", marks=pytest.mark.xdist_group("ray"))])
 def test_a_sweep_has_a_folder_for_each_job_and_one_summary(files, workdir, launcher):
     sweep = ["-m", *files[:2], "selector=auto,submod", "k=0.2,99", "out=sweep", f"hydra/launcher={launcher}"]
     done = subprocess.run([sys.executable, "-m", "gist_select", *sweep], capture_output=True, text=True)
@@ -188,7 +173,5 @@ def test_a_sweep_has_a_folder_for_each_job_and_one_summary(files, workdir, launc
         assert [row["status"] for row in csv.DictReader(stream)] == ["done", "failed"] * 2
     for number, method in ((0, "auto"), (2, "submod")):
         assert gs.load_run(f"sweep/{number}") == gs.select(POINTS, 0.2, scores=SCORES, method=method)
-    assert (
-        Path("sweep/summary.png").exists() and Path("sweep/summary.html").read_text().count("<details>") == 2
-    )
+    assert Path("sweep/summary.png").exists() and Path("sweep/summary.html").read_text().count("<details>") == 2
     assert len(list(workdir.glob("cache/graphs/*.npz"))) == 1

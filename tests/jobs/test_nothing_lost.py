@@ -37,7 +37,8 @@ def started(folder):
     """A real process of the command, forked from a server that has done the slow imports."""
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["gist_select.jobs._launch", "gist_select._cli"])
-    code = f"import os, sys; os.chdir({str(folder)!r}); sys.argv = ['gist-select', *{JOB}]; from gist_select._cli import main; main()"
+    code = f"import os, sys; os.chdir({str(folder)!r}); sys.argv = ['gist-select', *{JOB}]"
+    code += "; from gist_select._cli import main; main()"
     process = context.Process(target=exec, args=(code, {}))
     process.start()
     return process
@@ -106,10 +107,7 @@ def test_a_full_disk_is_one_line_and_no_output(cli, expected):
         error = cli(*JOB)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-    assert "File too large" in error and {path.name for path in Path("run").iterdir()} <= {
-        ".lock",
-        "checkpoint.npz",
-    }
+    assert "File too large" in error and {path.name for path in Path("run").iterdir()} <= {".lock", "checkpoint.npz"}
     assert cli(*JOB) is None and gs.load_run("run") == expected
 
 
@@ -117,9 +115,7 @@ def test_an_unwritable_folder_is_found_before_the_work(cli, monkeypatch):
     def refusing(path):
         raise PermissionError(errno.EACCES, "Permission denied", str(path))
 
-    monkeypatch.setattr(
-        _folder, "atomic_write", refusing
-    )  # Permissions do not stop root, so they cannot show this.
+    monkeypatch.setattr(_folder, "atomic_write", refusing)  # Permissions do not stop root, so they cannot show this.
     assert "Permission denied" in cli("data.embeddings=not-even-opened.npy", "out=run")
 
 

@@ -67,11 +67,7 @@ def test_gpu_indexes_are_sharded_share_resources_and_respect_the_limit(monkeypat
     monkeypatch.setattr(
         faiss, "index_cpu_to_gpu_multiple_py", lambda *given: calls.append(wrapper.bind(*given).arguments)
     )
-    assert [_indexes.faiss_gpus(torch.device(name)) for name in ("cpu", "cuda", "cuda:1")] == [
-        [],
-        [0, 1],
-        [1],
-    ]
+    assert [_indexes.faiss_gpus(torch.device(name)) for name in ("cpu", "cuda", "cuda:1")] == [[], [0, 1], [1]]
     for count in (2048, 10, 2049):
         _indexes.placed_index("index", [0, 1], count)
     _indexes._gpu_resources.cache_clear()
@@ -82,9 +78,7 @@ def test_gpu_indexes_are_sharded_share_resources_and_respect_the_limit(monkeypat
 @pytest.mark.cuda
 @pytest.mark.parametrize("backend", ["exact", "torch"])
 def test_cuda_builds_the_same_graph(backend):
-    graphs = [
-        gs.knn_graph(awkward("plain"), 10, backend=backend, device=device) for device in ("cpu", "cuda")
-    ]
+    graphs = [gs.knn_graph(awkward("plain"), 10, backend=backend, device=device) for device in ("cpu", "cuda")]
     assert np.array_equal(graphs[0].indices, graphs[1].indices)
 
 
@@ -95,10 +89,7 @@ def test_the_cache_builds_once_and_rebuilds_what_is_damaged_or_foreign(tmp_path,
         first, _ = jobs.map(lambda _: gs.knn_graph(points, 5, cache=tmp_path), range(2))
     [path] = tmp_path.glob("*.npz")
     assert len(builds) == 1
-    for spoil in (
-        lambda: path.write_bytes(path.read_bytes()[:900]),
-        lambda: gs.knn_graph(points[::-1], 5).save(path),
-    ):
+    for spoil in (lambda: path.write_bytes(path.read_bytes()[:900]), lambda: gs.knn_graph(points[::-1], 5).save(path)):
         spoil()
         with caplog.at_level(logging.WARNING, "gist_select"):
             assert np.array_equal(gs.knn_graph(points, 5, cache=tmp_path).indices, first.indices)
@@ -122,9 +113,7 @@ def test_selectors_on_a_graph_see_its_edges_and_nothing_else(seed):
         lambda given, **metric: gs.max_sum(given, scores, 100, **metric),
     ):
         result, expected = run(graph), run(matrix, metric="precomputed")
-        assert result.indices.tolist() == expected.indices.tolist() and result.objective == approx(
-            expected.objective
-        )
+        assert result.indices.tolist() == expected.indices.tolist() and result.objective == approx(expected.objective)
         assert (result.route, result.diversity_exact, result.guarantee) == ("graph", False, None)
 
 

@@ -24,9 +24,7 @@ def projected(monkeypatch):
     calls = []
     for name in ("filtered", "same_cells"):
         original = getattr(_search.PairSearch, name)
-        monkeypatch.setattr(
-            _search.PairSearch, name, lambda self, f=original: calls.append(f.__name__) or f(self)
-        )
+        monkeypatch.setattr(_search.PairSearch, name, lambda self, f=original: calls.append(f.__name__) or f(self))
     monkeypatch.setattr(_embedding, "SKETCH_WORK", 0)
     monkeypatch.setattr(_embedding, "FILTER_PAIRS", 64)
     monkeypatch.setattr(_sketch, "ROWS_PER_CELL", 64)
@@ -37,12 +35,7 @@ def plain_scan(matrix, order, threshold, k, preselected=(), classes=None, room=N
     picks, nearest = [], matrix[list(preselected)].min(0, initial=np.inf)
     room = None if room is None else dict(room)
     for row in order:
-        if (
-            len(picks) < k
-            and row not in preselected
-            and nearest[row] >= threshold
-            and (not room or room[classes[row]])
-        ):
+        if len(picks) < k and row not in preselected and nearest[row] >= threshold and (not room or room[classes[row]]):
             picks.append(row)
             nearest = np.minimum(nearest, matrix[row])
             if room:
@@ -99,9 +92,7 @@ def test_the_scan_streams_a_float16_memmap(pool, projected, tmp_path, monkeypatc
 def test_the_scan_with_quotas_and_preselected_rows(pool, projected):
     points, scores, matrix = pool
     classes, room, fixed = np.arange(3000) % 3, {0: 100, 1: 250, 2: 50}, list(range(100, 300))
-    result = gs.gist(
-        points, scores, 400, lam=400, exact_k=True, labels=classes, quota=room, preselected=fixed
-    )
+    result = gs.gist(points, scores, 400, lam=400, exact_k=True, labels=classes, quota=room, preselected=fixed)
     check_sweep(result, matrix, scores, 400, 400, fixed, classes, room)
 
 
@@ -109,9 +100,7 @@ def test_a_burst_of_copies_shrinks_the_block_instead_of_filling_memory(pool, mon
     points, scores = np.vstack([pool[0][:1000], np.tile(pool[0][:1], (2000, 1))]), -np.arange(3000.0) + 3000
     points = np.roll(points[1:], 1999, axis=0)[np.r_[1999:2999, 0:1999]]
     sizes, original = [], _scan.ThresholdScan._take_block
-    monkeypatch.setattr(
-        _scan.ThresholdScan, "_take_block", lambda s, end: sizes.append(s.position) or original(s, end)
-    )
+    monkeypatch.setattr(_scan.ThresholdScan, "_take_block", lambda s, end: sizes.append(s.position) or original(s, end))
     result = gs.gist(points, scores[1:], 1000, lam=1e9, eps=0.3, exact_k=True, memory="33MB")
     assert len(sizes) > len(set(sizes))
     assert len(np.unique(points[result.indices], axis=0)) == 1000
@@ -176,9 +165,7 @@ def test_ties_beyond_the_shortlist_go_to_the_lowest_row():
     assert gs.max_min(points, 150).indices.tolist() == plain_greedy(
         zeros, 1, matrix, 150, np.minimum, zeros + np.inf, True
     )
-    assert gs.max_sum(points, None, 150).indices.tolist() == plain_greedy(
-        zeros, 1, matrix, 150, np.add, zeros
-    )
+    assert gs.max_sum(points, None, 150).indices.tolist() == plain_greedy(zeros, 1, matrix, 150, np.add, zeros)
 
 
 def plain_facilities(matrix, k, threshold=0.0):

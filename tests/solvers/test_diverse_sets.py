@@ -10,11 +10,7 @@ import gist_select as gs
 
 
 def subsets(elements):
-    return [
-        frozenset(some)
-        for size in range(len(elements) + 1)
-        for some in itertools.combinations(elements, size)
-    ]
+    return [frozenset(some) for size in range(len(elements) + 1) for some in itertools.combinations(elements, size)]
 
 
 def matchings(edges, most):
@@ -32,11 +28,7 @@ def family_of(seed):
     if seed % 4 == 0:
         family, members = gs.Matchings(edges, 2), matchings(edges, 2)
     elif seed % 4 == 1:
-        trees = (
-            some
-            for some in subsets(edges)
-            if len(some) == 5 and networkx.is_forest(networkx.Graph(list(some)))
-        )
+        trees = (some for some in subsets(edges) if len(some) == 5 and networkx.is_forest(networkx.Graph(list(some))))
         family, members = gs.SpanningTrees(edges), list(trees)
     elif seed % 4 == 2:
         family = gs.PartitionMatroid([0, 0, 1, 1, 1, 2], 1)
@@ -85,15 +77,10 @@ class Halfhearted:
 def test_the_papers_draw_meets_its_bound_in_expectation(seed, approximate):
     family, members, weights = family_of(seed)
     family = Halfhearted(members) if approximate else family
-    draws = [
-        gs.diverse_sets(family, 3, weights=weights, algorithm="draw", seed=draw, delta=0.2)
-        for draw in range(60)
-    ]
+    draws = [gs.diverse_sets(family, 3, weights=weights, algorithm="draw", seed=draw, delta=0.2) for draw in range(60)]
     expected = np.mean([hamming(draw.sets, weights) for draw in draws], axis=0)
     assert draws[0].guarantee == (0.25 if approximate else 0.5) and max(draw.delta for draw in draws) < 0.5
-    assert (
-        ref.min_distance(expected, range(3)) >= draws[0].guarantee * best_minimum(members, weights, 3) - 0.2
-    )
+    assert ref.min_distance(expected, range(3)) >= draws[0].guarantee * best_minimum(members, weights, 3) - 0.2
 
 
 @pytest.mark.parametrize("seed", range(60))
@@ -103,9 +90,7 @@ def test_the_matching_oracle_respects_its_size_limit(seed):
     weights = rng.integers(1, 3, 10) * 1.0 if seed % 2 else rng.normal(1, 1, 10)
     found, members = gs.Matchings(edges, most).max_weight(weights), matchings(edges, most)
     assert frozenset(edges[edge] for edge in found) in members
-    assert weights[found].sum() == approx(
-        max(sum(weights[edges.index(edge)] for edge in some) for some in members)
-    )
+    assert weights[found].sum() == approx(max(sum(weights[edges.index(edge)] for edge in some) for some in members))
 
 
 def test_every_set_of_a_small_family_is_found_before_one_repeats():

@@ -51,8 +51,6 @@ def test_small_subgraphs_are_exact_with_required_nodes_and_a_utility(seed):
     rng = np.random.default_rng(seed)
     weights, worth = np.triu(rng.random((10, 10)), 1), rng.random(10) / 4 * (seed % 2)
     weights += weights.T
-    best = ref.optimum(
-        9, [3], lambda s: min(0.4, worth[[*s, 9]].sum()) + ref.sum_distance(weights, [*s, 9]) / 6
-    )
+    best = ref.optimum(9, [3], lambda s: min(0.4, worth[[*s, 9]].sum()) + ref.sum_distance(weights, [*s, 9]) / 6)
     result = gs.submodular_densest_subgraph(weights, gs.BudgetAdditive(worth, 0.4), 3, preselected=[9])
     assert (result.objective, result.guarantee, len(result)) == (approx(best), 1, 3)

@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 import reference as ref
 import torch
+from pretend_gpu import PretendGpu, on_gpu
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.fx.experimental.symbolic_shapes import ShapeEnv
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import gist_select as gs
-from gist_select.spaces import _kernels, _sketch
+from gist_select.selectors import _packing
+from gist_select.spaces import _embedding, _kernels, _sketch
 from gist_select.spaces._frame import Frame
 
 
@@ -32,42 +33,49 @@ def test_block_kernels_stay_on_a_cuda_device_at_full_size(cosine):
     assert {result.device.type for result in results} == {"cuda"}
 
 
-class Crossings(TorchDispatchMode):
-    """Counts what would wait for a GPU, and replays each operation on fake cuda tensors."""
-
-    WAITS = ("nonzero", "_local_scalar_dense", "masked_select", "bincount")
-
-    def __init__(self):
-        super().__init__()
-        self.count = 0
-
-    def __torch_dispatch__(self, operation, types, arguments=(), options=None):
-        self.count += operation.overloadpacket.__name__ in self.WAITS
-        return operation(*arguments, **(options or {}))
-
-
 @pytest.mark.parametrize("method", ["auto", "gist", "max_min", "max_sum", "mmr", "top_k", "random"])
-def test_the_host_is_crossed_by_the_block_not_by_the_pick(method, monkeypatch):
+def test_the_host_is_crossed_by_the_block_not_by_the_pick(method):
     points, scores = ref.clustered(8000, 32)
-    to_numpy = torch.Tensor.numpy
-    with Crossings() as crossings:
+    with PretendGpu() as gpu:
+        gs.select(on_gpu(points), 4000, scores=scores, method=method, diversity=0.1)
+    assert 0 < gpu.crossings < 4000 / 8
 
-        def counted(tensor):
-            crossings.count += 1
-            return to_numpy(tensor)
 
-        monkeypatch.setattr(torch.Tensor, "numpy", counted)
-        gs.select(points, 4000, scores=scores, method=method, diversity=0.1)
-    assert 0 < crossings.count < 4000 / 8
+def test_the_projected_scan_matrices_graphs_and_scores_run_on_fake_cuda_tensors(monkeypatch):
+    points, scores = ref.clustered(2500, 256)
+    matrix = ref.distances(points[:300])
+    for module, name in (
+        (_embedding, "SKETCH_WORK"),
+        (_embedding, "FILTER_PAIRS"),
+        (_packing, "LEAST_WORK"),
+        (_embedding, "EXACT_DIAMETER_ROWS"),
+    ):
+        monkeypatch.setattr(module, name, 1)
+
+    def results(place):
+        return [
+            gs.select(place(points), 0.3, scores=place(scores), method="gist", memory="44MB"),
+            gs.select(place(points), 0.01, scores=scores, metric="cosine"),
+            gs.select(place(points), 50, method="max_min", partition=3),
+            gs.gist(place(points), gs.FacilityLocation(), 40, algorithm="lazy_greedy", memory="44MB"),
+            gs.gist(place(matrix), None, 9, metric="precomputed"),
+            gs.max_sum(place(matrix), None, 9, metric="precomputed"),
+            *(gs.knn_graph(place(points[:500]), 3, backend=name).indices.tolist() for name in ("torch", "approximate")),
+        ]
+
+    expected = results(lambda array: array)
+    with PretendGpu():
+        assert results(on_gpu) == expected
+        assert gs.margin(on_gpu(points)).is_cuda
+        with pytest.raises(RuntimeError, match="mixes"):
+            on_gpu(points) + torch.ones(256)
 
 
 @pytest.mark.parametrize("dimensions", [2, 64, 2048])
 @pytest.mark.parametrize("kind", ["normal", "positive", "constant"])
 def test_the_rounding_bound_covers_float32_products(dimensions, kind):
     rng = np.random.default_rng(0)
-    points = {"normal": rng.standard_normal, "positive": rng.random, "constant": np.ones}[kind](
-        (256, dimensions)
-    )
+    points = {"normal": rng.standard_normal, "positive": rng.random, "constant": np.ones}[kind]((256, dimensions))
     points = torch.from_numpy(points * rng.uniform(0.9, 1.1, (256, 1))).float()
     norms = points.square().sum(1)
     error = _kernels.squared_distances(points, norms, points, norms).numpy() - ref.distances(points) ** 2

@@ -38,9 +38,7 @@ def test_facility_location_on_a_graph_counts_edges_only():
     graph = gs.knn_graph(POINTS, 5, metric="cosine")
     offers = (graph_similarities(graph) + np.eye(60)) * SCORES
     result = greedy(graph, gs.FacilityLocation(SCORES, radius=1))
-    assert result.indices.tolist() == ref.greedy(
-        60, 12, ref.gain_of(lambda rows: offers[rows].max(0, initial=0).sum())
-    )
+    assert result.indices.tolist() == ref.greedy(60, 12, ref.gain_of(lambda rows: offers[rows].max(0, initial=0).sum()))
 
 
 def test_coverage_from_sets_of_words_or_a_sparse_matrix():

@@ -54,9 +54,7 @@ def test_grey_cmyk_alpha_deep_and_rotated_images(tmp_path):
 
 def test_embeddings_are_the_input_of_the_classifier(tmp_path):
     folder, model = (
-        torchvision.datasets.ImageFolder(
-            image_folder(tmp_path / "images"), torchvision.transforms.ToTensor()
-        ),
+        torchvision.datasets.ImageFolder(image_folder(tmp_path / "images"), torchvision.transforms.ToTensor()),
         tiny_model(),
     )
     result = gs.embed(folder, model, tmp_path / "out", batch_size=5, workers=1)
@@ -81,16 +79,9 @@ def test_an_unreadable_image_is_named_or_skipped_in_alignment(cli, workdir):
     assert part.skipped.tolist() == [2] and part.embeddings == approx(whole.embeddings[part.rows], abs=1e-5)
     assert part.paths == [whole.paths[row] for row in part.rows]
     torch.save({"state_dict": torchvision.models.resnet18(num_classes=2).state_dict()}, "net.pt")
-    arguments = [
-        "model.weights=net.pt",
-        "model.image_size=32",
-        "model.workers=0",
-        "data.skip_unreadable=true",
-    ]
+    arguments = ["model.weights=net.pt", "model.image_size=32", "model.workers=0", "data.skip_unreadable=true"]
     assert cli("data.images=images", *arguments, "k=11", "out=run", "report=true") is None
-    assert Path("run/files.txt").read_text().splitlines() == [
-        whole.paths[row] for row in np.load("run/indices.npy")
-    ]
+    assert Path("run/files.txt").read_text().splitlines() == [whole.paths[row] for row in np.load("run/indices.npy")]
 
 
 def test_an_interrupted_embedding_resumes(tmp_path, monkeypatch):
@@ -131,9 +122,10 @@ def test_a_pretrained_timm_network_runs_through_the_command_line(cli, workdir):
     )
     if error and "could not be loaded" in error:
         pytest.skip("the pretrained weights cannot be downloaded")
-    assert error is None and {
-        Path(name).parent.name for name in json.loads(Path("run/ids.json").read_text())
-    } == {"green", "red"}
+    assert error is None and {Path(name).parent.name for name in json.loads(Path("run/ids.json").read_text())} == {
+        "green",
+        "red",
+    }
 
 
 def test_the_imagenet_experiment_on_a_tiny_folder(cli, workdir):
@@ -146,9 +138,7 @@ def test_the_imagenet_experiment_on_a_tiny_folder(cli, workdir):
         "train.seed_share=0.5",
         "train.learning_rate=1e-4",
     ]
-    assert (
-        cli("experiment=imagenet", "data.images=images", "data.test_images=images", *small, "out=run") is None
-    )
+    assert cli("experiment=imagenet", "data.images=images", "data.test_images=images", *small, "out=run") is None
     assert np.load(next(workdir.glob("cache/protocol/embeddings-*/embeddings.npy"))).shape == (12, 2048)
     assert "accuracy" in json.loads(Path("run/run.json").read_text())["figures"]
 
