@@ -52,14 +52,18 @@ def auto(
     elif scores is not None:
         sharpness = rule.sharpness * share**2 * (1 - diversity) / diversity
         priority += sharpness * _ranks(scores)
-    spacing = _typical_spacing(space, budget.k + len(budget.preselected), rng)
-    wanted = 2 * (diversity if scores is not None else max(diversity, 0.5)) * rule.spacing_share * spacing
+    # Cosine distance is a squared length, so shares of it are squared too.
+    power = 2 if isinstance(space, EmbeddingSpace) and space.frame.cosine else 1
+    spacing = _typical_spacing(space, budget.k + len(budget.preselected), power, rng)
+    wanted = 2 * (diversity if scores is not None else max(diversity, 0.5)) * rule.spacing_share
     order = budget.candidates_in(np.argsort(-priority, kind="stable"))
     typical = NO_ROWS
     if share <= rule.centred_up_to and sharpness < 1 and isinstance(space, EmbeddingSpace):
         typical = _typical_rows(space, order, budget)
         order = np.concatenate([typical, order[~np.isin(order, typical)]])
-    leader = widest_spread(space, order, [wanted * factor for factor in FALLBACKS], budget, monitor.within("auto"))
+    leader = widest_spread(
+        space, order, [spacing * (wanted * factor) ** power for factor in FALLBACKS], budget, monitor.within("auto")
+    )
     threshold = leader.threshold or 0.0
     if scores is None:
         how = "in random order (no scores)"
@@ -99,11 +103,11 @@ def _typical_rows(space: EmbeddingSpace, order: Array, budget: Budget) -> Array:
     return rows[first[cells[first] < len(seeds)]]
 
 
-def _typical_spacing(space: Space, size: int, rng: np.random.Generator) -> float:
+def _typical_spacing(space: Space, size: int, power: int, rng: np.random.Generator) -> float:
     """The median distance from a row to a random subset of this size, leaving out near-copies."""
     if space.size == 1:
         return 0.0
     rows = rng.permutation(space.size)
     probes = min(PROBES, space.size // 2)
     gaps = space.nearest(rows[:probes], np.sort(rows[probes : probes + size]))
-    return float(np.median(gaps[gaps >= np.quantile(gaps, 0.9) / 4]))
+    return float(np.median(gaps[gaps >= np.quantile(gaps, 0.9) / 4**power]))

@@ -42,11 +42,11 @@ def _walk(
             if gain >= highest - spread and gain > -np.inf:
                 highest, entrants[count] = max(highest, gain), row
                 count += 1
-        change, leaving, entering = -np.inf, -1, entrants[0]
+        change, leaving, entering = -np.inf, -1, -1
         for place in range(k):
             loss = gains[picks[place]]
             if free_at[place] <= step and loss <= lowest + spread:
-                for row in entrants[:count]:
+                for entrant in entrants[:count]:
                     if gains[row] - loss > change and gains[row] - loss - distances[picks[place], row] > change:
                         change, leaving, entering = (gains[row] - loss - distances[picks[place], row], place, row)
         if leaving < 0:

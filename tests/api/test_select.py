@@ -87,6 +87,14 @@ def test_auto_leans_harder_on_scores_as_the_budget_grows():
     assert "typical row" in results[0].details.rule and "50.0%" in results[2].details.rule
 
 
+def test_auto_picks_alike_under_cosine_and_on_unit_vectors():
+    points, scores = ref.clustered(2000, 16)
+    first, second = (
+        set(gs.select(points, 0.2, scores=scores, metric=name).indices) for name in ("cosine", "euclidean")
+    )
+    assert len(first & second) >= 395
+
+
 def test_auto_takes_one_row_of_each_burst_of_near_copies():
     points, scores = ref.clustered(3000, 16, copies=0)
     points[:1000] = points[np.arange(1000) % 10] + 1e-3 * np.random.default_rng(0).standard_normal((1000, 16))
