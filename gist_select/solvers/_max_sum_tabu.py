@@ -47,8 +47,9 @@ def _walk(
             loss = gains[picks[place]]
             if free_at[place] <= step and loss <= lowest + spread:
                 for entrant in entrants[:count]:
-                    if gains[row] - loss > change and gains[row] - loss - distances[picks[place], row] > change:
-                        change, leaving, entering = (gains[row] - loss - distances[picks[place], row], place, row)
+                    most = gains[entrant] - loss
+                    if most > change and most - distances[picks[place], entrant] > change:
+                        change, leaving, entering = most - distances[picks[place], entrant], place, entrant
         if leaving < 0:
             continue
         left, added, removed = picks[leaving], distances[entering], distances[picks[leaving]]
