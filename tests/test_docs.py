@@ -22,5 +22,10 @@ def test_examples_run_and_links_resolve(page, cli):
     for line in "".join(blocks(page, "console")).splitlines():
         if line.startswith("$ gist-select"):
             assert cli(*shlex.split(line, comments=True)[2:]) is None, line
-    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-        assert (page.parent / target).exists(), target
+    prose = re.sub(r"^```.*?^```", "", page.read_text(), flags=re.MULTILINE | re.DOTALL)
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings], (target, anchor)

@@ -56,9 +56,9 @@ def _walk(
         for row in range(rows):
             gains[row] += added[row] - removed[row]
         picks[leaving], hidden[entering], value = entering, -np.inf, value + change
-        draw, slot = rng.random(), resting.argmin()
+        draw, empty = rng.random(), resting.argmin()
         free_at[leaving] = step + 1 + int(stay * (0.2 + 0.8 * (draw * 64 % 1)))
-        resting[slot], resting_until[slot] = left, step + 1 + int(rest * (0.2 + 0.8 * draw))
+        resting[empty], resting_until[empty] = left, step + 1 + int(rest * (0.2 + 0.8 * draw))
         if value > best_value:
             best[:], best_value = picks, value
     return best, best_value
