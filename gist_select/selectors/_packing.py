@@ -9,31 +9,52 @@ import numpy as np
 
 from gist_select._progress import Monitor
 from gist_select._typing import Array, compiled
+from gist_select.selectors import _masks
 from gist_select.spaces._embedding import EmbeddingSpace
 from gist_select.spaces._space import Space
 
 LEAST_WORK = 2e12  # rows x picks x dimensions that repay a pass over all rows.
 LEAST_SHARE = 0.05  # Smaller budgets need larger cliques than a cell holds.
 LARGEST_CELL = 1024
+LEAST_CELLS, PATIENCE = 64, 1.3  # After so many cells, give up on a threshold that heads for this multiple of k.
 
 
 @compiled
+def _has(words: Array, bit: int) -> bool:
+    return bool((words[bit >> 6] >> np.uint64(bit & 63)) & np.uint64(1))
+
+
+@compiled
+def _count_cliques(near: Array) -> int:
+    left, common = np.full(near.shape[1], ~np.uint64(0)), np.empty(near.shape[1], np.uint64)
+    cliques = 0
+    for last in range(len(near) - 1, -1, -1):
+        if not _has(left, last):
+            continue
+        cliques += 1
+        for word in range(len(left)):
+            common[word] = left[word]
+        for member in range(last, -1, -1):
+            if _has(common, member):
+                left[member >> 6] ^= np.uint64(1) << np.uint64(member & 63)
+                for word in range(len(left)):
+                    common[word] &= near[member, word]
+    return cliques
+
+
 def clique_cover(distances: Array, threshold: float) -> int:
     """The number of cliques in a greedy cover, each grown from the last row that is left."""
-    left, common = np.arange(len(distances)), np.empty(len(distances), np.int64)
-    covered = np.zeros(len(distances), np.bool_)
-    cliques = 0
-    while len(left):
-        count = len(left)
-        common[:count] = left
-        while count:
-            member, before, count = common[count - 1], count - 1, 0
-            covered[member] = True
-            for other in common[:before]:
-                common[count] = other
-                count += distances[member, other] < threshold
-        left, cliques = left[~covered[left]], cliques + 1
-    return cliques
+    # Rounding the threshold cannot let a farther pair in, since the test is strict.
+    return _count_cliques(_masks.pack(distances < float(threshold)))
+
+
+def _cells(space: EmbeddingSpace, rows: Array) -> list[Array]:
+    """Shuffled, so that the first few are a fair sample."""
+    cells = space.sketched(rows).cells[rows]
+    order = np.lexsort((rows, cells))
+    whole = np.split(rows[order], np.flatnonzero(np.diff(cells[order])) + 1)
+    parts = [part for cell in whole for part in np.array_split(cell, -(-len(cell) // LARGEST_CELL))]
+    return [parts[number] for number in np.random.default_rng(0).permutation(len(parts))]
 
 
 def too_high(space: Space, rows: Array, thresholds: Array, k: int, monitor: Monitor) -> Array:
@@ -43,22 +64,15 @@ def too_high(space: Space, rows: Array, thresholds: Array, k: int, monitor: Moni
         return undecided & False
     if len(rows) * k * space.dimensions < LEAST_WORK or k < LEAST_SHARE * len(rows):
         return undecided & False
-    cliques, done = np.zeros(len(thresholds), np.int64), 0
+    limits, cliques, done = space.frame.squared(thresholds), np.zeros(len(thresholds), np.int64), 0
     with monitor.task("Bounding thresholds", len(rows)) as advance:
-        cells = space.sketched(rows).cells[rows]
-        order = np.lexsort((rows, cells))
-        for cell in np.split(rows[order], np.flatnonzero(np.diff(cells[order])) + 1):
-            for part in np.array_split(cell, -(-len(cell) // LARGEST_CELL)):
-                squared = space.upper_squares(part)
-                central_last = np.argsort(-squared.sum(1))
-                squared = squared[central_last][:, central_last]
-                limits, smallest = (
-                    space.frame.squared(thresholds),
-                    (squared + np.diag(np.full(len(part), np.inf, np.float32))).min(),
-                )
-                for bit in np.flatnonzero(undecided):
-                    cliques[bit] += len(part) if limits[bit] <= smallest else clique_cover(squared, limits[bit])
-                undecided &= cliques < k
+        for number, cell in enumerate(_cells(space, rows), 1):
+            squared = space.upper_squares(cell)
+            central_last = np.argsort(-squared.sum(1))
+            squared = squared.take(central_last, 0).take(central_last, 1)
+            for bit in np.flatnonzero(undecided):
+                cliques[bit] += clique_cover(squared, limits[bit])
             done += len(cell)
+            undecided &= cliques < (k if number < LEAST_CELLS else min(k, PATIENCE * k * done / len(rows)))
             advance(done)
     return np.logical_or.accumulate(undecided)

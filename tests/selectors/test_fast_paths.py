@@ -68,6 +68,7 @@ def test_the_projected_scan_is_exact(pool, projected, k, memory):
 def test_thresholds_that_the_clique_cover_rules_out_cannot_fill_the_budget(pool, projected, monkeypatch, k):
     points, scores, matrix = pool
     monkeypatch.setattr(_packing, "LEAST_WORK", 0)
+    monkeypatch.setattr(_packing, "LEAST_CELLS", 2)
     result = gs.gist(points, scores, k, lam=k, eps=0.1, exact_k=True)
     check_sweep(result, matrix, scores, k, k)
     assert sum(point.size == 0 for point in result.details.frontier) > 5
@@ -78,6 +79,19 @@ def test_a_clique_cover_is_at_least_the_largest_spread_set(seed):
     matrix = ref.distances(np.random.default_rng(seed).random((10, 2)))
     largest = ref.optimum(10, range(1, 11), len, lambda picks: ref.min_distance(matrix, picks) >= 0.4)
     assert largest <= _packing.clique_cover(matrix, 0.4) <= largest + 3
+
+
+@pytest.mark.parametrize("threshold", [0.01, 0.1, 0.3, 2])
+def test_the_clique_cover_equals_the_plain_loop(threshold):
+    matrix = ref.distances(np.random.default_rng(0).random((200, 2)))
+    left, cliques = list(range(199, -1, -1)), 0
+    while left:
+        clique = []
+        for row in left:
+            if (matrix[row, clique] < threshold).all():
+                clique.append(row)
+        left, cliques = [row for row in left if row not in clique], cliques + 1
+    assert _packing.clique_cover(matrix, threshold) == cliques
 
 
 def test_the_scan_streams_a_float16_memmap(pool, projected, tmp_path, monkeypatch):
