@@ -13,8 +13,52 @@ def default_iterations(rows: int, k: int) -> int:
 
 
 @compiled
+def _best_swap(
+    distances: Array,
+    nearest: Array,
+    spread: float,
+    gains: Array,
+    hidden: Array,
+    picks: Array,
+    free_at: Array,
+    step: int,
+    entrants: Array,
+) -> tuple[float, int, int]:
+    """The change of value, the place that leaves (-1 if none may) and the row that enters."""
+    lowest, highest, leaving, count = np.inf, -np.inf, -1, 0
+    for place in range(len(picks)):
+        if free_at[place] <= step and gains[picks[place]] < lowest:
+            lowest, leaving = gains[picks[place]], place
+    # Distances differ by at most `spread`, so only rows with nearly the best gains can be in the best swap.
+    for row in range(len(gains)):
+        gain = gains[row] + hidden[row]
+        if gain >= highest - spread and gain > -np.inf:
+            highest, entrants[count] = max(highest, gain), row
+            count += 1
+    if leaving < 0 or count == 0:
+        return 0.0, -1, -1
+    # The weakest pick's best swap sets a bar that few other pairs can clear.
+    change, entering, rivals = -np.inf, -1, 0
+    for index in range(count):
+        row = entrants[index]
+        if gains[row] - lowest - distances[picks[leaving], row] > change:
+            change, entering = gains[row] - lowest - distances[picks[leaving], row], row
+    for index in range(count):
+        row = entrants[rivals] = entrants[index]
+        rivals += gains[row] - lowest - nearest[row] > change
+    for place in range(len(picks)):
+        pick = picks[place]
+        if free_at[place] <= step and highest - gains[pick] - nearest[pick] > change:
+            for index in range(rivals):
+                row = entrants[index]
+                if gains[row] - gains[pick] - distances[pick, row] > change:
+                    change, leaving, entering = gains[row] - gains[pick] - distances[pick, row], place, row
+    return change, leaving, entering
+
+
+@compiled
 def _walk(
-    distances: Array, spread: float, weights: Array, picks: Array, steps: int, rng: np.random.Generator
+    distances: Array, nearest: Array, spread: float, weights: Array, picks: Array, steps: int, rng: np.random.Generator
 ) -> tuple[Array, float]:
     """Make the best swap among rows that have not moved lately, `steps` times. Returns the best set passed."""
     rows, k = len(weights), len(picks)
@@ -32,24 +76,9 @@ def _walk(
         for slot in range(rest):
             if resting[slot] >= 0 and resting_until[slot] <= step:
                 hidden[resting[slot]], resting[slot] = 0.0, -1
-        lowest, highest, count = np.inf, -np.inf, 0
-        for place in range(k):
-            if free_at[place] <= step:
-                lowest = min(lowest, gains[picks[place]])
-        # Distances differ by at most `spread`, so only rows with nearly the best gains can be in the best swap.
-        for row in range(rows):
-            gain = gains[row] + hidden[row]
-            if gain >= highest - spread and gain > -np.inf:
-                highest, entrants[count] = max(highest, gain), row
-                count += 1
-        change, leaving, entering = -np.inf, -1, -1
-        for place in range(k):
-            loss = gains[picks[place]]
-            if free_at[place] <= step and loss <= lowest + spread:
-                for entrant in entrants[:count]:
-                    most = gains[entrant] - loss
-                    if most > change and most - distances[picks[place], entrant] > change:
-                        change, leaving, entering = most - distances[picks[place], entrant], place, entrant
+        change, leaving, entering = _best_swap(
+            distances, nearest, spread, gains, hidden, picks, free_at, step, entrants
+        )
         if leaving < 0:
             continue
         left, added, removed = picks[leaving], distances[entering], distances[picks[leaving]]
@@ -72,13 +101,14 @@ def tabu(
     weights = problem.linear_weights("tabu")[rows]
     distances = problem.space.full_matrix("tabu")[np.ix_(rows, rows)]
     distances *= problem.lam
-    spread = float(distances.max() - distances.min(where=~np.eye(len(rows), dtype=bool), initial=distances.max()))
+    nearest = distances.min(1, where=~np.eye(len(rows), dtype=bool), initial=distances.max())
+    spread = float(distances.max() - nearest.min())
     k, done, stale = len(start), 0, 0
     best = anchor = np.searchsorted(rows, start)
     picks, best_value, anchor_value = best.copy(), -np.inf, -np.inf
     while done < iterations and k < len(rows) and not deadline.passed:
         steps = min(iterations - done, max(200, 10 * len(rows)))
-        found, value = _walk(distances, spread, weights, picks, steps, rng)
+        found, value = _walk(distances, nearest, spread, weights, picks, steps, rng)
         done, stale = done + steps, stale + 1
         if value > anchor_value + 1e-12 * abs(value):
             anchor, anchor_value, stale = found, value, 0

@@ -4,6 +4,7 @@ import reference as ref
 from pytest import approx
 
 import gist_select as gs
+from gist_select.solvers._max_sum_tabu import _best_swap
 
 
 def problem(seed, largest=9):
@@ -142,6 +143,18 @@ def test_searches_respect_their_budget_and_reach():
 def test_tabu_reaches_the_best_known_value(public_data, name, best):
     matrix, k = gs.read_mdplib(public_data / "mdplib" / name)
     assert gs.max_sum(matrix, None, k, metric="precomputed", algorithm="tabu").objective == approx(best, rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_tabu_makes_the_best_swap_that_is_allowed(seed):
+    rng = np.random.default_rng(seed)
+    matrix, picks = ref.distances(rng.random((40, 10))), rng.permutation(40)[:8]
+    gains, free_at = matrix[picks].sum(0) * rng.random() + rng.random(40), rng.integers(0, 2, 8) * (np.arange(8) > 0)
+    hidden = np.where(np.isin(np.arange(40), picks) | (rng.random(40) < 0.2), -np.inf, 0)
+    changes = gains + hidden - gains[picks, None] - matrix[picks] - np.where(free_at, np.inf, 0)[:, None]
+    nearest = np.sort(matrix)[:, 1]
+    swap = _best_swap(matrix, nearest, matrix.max() - nearest.min(), gains, hidden, picks, free_at, 0, np.arange(40))
+    assert swap == approx((changes.max(), *np.unravel_index(changes.argmax(), changes.shape)))
 
 
 @pytest.mark.parametrize("seed", range(80))
