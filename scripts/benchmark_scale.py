@@ -70,28 +70,30 @@ class FlopCount:
 
 
 def independent_minimum(embeddings: Array, labels: Array, picks: Array) -> float:
-    """Without the library: float64 within each class, and across classes whatever a projection leaves in doubt."""
+    """Without the library: float64 within each class, and across classes whatever projections leave in doubt."""
     picks = picks[np.argsort(labels[picks], kind="stable")]
     best, classes = np.inf, labels[picks]
     sample = embeddings[np.sort(picks[:: max(1, len(picks) // 8000)])].astype(np.float32)
     mean = sample.mean(0)
-    basis = np.linalg.eigh((sample - mean).T @ (sample - mean))[1][:, -96:]
+    basis = np.linalg.eigh((sample - mean).T @ (sample - mean))[1][:, -384:].copy()
     projected = []
     for members in np.split(picks, np.flatnonzero(np.diff(classes)) + 1):
         rows = embeddings[members].astype(np.float64) - mean
         norms = np.square(rows).sum(1)
         best = min(best, (norms[:, None] + norms - 2 * rows @ rows.T + 9 * np.eye(len(rows))).min())
         projected.append(rows.astype(np.float32) @ basis)
-    points = torch.from_numpy(np.vstack(projected))
-    halves = points.square().sum(1) / 2
+    wide = torch.from_numpy(np.vstack(projected))
+    narrow = wide[:, -127:]
+    halves = narrow.square().sum(1, keepdim=True) / 2
+    left, right = torch.cat([narrow, torch.ones_like(halves)], 1), torch.cat([narrow, -halves], 1)
     for start in range(0, len(picks), 1024):
-        for other in range(start, len(picks), 2048):
-            down, across = slice(start, start + 1024), slice(other, other + 2048)
-            near = torch.addmm(-halves[across], points[down], points[across].T)
-            limits = halves[down] - 0.501 * best
-            suspects = torch.nonzero(near.amax(1) > limits)[:, 0]
-            first, second = torch.nonzero(near[suspects] > limits[suspects, None]).numpy().T
-            first, second = start + suspects.numpy()[first], other + second
+        down = slice(start, start + 1024)
+        for other in range(start, len(picks), 1024):
+            across = slice(other, other + 1024)
+            nearest = (left[down] @ right[across].T).amax(1)
+            suspects = start + torch.nonzero(nearest > halves[down, 0] - 0.501 * best)[:, 0].numpy()
+            first, second = np.nonzero(torch.cdist(wide[suspects], wide[across]).numpy() < (1.002 * best) ** 0.5)
+            first, second = suspects[first], other + second
             apart = classes[first] != classes[second]
             gaps = embeddings[picks[first[apart]]].astype(np.float64) - embeddings[picks[second[apart]]]
             best = np.square(gaps).sum(1).min(initial=best)

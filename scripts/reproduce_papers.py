@@ -58,25 +58,29 @@ def figure_1() -> None:
     figure.savefig(Path(__file__).parents[1] / "docs" / "gist_figure_1.png")
 
 
-def synthetic(size: int, trial: int) -> tuple[Array, Array]:
+def synthetic(size: int, trial: int, two_draws: bool) -> tuple[Array, Array]:
+    """With `two_draws`, each distance is the mean of a draw for either direction."""
     rng = np.random.default_rng(trial)
-    upper = np.triu(rng.uniform(1, 2, (size, size)), 1)
+    draws = rng.uniform(1, 2, (size, size))
+    upper = np.triu((draws + draws.T) / 2 if two_draws else draws, 1)
     return upper + upper.T, rng.random(size)
+
+
+def mean_objective(size: int, p: int, algorithm: str, two_draws: bool = False) -> float:
+    trials = (synthetic(size, trial, two_draws) for trial in range(5))
+    results = [gs.max_sum(*trial, p, lam=LAM, metric="precomputed", algorithm=algorithm) for trial in trials]
+    return float(np.mean([result.objective for result in results]))
 
 
 def tables() -> None:
     algorithms = ("exact", "edge_greedy", "greedy", "local_search")
     for size, published, names in ((50, TABLE_1, algorithms), (500, TABLE_2, algorithms[1:])):
-        header(f"p (N = {size})", *(f"`{name}` (theirs)" for name in names))
-        trials = [synthetic(size, trial) for trial in range(5)]
+        varied = "exact" if "exact" in names else "greedy"
+        header(f"p (N = {size})", *(f"`{name}` (theirs)" for name in names), f"`{varied}`, two draws")
         for p, theirs in published.items():
-            ours = (
-                np.mean(
-                    [gs.max_sum(*trial, p, lam=LAM, metric="precomputed", algorithm=name).objective for trial in trials]
-                )
-                for name in names
-            )
-            row([p, *(f"{mine:.2f} ({other:.2f})" for mine, other in zip(ours, theirs, strict=True))])
+            pairs = zip(names, theirs, strict=True)
+            cells = [f"{mean_objective(size, p, name):.2f} ({other:.2f})" for name, other in pairs]
+            row([p, *cells, f"{mean_objective(size, p, varied, True):.2f}"])
 
 
 def letor() -> None:
