@@ -27,7 +27,6 @@ from gist_select.vision._trainer import Recipe, accuracy, train
 SHARES = (0.01, 0.05, 0.1, 0.3, 0.5, 0.7)
 SELECTORS = ("random", "top_k", "gist", "max_min", "max_sum", "mmr", "facility_location", "submod", "gist_submod")
 DEFAULTS = ("auto", "auto without scores")
-NESTED = ("max_min", "mmr", "facility_location", "submod")  # A smaller budget gives a prefix of a larger one.
 DEGREES = {"facility_location": 100, "submod": 10, "gist_submod": 10}  # Of the graphs that these run on.
 RULES = ("0 0 0", "100 0.8 0.03", "400 0.8 0.03", "1600 0.8 0.03", "400 0 0.03", "400 0.8 0")  # Fields of AutoRule.
 
@@ -70,8 +69,6 @@ def picks(study: str, method: str, share: float, seed: int) -> Array:
             AutoRule(*map(float, method.split())),
         )
         return auto(space, margins, Budget.plain(len(margins), k), 0.5, np.random.default_rng(seed), SILENT, rule)[0]
-    if method in NESTED and share < max(SHARES):
-        return picks(study, method, max(SHARES), seed)[:k]
     scores = None if method == "auto without scores" else margins
     graph = None
     if method in DEGREES and study == "fashion":
