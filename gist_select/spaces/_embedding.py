@@ -39,7 +39,7 @@ class EmbeddingSpace(Space):
             self.frame = self.frame.rescaled(source)
             norms = self._measure()
         self.unit = self.frame.unit
-        self.norms = norms
+        self.norms, self.largest_norm = norms, float(norms.max())
         self.slack = _kernels.rounding_factor(self.dimensions) * norms + 1e-36
         self._norms, self._lower, self._upper = (
             to_device(values, device, torch.float32) for values in (norms, norms - self.slack, norms + self.slack)

@@ -1,6 +1,7 @@
 """Find the close pairs between two lists of embeddings."""
 
 from collections.abc import Iterable, Iterator
+from functools import cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,6 +11,7 @@ from torch import Tensor
 from gist_select._device import to_device, to_host
 from gist_select._typing import Array
 from gist_select.spaces import _kernels
+from gist_select.spaces._planes import PlaneFilter
 from gist_select.spaces._sketch import Sketch
 from gist_select.spaces._source import spans
 from gist_select.spaces._space import Pairs
@@ -18,8 +20,14 @@ if TYPE_CHECKING:
     from gist_select.spaces._embedding import EmbeddingSpace
 
 GROUP = 128  # Similar rows that share one list of targets to compare in full.
+GATHER_COST = 2.0  # Of a product with gathered targets, beside one in a whole tile.
 
 Hits = tuple[Tensor, Tensor, Tensor]
+Sketches = tuple[Sketch, Sketch]
+
+
+def _flagged(flags: Tensor) -> list[Array]:
+    return [np.flatnonzero(row) for row in to_host(flags)]
 
 
 class PairSearch:
@@ -69,24 +77,30 @@ class PairSearch:
             to_device(self.targets[by_tier], self.device),
             self.half_reach[to_device(by_tier, self.device)],
         )
+        limits = cache(lambda tier: sketches[1].halves[:, tier].index_select(0, targets) - half_reach)
+        top, scale = int(tiers.max()), max(self.row_space.largest_norm, self.space.largest_norm)
+        planes = PlaneFilter(sketches[1], self.targets[by_tier], half_reach, top, scale)
+        # What passes the planes is gathered for each group, and all of it is compared at the top tier.
+        worthwhile = np.take(widths, tiers).mean() / widths[top] / GATHER_COST
         groups_at_once = max(1, min(64, 16 * self.space.tile // len(targets)))
         for slab in (order[span] for span in spans(len(order), groups_at_once * GROUP)):
             # Repeating the last row fills the last group without changing its maxima.
             rows = to_device(self.rows[np.pad(slab, (0, -len(slab) % GROUP), "edge")], self.device)
             flags = torch.empty((len(rows) // GROUP, len(targets)), dtype=torch.bool, device=self.device)
-            for tier in np.flatnonzero(np.diff(edges)).tolist():
-                part = slice(edges[tier], edges[tier + 1])
-                self._flag(sketches, tier, rows, targets[part], half_reach[part], flags[:, part])
-            places = [np.flatnonzero(flagged) for flagged in to_host(flags)]
+            if planes.flag(sketches[0], rows, flags, worthwhile):
+                places = self._rechecked(sketches, top, rows, targets, limits(top), _flagged(flags))
+            else:
+                for tier in np.flatnonzero(np.diff(edges)).tolist():
+                    part = slice(edges[tier], edges[tier + 1])
+                    self._flag(sketches, tier, rows, targets[part], limits(tier)[part], flags[:, part])
+                places = _flagged(flags)
             if edges[-2] > 0 and len(widths) > 1:
-                places = self._rechecked(sketches, rows, targets, half_reach, places)
+                places = self._rechecked(sketches, -1, rows, targets, limits(-1), places)
             yield from ((slab[span], by_tier[kept]) for span, kept in zip(spans(len(slab), GROUP), places, strict=True))
 
-    def _flag(
-        self, sketches: tuple[Sketch, Sketch], tier: int, rows: Tensor, targets: Tensor, half_reach: Tensor, out: Tensor
-    ) -> None:
+    def _flag(self, sketches: Sketches, tier: int, rows: Tensor, targets: Tensor, limits: Tensor, out: Tensor) -> None:
         """Set (groups, targets) flags where the projection of one width cannot rule the target out."""
-        queries, limits = sketches[0].queries(rows, tier), sketches[1].halves[targets, tier] - half_reach
+        queries = sketches[0].queries(rows, tier)
         # Tall tiles with round sides are the quickest on a CPU.
         height = min(len(rows), max(1, int((2 * self.space.tile) ** 0.5) // GROUP) * GROUP)
         width = max(1, min(len(targets), self.space.tile // 2 // max(height, 512)))
@@ -98,14 +112,14 @@ class PairSearch:
                 out[down.start // GROUP : down.stop // GROUP, across] = best > limits[across]
 
     def _rechecked(
-        self, sketches: tuple[Sketch, Sketch], rows: Tensor, targets: Tensor, half_reach: Tensor, places: list[Array]
+        self, sketches: Sketches, tier: int, rows: Tensor, targets: Tensor, limits: Tensor, places: list[Array]
     ) -> list[Array]:
-        """Each group's surviving targets, after a second look through the widest projection."""
+        """Each group's surviving targets, after a look through the projection of one width."""
         sizes = [len(mine) for mine in places]
         flags = torch.empty((1, sum(sizes)), dtype=torch.bool, device=self.device)
         indexes = to_device(np.concatenate(places), self.device).split(sizes)
         for group, index, out in zip(rows.split(GROUP), indexes, flags.split(sizes, 1), strict=True):
-            self._flag(sketches, -1, group, targets[index], half_reach[index], out)
+            self._flag(sketches, tier, group, targets.index_select(0, index), limits.index_select(0, index), out)
         kept = np.split(to_host(flags)[0], np.cumsum(sizes)[:-1])
         return [mine[keep] for mine, keep in zip(places, kept, strict=True)]
 

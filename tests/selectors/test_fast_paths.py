@@ -7,8 +7,9 @@ import torch
 from pytest import approx
 
 import gist_select as gs
+from gist_select.api._inputs import Points
 from gist_select.selectors import _packing, _scan
-from gist_select.spaces import _embedding, _kernels, _search, _sketch
+from gist_select.spaces import _embedding, _kernels, _planes, _search, _sketch
 from gist_select.utilities import _facility_location
 
 
@@ -62,6 +63,35 @@ def test_the_projected_scan_is_exact(pool, projected, k, memory):
     result = gs.gist(points, scores, k, lam=k, eps=0.1, exact_k=True, memory=memory)
     check_sweep(result, matrix, scores, k, k)
     assert ("same_cells" if k == 30 else "filtered") in projected
+
+
+@pytest.mark.parametrize("gather_cost", [1e-9, 1e9])
+@pytest.mark.parametrize("outlier", [1, 300])
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+def test_no_close_pair_is_missed_with_or_without_planes(projected, monkeypatch, gather_cost, outlier, metric):
+    rng = np.random.default_rng(0)
+    points = (rng.random((3000, 3)) @ rng.standard_normal((3, 256)) + 5).astype(np.float32)
+    points[:200], points[-1] = points[0], outlier * points[-1]
+    matrix, rows, shares = ref.distances(points, metric), np.arange(3000), []
+    reach = np.quantile(matrix, 0.01) * rng.random(3000)
+    reach[::500] = np.inf
+    original = _planes.PlaneFilter.flag
+
+    def flag(self, sketch, rows, out, most):
+        if used := original(self, sketch, rows, out, most):
+            shares.append(float(out.float().mean()))
+        return used
+
+    monkeypatch.setattr(_planes.PlaneFilter, "flag", flag)
+    monkeypatch.setattr(_search, "GATHER_COST", gather_cost)
+    space = Points(points, "points", metric, None, None).space()
+    space.prepare(3000)
+    found = np.zeros_like(matrix, bool)
+    for pairs in space.close_pairs(rows, rows, reach):
+        found[pairs.row, pairs.target] = True
+    assert found[matrix < reach].all() and "filtered" in projected
+    assert bool(shares) == (gather_cost < 1)
+    assert outlier > 1 or max(shares, default=0) < 0.5
 
 
 @pytest.mark.parametrize("k", [300, 2000])

@@ -10,7 +10,7 @@ from torch.fx.experimental.symbolic_shapes import ShapeEnv
 
 import gist_select as gs
 from gist_select.selectors import _packing
-from gist_select.spaces import _embedding, _kernels, _sketch
+from gist_select.spaces import _embedding, _kernels, _search, _sketch
 from gist_select.spaces._frame import Frame
 
 
@@ -39,6 +39,15 @@ def test_the_host_is_crossed_by_the_block_not_by_the_pick(method):
     with PretendGpu() as gpu:
         gs.select(on_gpu(points), 4000, scores=scores, method=method, diversity=0.1)
     assert 0 < gpu.crossings < 4000 / 8
+
+
+def test_the_plane_filter_runs_on_fake_cuda_tensors(monkeypatch):
+    points, scores = ref.clustered(1500, 256)
+    for module, name in ((_embedding, "SKETCH_WORK"), (_embedding, "FILTER_PAIRS"), (_search, "GATHER_COST")):
+        monkeypatch.setattr(module, name, 1e-9)
+    expected = gs.select(points, 0.7, scores=scores)
+    with PretendGpu():
+        assert gs.select(on_gpu(points), 0.7, scores=scores) == expected
 
 
 def test_the_projected_scan_matrices_graphs_and_scores_run_on_fake_cuda_tensors(monkeypatch):
