@@ -1,9 +1,11 @@
 """Train on each selector's subset and report accuracy. Finished runs are cached, so it can be stopped.
 
 benchmark_accuracy.py validation   choose the constants of `auto`: 50,000 rows to pick from, 10,000 to judge
+                                   (validation-6000, validation-1200 and validation-digits are small pools)
 benchmark_accuracy.py fashion      every selector, judged on the test split with two networks
 benchmark_accuracy.py copies       the same pool with a third replaced by near-copies
 benchmark_accuracy.py digits       scikit-learn's digits
+benchmark_accuracy.py time         the default's time, beside the training that it saves
 """
 
 import argparse
@@ -28,7 +30,8 @@ SHARES = (0.01, 0.05, 0.1, 0.3, 0.5, 0.7)
 SELECTORS = ("random", "top_k", "gist", "max_min", "max_sum", "mmr", "facility_location", "submod", "gist_submod")
 DEFAULTS = ("auto", "auto without scores")
 DEGREES = {"facility_location": 100, "submod": 10, "gist_submod": 10}  # Of the graphs that these run on.
-RULES = ("0 0 0", "100 0.8 0.03", "400 0.8 0.03", "1600 0.8 0.03", "400 0 0.03", "400 0.8 0")  # Fields of AutoRule.
+RULES = ("0 0 0", "400 0.8 0", "400 0.8 600")  # Fields of AutoRule: random, without a core, and the default.
+VALIDATION_POOLS = {"validation": 50_000, "validation-6000": 6000, "validation-1200": 1200}
 
 
 def part(images: TensorImages, rows: Array | slice) -> TensorImages:
@@ -47,9 +50,12 @@ def splits(study: str) -> tuple[TensorImages, TensorImages]:
             rng.permutation(len(digits.target)),
         )
         return part(images, order[:1200]), part(images, order[1200:])
+    if study == "validation-digits":
+        pool = splits("digits")[0]
+        return part(pool, slice(900)), part(pool, slice(900, None))
     pool = fashion_mnist(FASHION_MNIST, "train")
-    if study == "validation":
-        return part(pool, slice(50_000)), part(pool, slice(50_000, None))
+    if study in VALIDATION_POOLS:
+        return part(pool, slice(VALIDATION_POOLS[study])), part(pool, slice(50_000, None))
     if study == "copies":
         order, pixels, targets = rng.permutation(len(pool)), pool.pixels.copy(), pool.targets.copy()
         replaced, originals = order[:20_000], rng.choice(order[20_000:20_300], 20_000)
@@ -63,7 +69,7 @@ def splits(study: str) -> tuple[TensorImages, TensorImages]:
 def picks(study: str, method: str, share: float, seed: int) -> Array:
     embeddings, margins = seed_view(splits(study)[0], seed, study)
     k = round(share * len(margins))
-    if study == "validation":
+    if study.startswith("validation"):
         space, rule = (
             Points(embeddings, "embeddings", "euclidean", None, None).space(),
             AutoRule(*map(float, method.split())),
@@ -113,7 +119,9 @@ def time_saved() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("study", choices=["validation", "fashion", "copies", "digits", "time"])
+    parser.add_argument(
+        "study", choices=[*VALIDATION_POOLS, "validation-digits", "fashion", "copies", "digits", "time"]
+    )
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--methods", nargs="+")
     parser.add_argument("--shares", type=float, nargs="+")
@@ -124,9 +132,10 @@ def main() -> None:
     study = options.study
     if study == "time":
         return time_saved()
-    usual = {"validation": RULES, "copies": ("auto", "random", "top_k")}.get(study, DEFAULTS + SELECTORS)
+    validating = study.startswith("validation")
+    usual = RULES if validating else ("auto", "random", "top_k") if study == "copies" else DEFAULTS + SELECTORS
     shares = tuple(options.shares or ((0.3,) if study == "copies" else SHARES))
-    for network in ("small_cnn",) if study == "validation" else ("small_cnn", "mlp"):
+    for network in ("small_cnn",) if validating else ("small_cnn", "mlp"):
         results: dict[str, dict[float, list[float]]] = defaultdict(lambda: defaultdict(list))
         for method in options.methods or usual:
             for seed in options.seeds:

@@ -16,7 +16,7 @@ from gist_select.api._max_min import farthest_first_guarantee
 from gist_select.api._max_sum import greedy_guarantee, greedy_picks
 from gist_select.constraints._budget import Budget
 from gist_select.neighbors._builder import LocalProposer, build_graph
-from gist_select.selectors._auto import auto
+from gist_select.selectors._auto import AutoRule, auto
 from gist_select.selectors._farthest_first import farthest_first
 from gist_select.selectors._gist import gist
 from gist_select.selectors._lazy_greedy import lazy_greedy
@@ -43,6 +43,7 @@ class Request:
     eps: float
     seed: int
     monitor: Monitor
+    pool_share: float = 1.0  # Below 1 for one part of a partition.
 
     @property
     def worth(self) -> Array:
@@ -71,9 +72,9 @@ class Picks(NamedTuple):
 
 
 def _auto(request: Request) -> Picks:
-    rng = np.random.default_rng(request.seed)
+    rng, rule = np.random.default_rng(request.seed), AutoRule(core=AutoRule.core * request.pool_share)
     rows, minimum, details = auto(
-        request.space, request.scores, request.budget, request.diversity, rng, request.monitor
+        request.space, request.scores, request.budget, request.diversity, rng, request.monitor, rule
     )
     return Picks(rows, Guarantee(None, "the rule is tuned for accuracy, not for the objective"), minimum, details)
 

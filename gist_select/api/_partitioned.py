@@ -39,9 +39,10 @@ def _solve_part(
     diversity: float,
     eps: float,
     seed: int,
+    pool_share: float,
 ) -> Array:
     space = Points(vectors, "embeddings", metric, device, memory).space()
-    return METHODS[method](Request(space, scores, budget, diversity, eps, seed, SILENT)).rows
+    return METHODS[method](Request(space, scores, budget, diversity, eps, seed, SILENT, pool_share)).rows
 
 
 def partitioned(request: Request, pool: Points, method: str, partition: str | int, labels: Any) -> Picks:
@@ -62,7 +63,7 @@ def partitioned(request: Request, pool: Points, method: str, partition: str | in
     def jobs(first: int) -> Iterator[tuple[Any, ...]]:
         for number, (rows, budget) in list(enumerate(plan))[first:]:
             scores = None if request.scores is None else request.scores[rows]
-            settings = (request.diversity, request.eps, request.seed + number)
+            settings = (request.diversity, request.eps, request.seed + number, len(rows) / space.size)
             yield (space.source.take(rows).cpu(), pool.metric, space.memory, method, scores, budget, *settings)
 
     with monitor.task("Parts", len(plan)) as advance:

@@ -5,6 +5,8 @@ import torch
 from pytest import approx
 
 import gist_select as gs
+from gist_select.api._inputs import Points
+from gist_select.selectors._typical import typical_rows
 from gist_select.api import _select
 
 POINTS, SCORES = ref.clustered(100, 4)
@@ -85,6 +87,33 @@ def test_auto_leans_harder_on_scores_as_the_budget_grows():
     leads = [(scores[r.indices].mean() - 0.5) / (np.sort(scores)[-len(r) :].mean() - 0.5) for r in results]
     assert leads[0] < 0.25 < leads[1] < 0.8 < leads[2]
     assert "typical row" in results[0].details.rule and "50.0%" in results[2].details.rule
+
+
+@pytest.mark.parametrize("share", [0.05, 0.1, 0.3])
+@pytest.mark.parametrize("metric", ["euclidean", "precomputed"])
+def test_auto_leaves_no_easy_class_without_examples(share, metric):
+    rng, labels = np.random.default_rng(0), np.arange(1500) % 10
+    points, scores = 5 * np.eye(10)[labels] + rng.standard_normal((1500, 10)), labels + rng.random(1500)
+    given = points if metric == "euclidean" else ref.distances(points)
+    picks = gs.select(given, share, scores=scores, metric=metric).indices
+    assert np.bincount(labels[picks], minlength=10).min() >= len(picks) / 40
+    assert share < 0.3 or scores[picks].mean() > scores.mean() + 0.2
+
+
+def test_the_core_takes_the_middle_of_each_cell_unless_a_score_outweighs_it():
+    points = np.array([[-1.0], [0], [1], [99], [100], [101], [199], [200], [201]])
+    space, rows = Points(points, "points", "euclidean", None, None).space(), np.arange(8)
+    seeds, fixed = np.array([0, 5]), np.array([8])
+    assert typical_rows(space, seeds, rows, fixed, np.zeros(9)).tolist() == [1, 4]
+    assert typical_rows(space, seeds, rows, fixed, np.array([1, 0, 0, 2, 0, 0, 9, 9, 9])).tolist() == [1, 3]
+
+
+def test_preselected_rows_and_other_parts_stand_in_for_the_core():
+    points, scores = ref.clustered(4000, 16, copies=0)
+    assert "First came 200 typical" in gs.select(points, 900, scores=scores, preselected=range(400)).details.rule
+    assert "typical row" not in gs.select(points, 900, scores=scores, preselected=range(600)).details.rule
+    whole, parts = (gs.select(points, 0.5, scores=scores, partition=count).indices for count in (None, 8))
+    assert scores[parts].mean() == approx(scores[whole].mean(), abs=0.02)
 
 
 def test_auto_picks_alike_under_cosine_and_on_unit_vectors():
