@@ -16,7 +16,7 @@ def has_bit(masks: Array, bit: int) -> Array:
 
 
 @compiled
-def _bit(masks: Array, row: int, bit: int) -> bool:
+def is_set(masks: Array, row: int, bit: int) -> bool:
     return bool((masks[row, bit >> 6] >> np.uint64(bit & 63)) & np.uint64(1))
 
 
@@ -110,7 +110,7 @@ def settle(
                 open_[position, word] &= ~(open_[target[pair], word] & above[levels[pair], word])
             pair += 1
         for bit in range(len(room)):
-            if not _bit(open_, position, bit):
+            if not is_set(open_, position, bit):
                 continue
             if room[bit, classes[position]] == 0:
                 open_[position, bit >> 6] &= ~(np.uint64(1) << np.uint64(bit & 63))

@@ -9,7 +9,8 @@ import numpy as np
 
 from gist_select._progress import Monitor
 from gist_select._typing import Array, compiled
-from gist_select.selectors import _masks
+from gist_select.selectors._masks import is_set, pack
+from gist_select.selectors._partition import split_by
 from gist_select.spaces._embedding import EmbeddingSpace
 from gist_select.spaces._space import Space
 
@@ -20,22 +21,18 @@ LEAST_CELLS, PATIENCE = 64, 1.3  # After so many cells, give up on a threshold t
 
 
 @compiled
-def _has(words: Array, bit: int) -> bool:
-    return bool((words[bit >> 6] >> np.uint64(bit & 63)) & np.uint64(1))
-
-
-@compiled
 def _count_cliques(near: Array) -> int:
-    left, common = np.full(near.shape[1], ~np.uint64(0)), np.empty(near.shape[1], np.uint64)
+    sets = np.full((2, near.shape[1]), ~np.uint64(0))
+    left, common = sets[0], sets[1]
     cliques = 0
     for last in range(len(near) - 1, -1, -1):
-        if not _has(left, last):
+        if not is_set(sets, 0, last):
             continue
         cliques += 1
         for word in range(len(left)):
             common[word] = left[word]
         for member in range(last, -1, -1):
-            if _has(common, member):
+            if is_set(sets, 1, member):
                 left[member >> 6] ^= np.uint64(1) << np.uint64(member & 63)
                 for word in range(len(left)):
                     common[word] &= near[member, word]
@@ -45,14 +42,13 @@ def _count_cliques(near: Array) -> int:
 def clique_cover(distances: Array, threshold: float) -> int:
     """The number of cliques in a greedy cover, each grown from the last row that is left."""
     # Rounding the threshold cannot let a farther pair in, since the test is strict.
-    return _count_cliques(_masks.pack(distances < float(threshold)))
+    return _count_cliques(pack(distances < float(threshold)))
 
 
 def _cells(space: EmbeddingSpace, rows: Array) -> list[Array]:
     """Shuffled, so that the first few are a fair sample."""
-    cells = space.sketched(rows).cells[rows]
-    order = np.lexsort((rows, cells))
-    whole = np.split(rows[order], np.flatnonzero(np.diff(cells[order])) + 1)
+    rows = np.sort(rows)
+    whole = [rows[places] for places in split_by(space.sketched(rows).cells[rows])]
     parts = [part for cell in whole for part in np.array_split(cell, -(-len(cell) // LARGEST_CELL))]
     return [parts[number] for number in np.random.default_rng(0).permutation(len(parts))]
 

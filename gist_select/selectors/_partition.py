@@ -20,6 +20,12 @@ def cluster_rows(space: EmbeddingSpace, count: int) -> Array:
     return np.concatenate([to_host(nearest_centre(space.vectors(piece) @ basis, centres)) for piece in pieces])
 
 
+def split_by(keys: Array) -> list[Array]:
+    """The ascending positions of each distinct key."""
+    order = np.argsort(keys, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)
+
+
 def part_budgets(parts: Array, budget: Budget) -> list[tuple[Array, Budget]]:
     """The rows and the budget of each part with picks to make. Each class spreads its quota by its rows."""
     classes = len(budget.caps)
@@ -30,9 +36,8 @@ def part_budgets(parts: Array, budget: Budget) -> list[tuple[Array, Budget]]:
         counts[mine] = apportion(available[mine], int(budget.caps[number]))
     preselected = np.zeros(len(parts), bool)
     preselected[budget.preselected] = True
-    order = np.argsort(parts, kind="stable")
     result = []
-    for rows in np.split(order, np.flatnonzero(np.diff(parts[order])) + 1):
+    for rows in split_by(parts):
         mine = cells // classes == parts[rows[0]]
         caps = np.zeros(classes, np.int64)
         caps[cells[mine] % classes] = counts[mine]

@@ -5,9 +5,9 @@ import torch
 from pytest import approx
 
 import gist_select as gs
+from gist_select.api import _select
 from gist_select.api._inputs import Points
 from gist_select.selectors._typical import typical_rows
-from gist_select.api import _select
 
 POINTS, SCORES = ref.clustered(100, 4)
 
