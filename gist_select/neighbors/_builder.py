@@ -126,10 +126,13 @@ def _approximate_neighbours(
 def _subtracted(space: EmbeddingSpace, rows: Array, proposed: Array) -> Array:
     """Distances by float32 subtraction, and by float64 where centring has cost too many digits."""
     lengths = torch.empty(proposed.shape, dtype=torch.float32, device=space.device)
+    # Rows with the same lowest proposal share many others, which then come from the cache.
+    order = np.argsort(proposed.min(1), kind="stable")
     for span in spans(len(rows), space.rows_per_fetch // 2 // proposed.shape[1]):
-        others = space.vectors(proposed[span].ravel()).view(*proposed[span].shape, -1)
-        lengths[span] = torch.linalg.vector_norm(others.sub_(space.vectors(rows[span])[:, None]), dim=2)
-    squared = to_host(lengths).astype(np.float64) ** 2
+        some = order[span]
+        others = space.vectors(proposed[some].ravel()).view(len(some), proposed.shape[1], -1)
+        lengths[span] = torch.linalg.vector_norm(others.sub_(space.vectors(rows[some])[:, None]), dim=2)
+    squared = to_host(lengths)[np.argsort(order)].astype(np.float64) ** 2
     distances = space.frame.distance(squared)
     row, column = np.nonzero((squared < 1e-4 * space.norms[rows, None]) & (proposed != rows[:, None]))
     distances[row, column] = space.paired(rows[row], proposed[row, column])

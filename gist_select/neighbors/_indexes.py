@@ -18,6 +18,7 @@ from gist_select.spaces._source import spans
 GPU_LIMIT = 2048  # FAISS's largest k and nprobe on a GPU.
 PROJECTED_WIDTH = 256
 QUERIES = 8192
+FLOAT16_NORM = 2**14
 
 
 class Proposals(NamedTuple):
@@ -116,7 +117,9 @@ class ApproximateIndex:
         require_memory(8 * space.size * width, space.memory, f"an approximate index of {space.size:,} rows")
         self.basis, self.gpus = basis.to(space.device), faiss_gpus(space.device)
         self.lists = max(1, min(int(2 * space.size**0.5), space.size // 40))
-        self.index = faiss.IndexIVFFlat(faiss.IndexFlatL2(width), width, self.lists)
+        # Scanning lists is bound by memory traffic, so they hold float16 offsets from their centres where those fit.
+        codes = "SQfp16" if space.largest_norm < FLOAT16_NORM**2 else "Flat"
+        self.index = faiss.index_factory(width, f"IVF{self.lists},{codes}")
         self.index.cp.niter, self.index.cp.min_points_per_centroid = 8, 1
         self.space, self.points = space, to_host(project(space.vectors, np.arange(space.size), self.basis))
         self.index.train(self.points[sample_rows(space.size, 64 * self.lists)])
@@ -134,8 +137,9 @@ class ApproximateIndex:
         found = []
         for span in spans(len(rows), 8 * QUERIES):
             own = queries is self.space
-            points = (
-                torch.from_numpy(self.points[rows[span]]) if own else project(queries.vectors, rows[span], self.basis)
-            )
-            found.append(_search(index, points, count))
+            points = self.points[rows[span]] if own else to_host(project(queries.vectors, rows[span], self.basis))
+            # Queries of one list run in turn, while it is still in the cache.
+            order = np.argsort(self.index.quantizer.assign(points, 1)[:, 0], kind="stable")
+            by_list = _search(index, torch.from_numpy(points[order]), count)
+            found.append(Proposals(*(column[np.argsort(order)] for column in by_list)))
         return Proposals.stacked(found)

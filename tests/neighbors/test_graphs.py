@@ -129,3 +129,12 @@ def test_verification_shows_the_copies_that_a_graph_lets_through():
     assert spread.diversity_exact and spread.objective == approx(
         ref.min_distance(ref.distances(points), spread.indices)
     )
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1, 1000])
+def test_rows_beyond_the_range_of_float16_keep_their_neighbours(scale):
+    points = scale * np.random.default_rng(0).standard_normal((3000, 8))
+    points[1:6] = scale * 1e7 * (1 + np.random.default_rng(1).random((5, 8)))
+    graph, exact = (gs.knn_graph(points, 3, backend=name) for name in ("approximate", "torch"))
+    assert (graph.distances <= exact.distances[:, -1:] * 1.001).mean() >= 0.95
+    assert graph.indices[1:6].tolist() == exact.indices[1:6].tolist()
