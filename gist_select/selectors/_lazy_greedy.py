@@ -10,8 +10,10 @@ from gist_select._progress import Monitor
 from gist_select._typing import Array
 from gist_select.constraints._budget import Budget
 from gist_select.selectors._goal import Leader
+from gist_select.selectors._pairwise_picks import pairwise_picks
 from gist_select.selectors._shortlist import SHORTLIST, all_leveled, shortlist
 from gist_select.spaces._space import Pairs, Space
+from gist_select.utilities._pairwise import Penalised
 from gist_select.utilities._utility import Utility, checked_gains, with_rows
 
 
@@ -71,10 +73,15 @@ class _Greedy:
 
     def _pick(self, rows: Array, rival_value: float, rival_row: int) -> Array:
         run, utility = self.run, self.run.utility
+        classes, room = self.budget.classes[rows], self.budget.room(run.picks)
+        if isinstance(utility, Penalised):
+            edges = utility.penalties.indptr, utility.penalties.indices, utility.penalties.data
+            conflicts = self._conflicts(rows, np.arange(len(rows)))
+            rival = rival_value, rival_row
+            return pairwise_picks(rows, rival, classes, room, conflicts, edges, utility.current, run.bounds)
         values = all_leveled(run.bounds[rows])
         stale = np.full(len(rows), utility.submodular)
-        classes, room = self.budget.classes[rows], self.budget.room(run.picks)
-        blocked_by: list[Array] | None = None
+        blocked_by: tuple[Array, Array] | None = None
         picks = []
         while True:
             best = int(values.argmax())
@@ -95,8 +102,9 @@ class _Greedy:
             if room[classes[best]] == 0:
                 values[classes == classes[best]] = -np.inf
             if self.threshold > 0:
-                blocked_by = blocked_by or self._conflict_lists(rows, np.flatnonzero(values >= rival_value), best)
-                values[blocked_by[best]] = -np.inf
+                blocked_by = blocked_by or self._conflicts(rows, np.append(np.flatnonzero(values >= rival_value), best))
+                starts, others = blocked_by
+                values[others[starts[best] : starts[best + 1]]] = -np.inf
         return np.array(picks, np.int64)
 
     def _most_promising(self, values: Array, stale: Array, best: int, rival_value: float) -> Array:
@@ -108,13 +116,14 @@ class _Greedy:
         batch = self.run.utility.batch
         return due if len(due) <= batch else due[np.argsort(-values[due], kind="stable")[:batch]]
 
-    def _conflict_lists(self, rows: Array, contenders: Array, first: int) -> list[Array]:
-        places = np.union1d(contenders, [first])
+    def _conflicts(self, rows: Array, places: Array) -> tuple[Array, Array]:
+        """Which of these places in `rows` block each other, in compressed sparse row form."""
+        if self.threshold == 0:
+            return np.zeros(len(rows) + 1, np.int64), np.empty(0, np.int64)
+        places = np.unique(places)
         pairs = self.space.conflicts(rows[places], rows[places], self.threshold)
         order = np.argsort(pairs.row, kind="stable")
-        starts = np.searchsorted(places[pairs.row[order]], np.arange(len(rows) + 1)).tolist()
-        others = places[pairs.target[order]]
-        return [others[a:b] for a, b in zip(starts, starts[1:], strict=False)]
+        return np.searchsorted(places[pairs.row[order]], np.arange(len(rows) + 1)), places[pairs.target[order]]
 
     def utility_bound(self) -> float:
         """What the run can reach at most: its utility and the best of its old gains."""

@@ -41,29 +41,34 @@ class Pairwise(NeedsPoints):
             space = self._graph._space(space.device, space.memory)
         if not isinstance(space, GraphSpace):
             raise InputError("Pairwise needs a graph: pass graph=knn_graph(points, 10), or select from a graph")
-        return _Penalised(self._scores, self._beta * space.similarities(1.0 if space.cosine else space.unit))
+        return Penalised(self._scores, self._beta * space.similarities(1.0 if space.cosine else space.unit))
 
 
-class _Penalised(Utility):
+class Penalised(Utility):
+    """`Pairwise` on its graph. `current` holds every row's gain."""
+
     batch = 4096
 
     def __init__(self, scores: Array, penalties: sparse.csr_array) -> None:
-        self._gains, self._penalties = scores.copy(), penalties
+        self.current, self.penalties = scores.copy(), penalties
         self.monotone = bool((scores >= penalties.sum(1)).all())
 
     def gains(self, rows: Array) -> Array:
-        return self._gains[rows]
+        return self.current[rows]
 
     def commit(self, row: int) -> None:
-        edges = slice(*self._penalties.indptr[row : row + 2])
-        self._gains[self._penalties.indices[edges]] -= self._penalties.data[edges]
+        edges = slice(*self.penalties.indptr[row : row + 2])
+        self.current[self.penalties.indices[edges]] -= self.penalties.data[edges]
 
     def copy(self) -> Self:
         twin = copy.copy(self)
-        twin._gains = self._gains.copy()
+        twin.current = self.current.copy()
         return twin
 
+    def _scaled(self, factor: float) -> Utility:
+        return Penalised(factor * self.current, factor * self.penalties)
+
     def value(self, rows: Any) -> float:
-        picked = np.zeros(len(self._gains))
+        picked = np.zeros(len(self.current))
         picked[rows] = 1
-        return float(picked @ (self._gains - self._penalties @ picked / 2))
+        return float(picked @ (self.current - self.penalties @ picked / 2))

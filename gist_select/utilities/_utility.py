@@ -53,6 +53,10 @@ class Utility(ABC):
     def _restrict(self, candidates: Array) -> None:  # noqa: B027
         """A hint: no row outside this mask will be asked about or committed, by this copy or its copies."""
 
+    def _scaled(self, factor: float) -> "Utility":
+        """This bound utility times a factor."""
+        return Sum([(factor, self)])
+
     def __add__(self, other: "Utility") -> "Utility":
         return Sum([(1.0, self), (1.0, other)]) if isinstance(other, Utility) else NotImplemented
 
@@ -114,7 +118,8 @@ class Sum(Utility):
         return sum(factor * term.value(rows) for factor, term in self._terms)
 
     def _bound(self, space: Space) -> Utility:
-        return Sum([(factor, term._bound(space)) for factor, term in self._terms])
+        terms = [(factor, term._bound(space)) for factor, term in self._terms]
+        return Sum(terms) if len(terms) > 1 else terms[0][1]._scaled(terms[0][0])
 
     def _restrict(self, candidates: Array) -> None:
         for _, term in self._terms:

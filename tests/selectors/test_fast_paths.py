@@ -244,3 +244,19 @@ def test_the_submodular_sweep_shares_prefixes_without_changing_a_set(pool, lam):
         best = max(best, value + lam * ref.min_distance(matrix, picks))
         assert point.pruned or (point.size, point.utility) == (len(picks), approx(value))
     assert result.objective == approx(max(best, gs.gist(points, gs.FacilityLocation(), 2, lam=lam).objective))
+
+
+@pytest.mark.parametrize("on_graph", [True, False])
+@pytest.mark.parametrize("quota", [None, {0: 50, 1: 250, 2: 100}])
+@pytest.mark.parametrize("tied", [True, False])
+def test_the_compiled_pairwise_loop_equals_the_general_one(pool, on_graph, quota, tied):
+    points, scores = pool[0][:1500], np.ones(1500) if tied else pool[1][:1500]
+    graph = gs.knn_graph(points, 10, backend="torch")
+    settings = {"lam": 50, "eps": 0.3, "labels": np.arange(1500) % 3, "quota": quota, "preselected": [3, 4]}
+    utility = 0.5 * gs.Pairwise(scores, graph)
+    fast, general = (
+        gs.gist(graph if on_graph else points, given, 400, **settings)
+        for given in (utility, utility + gs.Linear(np.zeros(1500)))
+    )
+    assert fast.indices.tolist() == general.indices.tolist()
+    assert fast.objective == approx(general.objective, rel=1e-12)
