@@ -21,6 +21,7 @@ EXACT_DIAMETER_ROWS = 10_000
 SKETCH_DIMENSIONS = 96  # With fewer, a projection saves too little.
 SKETCH_WORK = 2e10  # Multiplications that a job must have ahead to repay fitting one.
 FILTER_PAIRS = 2**18  # Smaller searches compare in full at once.
+FILTER_WORK = 2**21  # Multiplications for each row, below which the filter's many small steps cost more.
 
 
 class EmbeddingSpace(Space):
@@ -215,18 +216,22 @@ class EmbeddingSpace(Space):
         self.sketch.cover(rows, self.vectors)
         return self.sketch
 
+    def _repays_filter(self, rows: Array, targets: Array) -> bool:
+        large = len(rows) * len(targets) >= FILTER_PAIRS and len(targets) * self.dimensions >= FILTER_WORK
+        return large and self.sketch is not None
+
     def close_pairs(self, rows: Array, targets: Array, reach: Array) -> Iterator[Pairs]:
         return self.search(self, rows, targets, reach)
 
     def search(self, row_space: "EmbeddingSpace", rows: Array, targets: Array, reach: Array) -> Iterator[Pairs]:
         """`close_pairs` for rows of another space in the same frame."""
         search = PairSearch(row_space, rows, self, targets, reach)
-        if self.sketch is None or len(rows) * len(targets) < FILTER_PAIRS or reach.min() > self.filter_reach:
+        if not self._repays_filter(rows, targets) or reach.min() > self.filter_reach:
             return search.every_pair()
         return search.filtered()
 
     def likely_pairs(self, rows: Array, targets: Array, reach: Array) -> Iterator[Pairs]:
-        if self.sketch is None or len(rows) * len(targets) < FILTER_PAIRS:
+        if not self._repays_filter(rows, targets):
             return iter(())
         return PairSearch(self, rows, self, targets, reach).same_cells()
 

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from gist_select.spaces._embedding import EmbeddingSpace
 
 GROUP = 128  # Similar rows that share one list of targets to compare in full.
+NARROW = 256  # With fewer dimensions products are cheap, so groups are twice as large and take half the steps.
 GATHER_COST = 2.0  # Of a product with gathered targets, beside one in a whole tile.
 
 Hits = tuple[Tensor, Tensor, Tensor]
@@ -38,6 +39,7 @@ class PairSearch:
     ) -> None:
         self.row_space, self.rows, self.space, self.targets = row_space, rows, space, targets
         self.device = space.device
+        self.group = GROUP * (2 if space.dimensions < NARROW else 1)
         self.squared_reach = space.frame.squared(reach)
         self.half_reach = to_device(self.squared_reach / 2, self.device, torch.float32)
 
@@ -55,7 +57,7 @@ class PairSearch:
         """Compare each group of rows with the targets in and beside its cells."""
         order, row_cells, target_cells = self._by_cell()
         target_order = np.argsort(target_cells, kind="stable")
-        groups = [order[span] for span in spans(len(order), GROUP)]
+        groups = [order[span] for span in spans(len(order), self.group)]
         edges = [(row_cells[group[0]] - 1, row_cells[group[-1]] + 2) for group in groups]
         ranges = np.searchsorted(target_cells[target_order], edges)
         return self._collect((group, target_order[a:b]) for group, (a, b) in zip(groups, ranges, strict=True))
@@ -83,10 +85,10 @@ class PairSearch:
         # What passes the planes is gathered for each group, and all of it is compared at the top tier.
         worthwhile = np.take(widths, tiers).mean() / widths[top] / GATHER_COST
         groups_at_once = max(1, min(64, 16 * self.space.tile // len(targets)))
-        for slab in (order[span] for span in spans(len(order), groups_at_once * GROUP)):
+        for slab in (order[span] for span in spans(len(order), groups_at_once * self.group)):
             # Repeating the last row fills the last group without changing its maxima.
-            rows = to_device(self.rows[np.pad(slab, (0, -len(slab) % GROUP), "edge")], self.device)
-            flags = torch.empty((len(rows) // GROUP, len(targets)), dtype=torch.bool, device=self.device)
+            rows = to_device(self.rows[np.pad(slab, (0, -len(slab) % self.group), "edge")], self.device)
+            flags = torch.empty((len(rows) // self.group, len(targets)), dtype=torch.bool, device=self.device)
             if planes.flag(sketches[0], rows, flags, worthwhile):
                 places = self._rechecked(sketches, top, rows, targets, limits(top), _flagged(flags))
             else:
@@ -96,20 +98,22 @@ class PairSearch:
                 places = _flagged(flags)
             if edges[-2] > 0 and len(widths) > 1:
                 places = self._rechecked(sketches, -1, rows, targets, limits(-1), places)
-            yield from ((slab[span], by_tier[kept]) for span, kept in zip(spans(len(slab), GROUP), places, strict=True))
+            yield from (
+                (slab[span], by_tier[kept]) for span, kept in zip(spans(len(slab), self.group), places, strict=True)
+            )
 
     def _flag(self, sketches: Sketches, tier: int, rows: Tensor, targets: Tensor, limits: Tensor, out: Tensor) -> None:
         """Set (groups, targets) flags where the projection of one width cannot rule the target out."""
         queries = sketches[0].queries(rows, tier)
         # Tall tiles with round sides are the quickest on a CPU.
-        height = min(len(rows), max(1, int((2 * self.space.tile) ** 0.5) // GROUP) * GROUP)
+        height = min(len(rows), max(1, int((2 * self.space.tile) ** 0.5) // self.group) * self.group)
         width = max(1, min(len(targets), self.space.tile // 2 // max(height, 512)))
         scratch = queries.new_empty(height * width)
         for across in spans(len(targets), width):
             points = sketches[1].targets(targets[across], tier)
             for down in spans(len(queries), height):
-                best = _kernels.group_maxima(queries[down], points, GROUP, scratch)
-                out[down.start // GROUP : down.stop // GROUP, across] = best > limits[across]
+                best = _kernels.group_maxima(queries[down], points, self.group, scratch)
+                out[down.start // self.group : down.stop // self.group, across] = best > limits[across]
 
     def _rechecked(
         self, sketches: Sketches, tier: int, rows: Tensor, targets: Tensor, limits: Tensor, places: list[Array]
@@ -118,7 +122,7 @@ class PairSearch:
         sizes = [len(mine) for mine in places]
         flags = torch.empty((1, sum(sizes)), dtype=torch.bool, device=self.device)
         indexes = to_device(np.concatenate(places), self.device).split(sizes)
-        for group, index, out in zip(rows.split(GROUP), indexes, flags.split(sizes, 1), strict=True):
+        for group, index, out in zip(rows.split(self.group), indexes, flags.split(sizes, 1), strict=True):
             self._flag(sketches, tier, group, targets.index_select(0, index), limits.index_select(0, index), out)
         kept = np.split(to_host(flags)[0], np.cumsum(sizes)[:-1])
         return [mine[keep] for mine, keep in zip(places, kept, strict=True)]

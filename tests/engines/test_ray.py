@@ -40,6 +40,7 @@ def shards(tmp_path, monkeypatch):
         np.save(tmp_path / f"part{number}.npy", part)
     monkeypatch.setattr(_ray, "REMOTE_WORK", 0)
     monkeypatch.setattr(_embedding, "SKETCH_WORK", 0)
+    monkeypatch.setattr(_embedding, "FILTER_WORK", 0)
     return gs.read_embeddings(tmp_path)[0]
 
 
@@ -59,6 +60,7 @@ def test_the_exact_scan_gives_the_same_result_when_a_worker_is_killed(engine, sh
         gs.select(shards, 0.3, scores=SCORES, method="gist"),
         on_each_worker(engine, lambda _: os.getpid()),
     )
+    on_each_worker(engine, lambda _: setattr(_embedding, "FILTER_WORK", 0))
     get, answers = engine._get, []
 
     def get_and_kill(reference):

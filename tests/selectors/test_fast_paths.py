@@ -28,6 +28,7 @@ def projected(monkeypatch):
         monkeypatch.setattr(_search.PairSearch, name, lambda self, f=original: calls.append(f.__name__) or f(self))
     monkeypatch.setattr(_embedding, "SKETCH_WORK", 0)
     monkeypatch.setattr(_embedding, "FILTER_PAIRS", 64)
+    monkeypatch.setattr(_embedding, "FILTER_WORK", 0)
     monkeypatch.setattr(_sketch, "ROWS_PER_CELL", 64)
     return calls
 
@@ -66,11 +67,11 @@ def test_the_projected_scan_is_exact(pool, projected, k, memory):
 
 
 @pytest.mark.parametrize("gather_cost", [1e-9, 1e9])
-@pytest.mark.parametrize("outlier", [1, 300])
+@pytest.mark.parametrize(("outlier", "width"), [(1, 256), (300, 256), (300, 128)])
 @pytest.mark.parametrize("metric", ["euclidean", "cosine"])
-def test_no_close_pair_is_missed_with_or_without_planes(projected, monkeypatch, gather_cost, outlier, metric):
+def test_no_close_pair_is_missed_with_or_without_planes(projected, monkeypatch, gather_cost, outlier, width, metric):
     rng = np.random.default_rng(0)
-    points = (rng.random((3000, 3)) @ rng.standard_normal((3, 256)) + 5).astype(np.float32)
+    points = (rng.random((3000, 3)) @ rng.standard_normal((3, width)) + 5).astype(np.float32)
     points[:200], points[-1] = points[0], outlier * points[-1]
     matrix, rows, shares = ref.distances(points, metric), np.arange(3000), []
     reach = np.quantile(matrix, 0.01) * rng.random(3000)

@@ -43,8 +43,9 @@ def test_the_host_is_crossed_by_the_block_not_by_the_pick(method):
 
 def test_the_plane_filter_runs_on_fake_cuda_tensors(monkeypatch):
     points, scores = ref.clustered(1500, 256)
-    for module, name in ((_embedding, "SKETCH_WORK"), (_embedding, "FILTER_PAIRS"), (_search, "GATHER_COST")):
-        monkeypatch.setattr(module, name, 1e-9)
+    for name in ("SKETCH_WORK", "FILTER_PAIRS", "FILTER_WORK"):
+        monkeypatch.setattr(_embedding, name, 0)
+    monkeypatch.setattr(_search, "GATHER_COST", 1e-9)
     expected = gs.select(points, 0.7, scores=scores)
     with PretendGpu():
         assert gs.select(on_gpu(points), 0.7, scores=scores) == expected
@@ -56,6 +57,7 @@ def test_the_projected_scan_matrices_graphs_and_scores_run_on_fake_cuda_tensors(
     for module, name in (
         (_embedding, "SKETCH_WORK"),
         (_embedding, "FILTER_PAIRS"),
+        (_embedding, "FILTER_WORK"),
         (_packing, "LEAST_WORK"),
         (_embedding, "EXACT_DIAMETER_ROWS"),
     ):
