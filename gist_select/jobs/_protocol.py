@@ -18,8 +18,9 @@ from gist_select._errors import InputError
 from gist_select._progress import Monitor, log
 from gist_select._typing import Array
 from gist_select.api._inputs import digest
+from gist_select.jobs._image_pool import pool_of_images
 from gist_select.jobs._job import Config, Outcome, cache_folder, engine_of
-from gist_select.jobs._pools import pool_of_images, with_files
+from gist_select.jobs._pools import with_files
 from gist_select.jobs._selection import check_settings, outcome_of, selected
 from gist_select.vision._embed import embed
 from gist_select.vision._images import ImageFiles, dataset_fingerprint, fashion_mnist, standard_transform

@@ -16,7 +16,8 @@ from gist_select.constraints._budget import Budget
 from gist_select.engines._engine import Engine
 from gist_select.jobs._folder import CHECKPOINT
 from gist_select.jobs._job import Config, Outcome, cache_folder, engine_of
-from gist_select.jobs._pools import Pool, load_pool
+from gist_select.jobs._pool import Pool
+from gist_select.jobs._pools import load_pool
 from gist_select.jobs._store import selection_files
 
 
