@@ -1,9 +1,11 @@
 import json
 import os
+import pickle
 import subprocess
 import sys
 
 import pytest
+import torch
 
 import gist_select as gs
 
@@ -42,6 +44,48 @@ def test_shuffling_follows_the_seed_and_the_epoch():
     sampler.set_epoch(1)
     assert list(sampler) != list(twin) and sorted(sampler) == list(range(50))
     assert list(gs.SelectionSampler([4, 2, 9], shuffle=False, rank=1, replicas=2, drop_last=True)) == [2]
+
+
+def moving(epoch):
+    return range(10 * epoch, 10 * epoch + 8)
+
+
+@pytest.mark.parametrize("stop", range(4))
+def test_a_restored_sampler_goes_on_with_the_same_picks_and_order(stop, tmp_path):
+    first = gs.SelectionSampler(moving(0), reselect=moving, every=2, seed=7)
+    for epoch in range(stop + 1):
+        first.set_epoch(epoch)
+    torch.save(first.state_dict(), tmp_path / "state.pt")
+    second = gs.SelectionSampler([99], reselect=moving, every=2)
+    second.load_state_dict(json.loads(json.dumps(torch.load(tmp_path / "state.pt", weights_only=True))))
+    for epoch in range(stop, 5):
+        assert list(second) == list(first) and sorted(second) == list(moving(epoch - epoch % 2))
+        first.set_epoch(epoch + 1)
+        second.set_epoch(epoch + 1)
+
+
+def test_a_state_of_format_1_loads_and_a_bad_one_changes_nothing():
+    sampler, state = gs.SelectionSampler([1]), {"format": 1, "rows": [5, 3], "seed": 2, "epoch": 4, "finished": False}
+    sampler.load_state_dict(state)
+    for change, message in (({"format": 2}, "upgrade"), ({"rows": []}, "empty"), ({"epoch": -1, "rows": [0]}, "epoch")):
+        with pytest.raises(gs.InputError, match=message):
+            sampler.load_state_dict(state | change)
+    with pytest.raises(gs.FormatError, match="does not come from"):
+        sampler.load_state_dict({"weight": 1})
+    assert sampler.state_dict() == state
+
+
+def test_resuming_between_two_selections_without_the_state_warns():
+    with pytest.warns(UserWarning, match="missed the selection of epoch 2"):
+        gs.SelectionSampler(moving(0), reselect=moving, every=2).set_epoch(3)
+
+
+def test_a_pass_can_be_resumed_at_its_place_and_the_sampler_pickled():
+    sampler = gs.SelectionSampler(range(9))
+    begun, again = iter(sampler), iter(pickle.loads(pickle.dumps(sampler)))
+    start = [next(begun), next(begun)]
+    again.load_state_dict(begun.state_dict())
+    assert start + list(again) == list(sampler)
 
 
 def test_a_subset_holds_the_picks_in_order():

@@ -1,0 +1,59 @@
+"""What the trainer that is calling a sampler right now expects of it.
+
+Trainers wrap a sampler without telling it, and Accelerate has no way to mark one as split already. That a trainer is
+imported or running says nothing about a given loader, so the call stack is the only evidence. Each name below is a
+module and the start of a function's qualified name; tests/training/test_trainers.py runs the real libraries.
+"""
+
+import inspect
+from types import FrameType
+
+_Caller = tuple[str, str]
+
+_ACCELERATE, _TRANSFORMERS, _FIT_LOOP = "accelerate.data_loader", "transformers.trainer", "loops.fit_loop"
+_SPLITTERS = (
+    (_ACCELERATE, "BatchSamplerShard."),
+    (_ACCELERATE, "DataLoader"),
+    ("fabric.utilities.distributed", "_DatasetSamplerWrapper."),
+)
+_PASS_COUNTERS = (
+    (_ACCELERATE, "DataLoaderShard.__iter__"),
+    (_ACCELERATE, "DataLoaderDispatcher.__iter__"),
+    ("fabric.wrappers", "_FabricDataLoader.__iter__"),
+)
+
+
+def _frames(*callers: _Caller) -> list[FrameType]:
+    """The running calls of these functions, innermost first. Modules match by their end: Lightning has two names."""
+    frame, found = inspect.currentframe(), []
+    while frame := frame and frame.f_back:
+        module, function = str(frame.f_globals.get("__name__")), frame.f_code.co_qualname
+        if any(module.endswith(end) and function.startswith(start) for end, start in callers):
+            found.append(frame)
+    return found
+
+
+def splits_rows() -> bool:
+    """The caller deals the rows out to the ranks itself, so it needs all of them."""
+    return bool(_frames(*_SPLITTERS))
+
+
+def counts_passes() -> bool:
+    """The caller's "epoch" is the number of passes over its loader, which starts at 0 again in a resumed run."""
+    return bool(_frames(*_PASS_COUNTERS))
+
+
+def fixes_epoch_length() -> bool:
+    """The caller counted the steps of an epoch before the first one."""
+    return bool(_frames((_FIT_LOOP, "_FitLoop."), (_TRANSFORMERS, "Trainer.")))
+
+
+def untold_epoch() -> int | None:
+    """The epoch, where a resumed trainer starts to read rows without a `set_epoch` that reaches the sampler."""
+    for frame in _frames((_FIT_LOOP, "_FitLoop.setup_data")):  # Loader workers start here, ahead of set_epoch.
+        return int(frame.f_locals["self"].epoch_progress.current.processed)
+    if _frames((_ACCELERATE, "SkipBatchSampler.")):  # One wrapper deeper than Accelerate's set_epoch looks.
+        for frame in _frames((_TRANSFORMERS, "Trainer.")):
+            if isinstance(epoch := frame.f_locals.get("epoch"), int):
+                return epoch
+    return None
