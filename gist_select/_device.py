@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import torch
@@ -19,6 +18,8 @@ Memory = int | float | str | None
 DEFAULT_MEMORY = 4 * 10**9
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 _UNITS |= {"ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
+# From the top down. They are set through torch._C, because torch.backends.mkldnn.fp32_precision writes the top level.
+_PRECISION_LEVELS = (("generic", "all"), ("cuda", "all"), ("mkldnn", "all"), ("cuda", "matmul"), ("mkldnn", "matmul"))
 
 
 def resolve_device(device: Device, data: object = None) -> torch.device:
@@ -63,11 +64,11 @@ def require_memory(needed: float, budget: int, job: str) -> None:
 def exact_math() -> Iterator[None]:
     """True float32 products and no autograd, whatever mode the caller's training code is in."""
     with ExitStack() as stack:
-        backends: list[Any] = [torch.backends.cuda, torch.backends.mkldnn]
-        for matmul in (backend.matmul for backend in backends):
-            if matmul.fp32_precision not in ("ieee", "none"):
-                stack.callback(setattr, matmul, "fp32_precision", matmul.fp32_precision)
-                matmul.fp32_precision = "ieee"
+        for level in _PRECISION_LEVELS:
+            # A level reads as what it inherits. With the levels above it exact already, a lower precision is its own.
+            if (precision := torch._C._get_fp32_precision_getter(*level)) not in ("ieee", "none"):
+                stack.callback(torch._C._set_fp32_precision_setter, *level, precision)
+                torch._C._set_fp32_precision_setter(*level, "ieee")
         stack.enter_context(torch.no_grad())
         stack.enter_context(torch.autocast("cpu", enabled=False))
         stack.enter_context(torch.autocast("cuda", enabled=False))

@@ -1,6 +1,8 @@
 """What long work reports to and answers to: a progress bar, a checkpoint and a deadline."""
 
+import functools
 import logging
+import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -16,6 +18,9 @@ log = logging.getLogger("gist_select")
 log.addHandler(logging.NullHandler())
 
 CHECKPOINT_FORMAT = 1
+TICK = 1.0  # Seconds before a bar appears, and between two redraws of its clock.
+
+Advance = Callable[[int], object]
 
 
 class Checkpoint:
@@ -41,6 +46,36 @@ class Checkpoint:
             self.arrays = stored
 
 
+@functools.cache
+def _bar_class() -> Any:
+    """tqdm itself would leave a thread running, and its lock would fix the start method of multiprocessing."""
+    from tqdm.auto import tqdm
+
+    return type("Bar", (tqdm,), {"monitor_interval": 0, "_lock": threading.RLock()})
+
+
+@contextmanager
+def _ticking(bar: Any) -> Iterator[None]:
+    """Keep the bar's clock running while one step takes long."""
+    over = threading.Event()
+
+    def tick() -> None:
+        drawn = False
+        while not over.wait(TICK):
+            bar.refresh()
+            drawn = True
+        if drawn:
+            bar.clear()
+
+    clock = threading.Thread(target=tick, daemon=True)
+    clock.start()
+    try:
+        yield
+    finally:
+        over.set()
+        clock.join()
+
+
 @dataclass(frozen=True)
 class Monitor:
     """Passed down to every algorithm. The default shows nothing and stores nothing."""
@@ -53,15 +88,19 @@ class Monitor:
         return replace(self, stage=f"{self.stage}{name}.")
 
     @contextmanager
-    def task(self, name: str, total: int) -> Iterator[Callable[[int], object]]:
-        """Yield a function that takes the amount of work done so far."""
+    def task(self, name: str, total: int | None = None) -> Iterator[Advance]:
+        """Yield a function that takes the amount of work done so far. Without a total, only a clock is shown."""
         if not self.progress:
             yield lambda done: None
             return
-        from tqdm.auto import tqdm
-
-        with tqdm(desc=name, total=total, delay=1.0, leave=False, unit="", unit_scale=True) as bar:
-            yield lambda done: bar.update(done - bar.n)
+        layout = "{desc}: {elapsed}" if total is None else None
+        with (
+            _bar_class()(
+                desc=name, total=total, bar_format=layout, delay=TICK, leave=False, unit="", unit_scale=True
+            ) as bar,
+            _ticking(bar),
+        ):
+            yield lambda done: bar.update(min(done, total or done) - bar.n)
 
     def restore(self) -> dict[str, Array]:
         stored = self.checkpoint.arrays if self.checkpoint else {}
