@@ -65,6 +65,7 @@ def gist(
     _gist.threshold_steps(eps)
     function, rng, monitor = as_utility(utility, pool.size), _checks.generator(seed), Monitor(progress)
     space, embeddings = pool.space(), true_space(pool, verify)
+    space.watch(monitor)
     function = bound_utility(function, space, budget)
     if algorithm == "gist":
         result = _gist.gist(space, function, budget, lam, eps, exact_k, diameter, monitor)

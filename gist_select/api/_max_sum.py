@@ -93,6 +93,7 @@ def max_sum(
             pool.size - len(budget.preselected), budget.k, _max_sum_exact.MOST_SUBSETS_LOG10, "'tabu'"
         )
     space = pool.space()
+    space.watch(effort.monitor)
     problem = MaxSum(space, bound_utility(function, space, budget), lam, budget, matroid)
     picks, guarantee, details = solve(problem, effort)
     worth, spread = problem.utility.value(picks), summed_distance(space, picks, budget.preselected)

@@ -136,18 +136,18 @@ class _ShardedSpace(EmbeddingSpace):
 
     @functools.cached_property
     def _projection(self) -> Any:
-        return self.sketch and self.engine._ray.put(self.sketch.projection)
+        return self.index.sketch and self.engine._ray.put(self.index.sketch.projection)
 
     def sent(self, rows: Array) -> Iterator[tuple[slice, Any]]:
         """The rows as they are stored, in pieces that fit the memory budget."""
-        for span in spans(len(rows), self.memory // 32 // self.dimensions):
+        for span in self.workspace.steps("Sending", len(rows), self.memory // 32 // self.dimensions):
             yield span, self.engine._ray.put(to_host(self.source.take(rows[span])))
 
-    def close_pairs(self, rows: Array, targets: Array, reach: Array) -> Iterator[Pairs]:
+    def close_pairs(self, rows: Array, targets: Array, radii: Array) -> Iterator[Pairs]:
         if len(rows) * len(targets) * self.dimensions < REMOTE_WORK:
-            yield from super().close_pairs(rows, targets, reach)
+            yield from super().close_pairs(rows, targets, radii)
             return
-        projection = self._projection if self.sketch else None
+        projection = self._projection if self.index.sketch else None
         for piece, queries in self.sent(rows):
             asked = []
             for worker, span, shard in self.shards:
@@ -157,7 +157,7 @@ class _ShardedSpace(EmbeddingSpace):
                         (
                             mine,
                             worker.close_pairs.remote(
-                                shard, projection, queries, targets[mine] - span.start, reach[mine]
+                                shard, projection, queries, targets[mine] - span.start, radii[mine]
                             ),
                         )
                     )

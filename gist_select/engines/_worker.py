@@ -74,13 +74,13 @@ class Worker:
 
     @exact_math()
     def close_pairs(
-        self, shard: Shard, projection: Projection | None, queries: Array, targets: Array, reach: Array
+        self, shard: Shard, projection: Projection | None, queries: Array, targets: Array, radii: Array
     ) -> Pairs:
         asked = self._open(shard, queries)
         for space in (asked, self.space):
-            if projection is not None and space.sketch is None:
-                space.adopt(projection)
-        return Pairs.join(self.space.search(asked, np.arange(asked.size), targets, reach))
+            if projection is not None and space.index.sketch is None:
+                space.index.adopt(projection)
+        return Pairs.join(self.space.index.close_pairs(asked.index, np.arange(asked.size), targets, radii))
 
     @exact_math()
     def propose(

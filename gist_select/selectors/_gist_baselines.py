@@ -10,7 +10,7 @@ from gist_select.selectors._gist import offer_diameter_pair
 from gist_select.selectors._goal import Goal, Leader
 from gist_select.selectors._lazy_greedy import lazy_greedy, running_minimum, stochastic_greedy
 from gist_select.spaces._space import Space
-from gist_select.utilities._utility import Utility, checked_gains, gains_in_turn
+from gist_select.utilities._utility import Utility, all_gains, gains_in_turn
 
 BASELINES = ("simple", "greedy", "random", "lazy_greedy", "stochastic_greedy")
 
@@ -27,16 +27,16 @@ def baseline(
 ) -> Selection:
     budget, leader = goal.budget, Leader(goal)
     if name == "greedy":
-        picks = _greedy_on_objective(space, utility, goal)
+        picks = _greedy_on_objective(space, utility, goal, monitor)
     elif name == "random":
         picks = budget.first_in(rng.permutation(space.size))
     elif name == "stochastic_greedy":
-        picks = stochastic_greedy(utility, budget, eps, rng)
+        picks = stochastic_greedy(utility, budget, eps, rng, monitor)
     else:
         picks = lazy_greedy(space, utility, budget, monitor).picks
     minima = running_minimum(space, picks, budget.preselected)
     if name in ("greedy", "random") and not goal.exact_k:
-        totals = np.cumsum(gains_in_turn(utility, picks))
+        totals = np.cumsum(gains_in_turn(utility, picks, monitor))
         size = 1 + int(np.argmax([goal.value(*prefix) for prefix in zip(totals, minima, strict=True)]))
         picks, minima = picks[:size], minima[:size]
     leader.offer(picks, utility.value(picks), minima[-1], 0.0)
@@ -56,17 +56,19 @@ def baseline(
     )
 
 
-def _greedy_on_objective(space: Space, utility: Utility, goal: Goal) -> Array:
+def _greedy_on_objective(space: Space, utility: Utility, goal: Goal, monitor: Monitor) -> Array:
     utility, picks, minimum = utility.copy(), NO_ROWS, np.inf
     everyone = np.arange(space.size)
     nearest = space.nearest(everyone, goal.budget.preselected)
-    while len(picks) < goal.budget.k:
-        rows = np.flatnonzero(goal.budget.open_rows(picks))
-        diversity = np.minimum(np.minimum(nearest[rows], minimum), goal.largest_distance)
-        best = rows[(checked_gains(utility, rows) + goal.lam * diversity).argmax()]
-        utility.commit(int(best))
-        picks, minimum = np.append(picks, best), min(minimum, nearest[best])
-        np.minimum(nearest, space.matrix(picks[-1:], everyone)[0], out=nearest)
+    with monitor.task("Picking", goal.budget.k) as advance:
+        while len(picks) < goal.budget.k:
+            rows = np.flatnonzero(goal.budget.open_rows(picks))
+            diversity = np.minimum(np.minimum(nearest[rows], minimum), goal.largest_distance)
+            best = rows[(all_gains(utility, rows, monitor) + goal.lam * diversity).argmax()]
+            utility.commit(int(best))
+            picks, minimum = np.append(picks, best), min(minimum, nearest[best])
+            np.minimum(nearest, space.matrix(picks[-1:], everyone)[0], out=nearest)
+            advance(len(picks))
     return picks
 
 

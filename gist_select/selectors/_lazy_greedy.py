@@ -14,7 +14,7 @@ from gist_select.selectors._pairwise_picks import pairwise_picks
 from gist_select.selectors._shortlist import SHORTLIST, all_leveled, shortlist
 from gist_select.spaces._space import Pairs, Space
 from gist_select.utilities._pairwise import Penalised
-from gist_select.utilities._utility import Utility, checked_gains, with_rows
+from gist_select.utilities._utility import Utility, all_gains, checked_gains, with_rows
 
 
 @dataclass
@@ -27,8 +27,8 @@ class Run:
     gains: Array
 
     @staticmethod
-    def start(utility: Utility, size: int) -> "Run":
-        return Run(utility.copy(), checked_gains(utility, np.arange(size)), NO_ROWS, np.empty(0))
+    def start(utility: Utility, size: int, monitor: Monitor) -> "Run":
+        return Run(utility.copy(), all_gains(utility, np.arange(size), monitor), NO_ROWS, np.empty(0))
 
     def continued(self, picks: Array, gains: Array) -> "Run":
         """A copy that has gone on to these picks, of which its own are a prefix."""
@@ -38,8 +38,8 @@ class Run:
 class _Greedy:
     """Advances one run under one threshold, a shortlist at a time."""
 
-    def __init__(self, space: Space, budget: Budget, run: Run, threshold: float) -> None:
-        self.space, self.budget, self.run, self.threshold = space, budget, run, threshold
+    def __init__(self, space: Space, budget: Budget, run: Run, threshold: float, monitor: Monitor) -> None:
+        self.space, self.budget, self.run, self.threshold, self.monitor = space, budget, run, threshold, monitor
         self.alive = budget.open_rows(run.picks)
         # Rows are checked against the picks only when they reach a shortlist.
         self.checked = np.zeros(space.size, np.int64)
@@ -49,7 +49,7 @@ class _Greedy:
         """Make the picks that one shortlist allows. False once no more can follow."""
         run = self.run
         if not run.utility.submodular:
-            run.bounds[self.alive] = checked_gains(run.utility, np.flatnonzero(self.alive))
+            run.bounds[self.alive] = all_gains(run.utility, np.flatnonzero(self.alive), self.monitor)
         rows, rival_value, rival_row = shortlist(np.where(self.alive, all_leveled(run.bounds), -np.inf), self.width)
         if len(rows) == 0:
             return False
@@ -137,10 +137,11 @@ class _Greedy:
 
 
 def lazy_greedy(space: Space, utility: Utility, budget: Budget, monitor: Monitor) -> Run:
-    run = Run.start(utility, space.size)
+    space.watch(monitor)
+    run = Run.start(utility, space.size, monitor)
     if saved := monitor.restore():
         run = replace(run.continued(saved["picks"], saved["gains"]), bounds=saved["bounds"].copy())
-    greedy = _Greedy(space, budget, run, 0.0)
+    greedy = _Greedy(space, budget, run, 0.0, monitor)
     with monitor.task("Picking", budget.k) as advance:
         while greedy.advance():
             advance(len(run.picks))
@@ -148,15 +149,19 @@ def lazy_greedy(space: Space, utility: Utility, budget: Budget, monitor: Monitor
     return run
 
 
-def stochastic_greedy(utility: Utility, budget: Budget, eps: float, rng: np.random.Generator) -> Array:
+def stochastic_greedy(
+    utility: Utility, budget: Budget, eps: float, rng: np.random.Generator, monitor: Monitor
+) -> Array:
     """Each pick is the best of (n / k) ln(1 / eps) random candidates (Mirzasoleiman et al.)."""
     utility, picks = utility.copy(), NO_ROWS
     sample = math.ceil(len(budget.classes) / budget.k * math.log(1 / eps))
-    while len(picks) < budget.k:
-        candidates = np.flatnonzero(budget.open_rows(picks))
-        rows = np.sort(rng.choice(candidates, min(sample, len(candidates)), replace=False))
-        picks = np.append(picks, rows[checked_gains(utility, rows).argmax()])
-        utility.commit(int(picks[-1]))
+    with monitor.task("Picking", budget.k) as advance:
+        while len(picks) < budget.k:
+            candidates = np.flatnonzero(budget.open_rows(picks))
+            rows = np.sort(rng.choice(candidates, min(sample, len(candidates)), replace=False))
+            picks = np.append(picks, rows[all_gains(utility, rows, monitor).argmax()])
+            utility.commit(int(picks[-1]))
+            advance(len(picks))
     return picks
 
 
@@ -167,9 +172,9 @@ def running_minimum(space: Space, picks: Array, preselected: Array, known: Array
     while start < len(picks):
         stop = min(len(picks), start + max(64, start))
         rows, targets = picks[start:stop], picks[:stop]
-        reach = minima[start - 1] if start else np.inf
-        if reach > 0:
-            pairs = Pairs.join(space.close_pairs(rows, targets, np.full(stop, reach)))
+        radius = minima[start - 1] if start else np.inf
+        if radius > 0:
+            pairs = Pairs.join(space.close_pairs(rows, targets, np.full(stop, radius)))
             _lower_minima(space, pairs.where(pairs.target < pairs.row + start), rows, targets, minima[start:])
         minima[:stop], start = np.minimum.accumulate(minima[:stop]), stop
     minima[1:] = np.minimum(minima[1:], space.ceiling)
@@ -187,7 +192,7 @@ def _lower_minima(space: Space, pairs: Pairs, rows: Array, targets: Array, minim
 def sweep_lazily(space: Space, utility: Utility, thresholds: Array, leader: Leader, monitor: Monitor) -> None:
     """Run the thresholds in ascending order. Each starts from the longest prefix of the last that it allows."""
     budget = leader.goal.budget
-    snapshots = [Run.start(utility, space.size)]
+    snapshots = [Run.start(utility, space.size, monitor)]
     picks, gains, minima, pruned = NO_ROWS, np.empty(0), np.empty(0), False
     with monitor.task("Thresholds", len(thresholds)) as advance:
         for number, threshold in enumerate(thresholds.tolist()):
@@ -199,7 +204,7 @@ def sweep_lazily(space: Space, utility: Utility, thresholds: Array, leader: Lead
             elif number == 0 or shared < len(picks):
                 snapshots = [snapshot for snapshot in snapshots if len(snapshot.picks) <= shared]
                 run = snapshots[-1].continued(picks[:shared], gains[:shared])
-                pruned = not _finish(_Greedy(space, budget, run, threshold), snapshots, leader)
+                pruned = not _finish(_Greedy(space, budget, run, threshold, monitor), snapshots, leader)
                 picks, gains = run.picks, run.gains
                 minima = running_minimum(space, picks, budget.preselected, minima[:shared])
             stage.keep({"picks": picks, "gains": gains, "minima": minima, "pruned": pruned}.copy, final=True)

@@ -37,34 +37,34 @@ def top_bits(masks: Array, wanted: Array) -> Array:
 
 
 @compiled
-def close_full_classes(open_: Array, classes: Array, room: Array) -> None:
-    for row in range(len(open_)):
+def close_full_classes(allowed: Array, classes: Array, room: Array) -> None:
+    for row in range(len(allowed)):
         for bit in range(len(room)):
             if room[bit, classes[row]] == 0:
-                open_[row, bit >> 6] &= ~(np.uint64(1) << np.uint64(bit & 63))
+                allowed[row, bit >> 6] &= ~(np.uint64(1) << np.uint64(bit & 63))
 
 
 @compiled
 def straddles(low: Array, high: Array, thresholds: Array) -> tuple[Array, Array]:
     """For each pair, the number of thresholds up to `high`, and whether one of them is above `low`."""
-    levels = np.searchsorted(thresholds, high, side="right")
+    cleared = np.searchsorted(thresholds, high, side="right")
     doubtful = np.empty(len(low), np.bool_)
     for pair in range(len(low)):
-        doubtful[pair] = thresholds[levels[pair] - 1] > low[pair]
-    return levels, doubtful
+        doubtful[pair] = thresholds[cleared[pair] - 1] > low[pair]
+    return cleared, doubtful
 
 
 @compiled
-def block_rows(open_: Array, held: Array, row: Array, target: Array, levels: Array, above: Array) -> None:
-    """Close each pair's row for the thresholds that hold its target and exceed its distance."""
+def block_rows(allowed: Array, picked: Array, row: Array, target: Array, cleared: Array, bits_from: Array) -> None:
+    """Close each pair's row for the thresholds that picked its target and exceed its distance."""
     for pair in range(len(row)):
-        for word in range(open_.shape[1]):
-            open_[row[pair], word] &= ~(held[target[pair], word] & above[levels[pair], word])
+        for word in range(allowed.shape[1]):
+            allowed[row[pair], word] &= ~(picked[target[pair], word] & bits_from[cleared[pair], word])
 
 
 @compiled
 def may_lower(
-    masks: Array, held: Array, row: Array, target: Array, low: Array, high: Array, minimum: Array, tighten: bool
+    masks: Array, picked: Array, row: Array, target: Array, low: Array, high: Array, minimum: Array, tighten: bool
 ) -> Array:
     """Flag the pairs that share a threshold whose minimum distance they may be under.
 
@@ -73,7 +73,7 @@ def may_lower(
     flagged = np.zeros(len(row), np.bool_)
     for pair in range(len(row)):
         for word in range(masks.shape[1]):
-            shared, bit = masks[row[pair], word] & held[target[pair], word], 64 * word
+            shared, bit = masks[row[pair], word] & picked[target[pair], word], 64 * word
             while shared:
                 if shared & np.uint64(1) and low[pair] < minimum[bit]:
                     flagged[pair] = True
@@ -86,35 +86,34 @@ def may_lower(
 
 @compiled
 def settle(
-    open_: Array,
+    allowed: Array,
     row: Array,
     target: Array,
-    levels: Array,
-    above: Array,
+    cleared: Array,
+    bits_from: Array,
     weights: Array,
     classes: Array,
-    floors: Array,
+    to_preselected: Array,
     room: Array,
     utility: Array,
     minimum: Array,
 ) -> None:
-    """Walk a block in order, turning `open_` into the masks of its picks.
+    """Walk a block in order, turning `allowed` into the masks of its picks.
 
-    The pairs lie within the block, sorted by row, with each target before its row. `floors` are the
-    distances to the preselected rows.
+    The pairs lie within the block, sorted by row, with each target before its row.
     """
     pair = 0
-    for position in range(len(open_)):
+    for position in range(len(allowed)):
         while pair < len(row) and row[pair] == position:
-            for word in range(open_.shape[1]):
-                open_[position, word] &= ~(open_[target[pair], word] & above[levels[pair], word])
+            for word in range(allowed.shape[1]):
+                allowed[position, word] &= ~(allowed[target[pair], word] & bits_from[cleared[pair], word])
             pair += 1
         for bit in range(len(room)):
-            if not is_set(open_, position, bit):
+            if not is_set(allowed, position, bit):
                 continue
             if room[bit, classes[position]] == 0:
-                open_[position, bit >> 6] &= ~(np.uint64(1) << np.uint64(bit & 63))
+                allowed[position, bit >> 6] &= ~(np.uint64(1) << np.uint64(bit & 63))
             else:
                 room[bit, classes[position]] -= 1
                 utility[bit] += weights[position]
-                minimum[bit] = min(minimum[bit], floors[position])
+                minimum[bit] = min(minimum[bit], to_preselected[position])

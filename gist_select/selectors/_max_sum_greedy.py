@@ -11,8 +11,9 @@ from gist_select.constraints._budget import Budget
 from gist_select.constraints._matroids import Matroid
 from gist_select.selectors._shortlist import SHORTLIST, all_leveled, leveled, shortlist
 from gist_select.spaces._kernels import running_best
-from gist_select.spaces._space import Space, retried_smaller
-from gist_select.utilities._utility import Utility, checked_gains, with_rows
+from gist_select.spaces._space import Space
+from gist_select.spaces._workspace import retried_smaller
+from gist_select.utilities._utility import Utility, all_gains, checked_gains, with_rows
 
 LONGEST_GUESS = 256
 ROUNDING = 2.0**-22  # Of one float32 addition to a running sum, with room to spare.
@@ -72,6 +73,7 @@ def _verified(space: Space, guesses: Array, values: Array, outside: Array, lam: 
 
 def linear_greedy(space: Space, bonus: Array, lam: float, budget: Budget, picks: Array, monitor: Monitor) -> Array:
     """Extend `picks`. Guesses a run of picks from a shortlist, and keeps the prefix that one product verifies."""
+    space.watch(monitor)
     picks = monitor.restore().get("picks", picks)
     sums = space.sums_bound(np.concatenate([budget.preselected, picks]))
     exact, counted = np.zeros(space.size), np.zeros(space.size, np.int64)
@@ -121,18 +123,19 @@ def submodular_greedy(
     matroid: Matroid | None = None,
 ) -> Array:
     """Extend `picks` under any utility and matroid, with lazy gains and distance rows fetched ahead of need."""
+    space.watch(monitor)
     picks = monitor.restore().get("picks", picks)
     utility = with_rows(utility, picks)
     everyone = np.arange(space.size)
     sums = space.sums(everyone, np.concatenate([budget.preselected, picks]))
-    gains = checked_gains(utility, everyone)
+    gains = all_gains(utility, everyone, monitor)
     feasible = np.ones(space.size, bool)
     fetched: dict[int, Array] = {}
     with monitor.task("Picking", budget.k) as advance:
         while len(picks) < budget.k:
             stale = budget.open_rows(picks) & feasible
             if not utility.submodular:
-                gains[stale] = checked_gains(utility, everyone[stale])
+                gains[stale] = all_gains(utility, everyone[stale], monitor)
             values = np.where(stale, all_leveled(share * gains + lam * sums), -np.inf)
             while utility.submodular and stale[values.argmax()]:
                 rows = shortlist(np.where(stale, values, -np.inf), utility.batch)[0]

@@ -1,18 +1,22 @@
 """Prove, before a large scan, that its high thresholds cannot fill the budget.
 
-They are the costly ones, since a short projection cannot rule pairs out at their reach. Rows that
+They are the costly ones, since a short projection cannot rule pairs out at their radius. Rows that
 are all nearer to each other than a threshold give it at most one pick. So if fewer than k such
 cliques cover the pool, that threshold is out. Cliques are sought within cells of similar rows.
 """
 
 import numpy as np
 
+from gist_select._device import to_host
 from gist_select._progress import Monitor
 from gist_select._typing import Array, compiled
 from gist_select.selectors._masks import is_set, pack
 from gist_select.selectors._partition import split_by
+from gist_select.spaces import _kernels
 from gist_select.spaces._embedding import EmbeddingSpace
+from gist_select.spaces._sketch import Sketch
 from gist_select.spaces._space import Space
+from gist_select.spaces._workspace import retried_smaller
 
 LEAST_WORK = 2e12  # rows x picks x dimensions that repay a pass over all rows.
 LEAST_SHARE = 0.05  # Smaller budgets need larger cliques than a cell holds.
@@ -45,25 +49,32 @@ def clique_cover(distances: Array, threshold: float) -> int:
     return _count_cliques(pack(distances < float(threshold)))
 
 
-def _cells(space: EmbeddingSpace, rows: Array) -> list[Array]:
+def _cells(sketch: Sketch, rows: Array) -> list[Array]:
     """Shuffled, so that the first few are a fair sample."""
     rows = np.sort(rows)
-    whole = [rows[places] for places in split_by(space.sketched(rows).cells[rows])]
+    whole = [rows[places] for places in split_by(sketch.cells_of(rows))]
     parts = [part for cell in whole for part in np.array_split(cell, -(-len(cell) // LARGEST_CELL))]
     return [parts[number] for number in np.random.default_rng(0).permutation(len(parts))]
+
+
+@retried_smaller
+def _upper_squares(space: EmbeddingSpace, rows: Array) -> Array:
+    """Float32 upper bounds on the squared distances between these rows, in the frame."""
+    operands = space.upper_operands(rows)
+    return to_host(_kernels.squared_distances(*operands, *operands))
 
 
 def too_high(space: Space, rows: Array, thresholds: Array, k: int, monitor: Monitor) -> Array:
     """A mask of ascending thresholds at which no k of the rows lie that far apart."""
     undecided = thresholds > 0
-    if not isinstance(space, EmbeddingSpace) or space.sketch is None:
+    if not isinstance(space, EmbeddingSpace) or space.index.sketch is None:
         return undecided & False
     if len(rows) * k * space.dimensions < LEAST_WORK or k < LEAST_SHARE * len(rows):
         return undecided & False
     limits, cliques, done = space.frame.squared(thresholds), np.zeros(len(thresholds), np.int64), 0
     with monitor.task("Bounding thresholds", len(rows)) as advance:
-        for number, cell in enumerate(_cells(space, rows), 1):
-            squared = space.upper_squares(cell)
+        for number, cell in enumerate(_cells(space.index.sketch, rows), 1):
+            squared = _upper_squares(space, cell)
             central_last = np.argsort(-squared.sum(1))
             squared = squared.take(central_last, 0).take(central_last, 1)
             for bit in np.flatnonzero(undecided):

@@ -7,7 +7,6 @@ from gist_select._typing import Array
 from gist_select.constraints._budget import Budget, apportion
 from gist_select.spaces._embedding import EmbeddingSpace
 from gist_select.spaces._sketch import cluster_centres, nearest_centre, principal_basis, project, sample_rows
-from gist_select.spaces._source import spans
 
 ROWS_PER_PART = 8192
 
@@ -16,7 +15,7 @@ def cluster_rows(space: EmbeddingSpace, count: int) -> Array:
     """Each row's k-means cluster, found in a projection."""
     basis = principal_basis(space.vectors(sample_rows(space.size, 4096)), min(64, space.dimensions))
     centres = cluster_centres(project(space.vectors, sample_rows(space.size, 64 * count), basis), count, rounds=8)
-    pieces = spans(space.size, space.rows_per_fetch)
+    pieces = space.workspace.steps("Clustering", space.size, space.rows_per_fetch)
     return np.concatenate([to_host(nearest_centre(space.vectors(piece) @ basis, centres)) for piece in pieces])
 
 

@@ -1,7 +1,9 @@
 """Greedy independent sets for all thresholds at once, in one pass over rows in a fixed order.
 
-Each scanned row carries a mask of the thresholds that picked it. A block of new rows is compared
-only with rows that a live threshold holds, and only out to the distance that threshold cares about.
+A mask has one bit a threshold. Each scanned row has a mask of the thresholds that `picked` it, and each row
+of the current block one of those for which it is still `allowed`. A block is compared only with rows that a
+live threshold picked, and only out to the radius that this threshold cares about. A pair has `cleared` as
+many thresholds as are at most its distance, and conflicts under all higher ones.
 """
 
 from collections.abc import Iterable, Iterator
@@ -15,7 +17,7 @@ from gist_select.constraints._budget import Budget
 from gist_select.selectors import _masks
 from gist_select.selectors._goal import Goal, Leader
 from gist_select.selectors._packing import too_high
-from gist_select.spaces._space import Pairs, Space
+from gist_select.spaces._space import BYTES_PER_PAIR, Pairs, Space
 
 FIRST_BLOCK, SMALL_BLOCK, LARGEST_BLOCK = 128, 1024, 49_152
 
@@ -30,10 +32,10 @@ class ThresholdScan:
     def __init__(self, space: Space, order: Array, weights: Array, thresholds: Array, goal: Goal) -> None:
         self.space, self.order, self.weights, self.thresholds, self.goal = (space, order, weights, thresholds, goal)
         count = len(thresholds)
-        self.above = _masks.pack(np.arange(count)[None, :] >= np.arange(count + 1)[:, None])
+        self.bits_from = _masks.pack(np.arange(count)[None, :] >= np.arange(count + 1)[:, None])
         self.weight_before = np.concatenate([[0.0], np.cumsum(weights)])
         self.position = 0
-        self.held = np.zeros((len(order), self.above.shape[1]), np.uint64)
+        self.picked = np.zeros((len(order), self.bits_from.shape[1]), np.uint64)
         self.room = np.tile(goal.budget.caps, (count, 1))
         self.utility, self.minimum = np.zeros(count), np.full(count, np.inf)
         self.pruned = np.zeros(count, bool)
@@ -47,11 +49,12 @@ class ThresholdScan:
         return ~self.pruned & self.room.any(1) & (self.position < len(self.order))
 
     def run(self, leader: Leader, monitor: Monitor) -> None:
+        self.space.watch(monitor)
         self._restore(monitor.restore())
-        if self.position == 0 and self.goal.exact_k and self.thresholds[-1] > self.space.filter_reach:
+        if self.position == 0 and self.goal.exact_k and self.thresholds[-1] > self.space.filter_radius:
             self.pruned |= too_high(self.space, self.order, self.thresholds, self.goal.budget.k, monitor)
         largest = cap = LARGEST_BLOCK
-        with monitor.task("Scanning", len(self.order)) as advance:
+        with monitor.task("Scanning", self.goal.budget.k) as advance:
             while self.live.any():
                 size = min(cap, max(min(max(self.position, FIRST_BLOCK), SMALL_BLOCK), self.position // 8))
                 try:
@@ -59,25 +62,35 @@ class ThresholdScan:
                 except _CrowdedBlock:
                     cap = size // 2
                 except torch.OutOfMemoryError:
-                    if not self.space.shrink():
+                    if not self.space.workspace.shrink():
                         raise
                     largest = cap = max(1, size // 2)
                 else:
                     cap = min(largest, cap + cap // 2 + 1)
                     self._prune(leader.objective)
-                    advance(self.position)
+                    advance(int(self._share_done() * self.goal.budget.k))
                     monitor.keep(self._state)
         monitor.keep(self._state, final=True)
         self._report(leader)
 
+    def _share_done(self) -> float:
+        """How near the slowest live threshold is to its end: a full budget, or too few rows left."""
+        k, sizes = self.goal.budget.k, self.sizes[self.live]
+        if self.goal.exact_k:
+            used_up = (self.position - sizes) / max(1, len(self.order) - k)
+        else:
+            used_up = self.position / len(self.order)
+        return float(np.maximum(sizes / k, used_up).min(initial=1))
+
     def _state(self) -> dict[str, Array]:
         names = ("room", "utility", "minimum", "pruned")
-        return {"held": self.held[: self.position], **{name: getattr(self, name) for name in names}}
+        # "held" is the name that stored checkpoints have for `picked`.
+        return {"held": self.picked[: self.position], **{name: getattr(self, name) for name in names}}
 
     def _restore(self, state: dict[str, Array]) -> None:
         if state:
             self.position = len(state["held"])
-            self.held[: self.position] = state["held"]
+            self.picked[: self.position] = state["held"]
             self.room, self.utility = state["room"].copy(), state["utility"].copy()
             self.minimum, self.pruned = state["minimum"].copy(), state["pruned"].copy()
 
@@ -85,91 +98,99 @@ class ThresholdScan:
         """Decide the rows up to `end`. Nothing changes until the last step, so a failed block can run again."""
         block, budget = slice(self.position, end), self.goal.budget
         rows, classes = self.order[block], budget.classes[self.order[block]]
-        floors = self.space.nearest(rows, budget.preselected)
-        open_ = _masks.pack(self.live) & ~self.above[np.searchsorted(self.thresholds, floors, side="right")]
+        to_preselected = self.space.nearest(rows, budget.preselected)
+        allowed = (
+            _masks.pack(self.live) & ~self.bits_from[np.searchsorted(self.thresholds, to_preselected, side="right")]
+        )
         if budget.has_quota:
-            _masks.close_full_classes(open_, classes, self.room)
-        earlier = self._against_held(rows, open_)
-        within, levels = self._within(rows, open_)
+            _masks.close_full_classes(allowed, classes, self.room)
+        earlier = self._against_picks(rows, allowed)
+        within, cleared = self._within(rows, allowed)
         room, utility, minimum = self.room.copy(), self.utility.copy(), self.minimum.copy()
         _masks.settle(
-            open_,
+            allowed,
             within.row,
             within.target,
-            levels,
-            self.above,
+            cleared,
+            self.bits_from,
             self.weights[block],
             classes,
-            floors,
+            to_preselected,
             room,
             utility,
             minimum,
         )
-        self._lower(minimum, earlier, open_, self.held, rows, self.order)
-        self._lower(minimum, within, open_, open_, rows, rows)
+        self._lower(minimum, earlier, allowed, self.picked, rows, self.order)
+        self._lower(minimum, within, allowed, allowed, rows, rows)
         minimum = np.where(budget.k - room.sum(1) > 1, np.minimum(minimum, self.space.ceiling), minimum)
-        self.held[block], self.room, self.utility, self.minimum, self.position = (open_, room, utility, minimum, end)
+        self.picked[block], self.room, self.utility, self.minimum, self.position = (
+            allowed,
+            room,
+            utility,
+            minimum,
+            end,
+        )
 
-    def _bands(self) -> tuple[Array, Array]:
+    def _narrow_and_wide(self) -> tuple[Array, Array]:
         """The live thresholds that the space's filter serves, and the wider ones."""
-        narrow = self.thresholds <= self.space.filter_reach
+        narrow = self.thresholds <= self.space.filter_radius
         return self.live & narrow, self.live & ~narrow
 
     def _search(
-        self, band: Array, rows: Array, open_: Array, targets: Array, held: Array, likely: bool = False
+        self, bits: Array, rows: Array, allowed: Array, targets: Array, picked: Array, likely: bool = False
     ) -> Iterator[tuple[Pairs, Array]]:
-        """Close pairs between the rows open for a band and the targets that it holds, with their levels."""
-        if not band.any():
+        """Close pairs between the rows allowed for some thresholds and the targets that these picked."""
+        if not bits.any():
             return
-        wanted = _masks.pack(band)
-        reach = np.maximum.accumulate(np.where(band, self.minimum, 0))
-        tops = _masks.top_bits(held, wanted)
-        row_places = np.flatnonzero(_masks.top_bits(open_, wanted) >= 0)
-        target_places = np.flatnonzero((tops >= 0) & (reach[tops] > 0))
+        wanted = _masks.pack(bits)
+        radii = np.maximum.accumulate(np.where(bits, self.minimum, 0))
+        tops = _masks.top_bits(picked, wanted)
+        row_places = np.flatnonzero(_masks.top_bits(allowed, wanted) >= 0)
+        target_places = np.flatnonzero((tops >= 0) & (radii[tops] > 0))
         if len(row_places) == 0 or len(target_places) == 0:
             return
         search = self.space.likely_pairs if likely else self.space.close_pairs
-        for found in search(rows[row_places], targets[target_places], reach[tops[target_places]]):
+        for found in search(rows[row_places], targets[target_places], radii[tops[target_places]]):
             pairs = found._replace(row=row_places[found.row], target=target_places[found.target])
-            if held is open_:
+            if picked is allowed:
                 pairs = pairs.where(pairs.target < pairs.row)
-            levels, doubtful = _masks.straddles(pairs.low, pairs.high, self.thresholds)
+            cleared, doubtful = _masks.straddles(pairs.low, pairs.high, self.thresholds)
             self.space.refine(pairs, doubtful, rows, targets)
-            levels[doubtful] = np.searchsorted(self.thresholds, pairs.high[doubtful], side="right")
-            yield pairs, levels
+            cleared[doubtful] = np.searchsorted(self.thresholds, pairs.high[doubtful], side="right")
+            yield pairs, cleared
 
-    def _against_held(self, rows: Array, open_: Array) -> Pairs:
+    def _against_picks(self, rows: Array, allowed: Array) -> Pairs:
         """Close the rows that earlier picks block. Returns the pairs that may yet lower a minimum."""
-        narrow, wide = self._bands()
-        held = self.held[: self.position]
+        narrow, wide = self._narrow_and_wide()
+        picked = self.picked[: self.position]
         kept = []
         # Most rows have a blocker for the wide thresholds nearby, which spares them the full comparison.
-        for band, likely in ((wide, True), (wide, False), (narrow, False)):
-            for pairs, levels in self._search(band, rows, open_, self.order, held, likely):
-                _masks.block_rows(open_, held, pairs.row, pairs.target, levels, self.above)
-                kept.append(pairs.where(_masks.may_lower(open_, held, *pairs, self.minimum, False)))
+        for bits, likely in ((wide, True), (wide, False), (narrow, False)):
+            for pairs, cleared in self._search(bits, rows, allowed, self.order, picked, likely):
+                _masks.block_rows(allowed, picked, pairs.row, pairs.target, cleared, self.bits_from)
+                kept.append(pairs.where(_masks.may_lower(allowed, picked, *pairs, self.minimum, False)))
         return Pairs.join(kept)
 
-    def _within(self, rows: Array, open_: Array) -> tuple[Pairs, Array]:
-        chunks, levels, count = [], [np.empty(0, np.int64)], 0
-        for band in self._bands():
-            for chunk, chunk_levels in self._search(band, rows, open_, rows, open_):
+    def _within(self, rows: Array, allowed: Array) -> tuple[Pairs, Array]:
+        chunks, cleared, count = [], [np.empty(0, np.int64)], 0
+        for bits in self._narrow_and_wide():
+            for chunk, chunk_cleared in self._search(bits, rows, allowed, rows, allowed):
                 chunks.append(chunk)
-                levels.append(chunk_levels)
-                count += len(chunk_levels)
-                if count > self.space.memory // 1024:
+                cleared.append(chunk_cleared)
+                count += len(chunk_cleared)
+                if count > self.space.memory // BYTES_PER_PAIR:
                     raise _CrowdedBlock
         pairs = Pairs.join(chunks)
         by_row = np.argsort(pairs.row)
-        return pairs.where(by_row), np.concatenate(levels)[by_row]
+        return pairs.where(by_row), np.concatenate(cleared)[by_row]
 
-    def _lower(self, minimum: Array, pairs: Pairs, masks: Array, held: Array, rows: Array, targets: Array) -> None:
+    def _lower(self, minimum: Array, pairs: Pairs, masks: Array, picked: Array, rows: Array, targets: Array) -> None:
         """Lower the minima by the picked pairs, recomputing only those that could be a new minimum."""
         bounds = minimum.copy()
-        pairs = pairs.where(_masks.may_lower(masks, held, *pairs, bounds, True))
-        pairs = pairs.where(_masks.may_lower(masks, held, *pairs, np.nextafter(bounds, np.inf), False))
+        pairs = pairs.where(_masks.may_lower(masks, picked, *pairs, bounds, True))
+        pairs = pairs.where(_masks.may_lower(masks, picked, *pairs, np.nextafter(bounds, np.inf), False))
         self.space.refine(pairs, np.ones(len(pairs.row), bool), rows, targets)
-        _masks.may_lower(masks, held, *pairs, minimum, True)
+        _masks.may_lower(masks, picked, *pairs, minimum, True)
 
     def _prune(self, best: float) -> None:
         goal, live, sizes = self.goal, self.live, self.sizes
@@ -191,7 +212,7 @@ class ThresholdScan:
                 and leader.goal.competes(size)
                 and self.goal.value(utility, minimum) >= leader.objective
             ):
-                picks = self.order[np.flatnonzero(_masks.has_bit(self.held[: self.position], bit))]
+                picks = self.order[np.flatnonzero(_masks.has_bit(self.picked[: self.position], bit))]
                 leader.offer(picks, utility, minimum, float(threshold))
 
 

@@ -1,43 +1,40 @@
 """The farthest pair of a set of embeddings, exactly or by a few sweeps."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import torch
 
 from gist_select._device import to_host
 from gist_select._typing import Array
 from gist_select.spaces import _kernels
-from gist_select.spaces._source import spans
-from gist_select.spaces._space import Diameter, retried_smaller
-
-if TYPE_CHECKING:
-    from gist_select.spaces._embedding import EmbeddingSpace
+from gist_select.spaces._rows import FramedRows
+from gist_select.spaces._space import Diameter, Space
+from gist_select.spaces._workspace import retried_smaller
 
 PROBES = 32
 SWEEPS = 2
 
 
 @retried_smaller
-def _farthest_bounds(space: "EmbeddingSpace", rows: Array, triangle: bool) -> Array:
-    """For every row of the space, at least its squared distance to the farthest of `rows`.
+def _farthest_bounds(pool: FramedRows, rows: Array, triangle: bool) -> Array:
+    """For every row of the pool, at least its squared distance to the farthest of `rows`.
 
     With `triangle`, `rows` lists all rows, and a row may ignore those after it.
     """
-    best = torch.zeros(space.size, dtype=torch.float32, device=space.device)
-    for down in spans(len(rows), min(space.rows_per_fetch, 512)):
-        vectors, norms = space.upper_operands(rows[down])
-        for span in spans(space.size, min(space.rows_per_fetch, space.tile // len(vectors))):
+    workspace = pool.workspace
+    best = torch.zeros(pool.size, dtype=torch.float32, device=workspace.device)
+    for down in workspace.steps("Diameter", len(rows), min(pool.per_fetch, 512)):
+        vectors, norms = pool.upper_operands(rows[down])
+        for span in workspace.steps("Diameter", pool.size, min(pool.per_fetch, workspace.tile // len(vectors))):
             if not triangle or span.stop > down.start:
-                others, other_norms = space.upper_operands(span)
+                others, other_norms = pool.upper_operands(span)
                 farthest = other_norms - 2 * _kernels.closeness(vectors, norms / 2, others).amin(0)
                 best[span] = torch.maximum(best[span], farthest)
     return to_host(best)
 
 
-def _farthest_pair(space: "EmbeddingSpace", rows: Array, bounds: Array) -> tuple[float, tuple[int, int]]:
+def _farthest_pair(space: Space, pool: FramedRows, rows: Array, bounds: Array) -> tuple[float, tuple[int, int]]:
     """Settle the rows whose bound is within rounding of the best; ties go to the lowest pair."""
-    finalists = np.flatnonzero(bounds >= bounds.max() - 4 * space.slack.max())
+    finalists = np.flatnonzero(bounds >= bounds.max() - 4 * pool.slack.max())
     best = (0.0, 0, min(1, space.size - 1))
     for down, across, block in space.blocks(finalists, rows):
         distances = to_host(block)
@@ -51,22 +48,22 @@ def _farthest_pair(space: "EmbeddingSpace", rows: Array, bounds: Array) -> tuple
     return abs(best[0]), best[1:]
 
 
-def exact_diameter(space: "EmbeddingSpace") -> Diameter:
-    if space.norms.max() == 0:
+def exact_diameter(space: Space, pool: FramedRows) -> Diameter:
+    if pool.norms.max() == 0:
         return Diameter(0.0, (0, min(1, space.size - 1)), 0.0)
     rows = np.arange(space.size)
-    value, pair = _farthest_pair(space, rows, _farthest_bounds(space, rows, True))
+    value, pair = _farthest_pair(space, pool, rows, _farthest_bounds(pool, rows, True))
     return Diameter(value, pair, value)
 
 
-def estimated_diameter(space: "EmbeddingSpace") -> Diameter:
+def estimated_diameter(space: Space, pool: FramedRows) -> Diameter:
     """Start at the outermost rows and hop to those farthest from them. Finds at least half the diameter."""
-    bounds = space.norms
+    bounds = pool.norms
     if bounds.max() == 0:
-        return exact_diameter(space)
+        return exact_diameter(space, pool)
     for _ in range(SWEEPS):
         probes = np.argsort(-bounds, kind="stable")[:PROBES]
-        bounds = _farthest_bounds(space, probes, False)
-    value, pair = _farthest_pair(space, probes, bounds)
-    squared_radius = min(float((space.norms + space.slack).max()), float(bounds.max()))
-    return Diameter(value, pair, max(value, float(space.frame.distance(np.array(4 * squared_radius)))))
+        bounds = _farthest_bounds(pool, probes, False)
+    value, pair = _farthest_pair(space, pool, probes, bounds)
+    squared_radius = min(float((pool.norms + pool.slack).max()), float(bounds.max()))
+    return Diameter(value, pair, max(value, float(pool.frame.distance(np.array(4 * squared_radius)))))

@@ -99,9 +99,9 @@ class GraphSpace(Space):
         edges = self._edges(rows, targets)
         return self.ceiling * len(targets) - np.bincount(edges.row, self.ceiling - edges.low, len(rows))
 
-    def close_pairs(self, rows: Array, targets: Array, reach: Array) -> Iterator[Pairs]:
+    def close_pairs(self, rows: Array, targets: Array, radii: Array) -> Iterator[Pairs]:
         edges = self._edges(rows, targets)
-        yield edges.where(edges.low < reach[edges.target])
+        yield edges.where(edges.low < radii[edges.target])
 
     def diameter(self, mode: str = "auto") -> Diameter:
         loneliest = int(np.diff(self.starts).argmin())

@@ -19,13 +19,13 @@ TARGETS_AT_ONCE = 8192
 class PlaneFilter:
     """For the targets of one search. `scale` is the largest squared norm of a row or a target."""
 
-    def __init__(self, sketch: Sketch, targets: Array, half_reach: Tensor, tier: int, scale: float) -> None:
+    def __init__(self, sketch: Sketch, targets: Array, half_squares: Tensor, stage: int, scale: float) -> None:
         self.sketch = sketch
-        self.centres = sketch.centres[:, : sketch.projection.widths[tier] - 1]
+        self.centres = sketch.centres[:, : sketch.projection.widths[stage] - 1]
         self.targets, self.cells = (
-            to_device(values, half_reach.device, torch.int64) for values in (targets, sketch.cells[targets])
+            to_device(values, half_squares.device, torch.int64) for values in (targets, sketch.cells_of(targets))
         )
-        self.reach = (2 * half_reach).sqrt()
+        self.radii = (2 * half_squares).sqrt()
         self.slack = SLACK * (scale + self.centres.square().sum(1)) + 1e-30
         self.helps = True
 
@@ -45,8 +45,8 @@ class PlaneFilter:
             points, cells = self._points(self.sketch, self.targets[span]), self.cells[span]
             along = torch.addmm((points * self.centres.index_select(0, cells)).sum(1), means, points.T, alpha=-1)
             index = cells.expand(len(out), -1)
-            # Negated, so that an infinite reach times a length of 0 rules nothing out.
-            return ~(along > supports.gather(1, index).addcmul_(lengths.gather(1, index), self.reach[span]))
+            # Negated, so that an infinite radius times a length of 0 rules nothing out.
+            return ~(along > supports.gather(1, index).addcmul_(lengths.gather(1, index), self.radii[span]))
 
         count = len(self.targets)
         self.helps = float(near(slice(0, count, max(1, count // PROBES))).float().mean()) <= most

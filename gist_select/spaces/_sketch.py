@@ -9,6 +9,7 @@ from torch import Tensor
 
 from gist_select._device import to_device, to_host
 from gist_select._typing import Array
+from gist_select.spaces._rows import FramedRows
 from gist_select.spaces._source import spans
 
 SLACK = 1e-3  # Share of a row's squared norm; far above the rounding of projection and product.
@@ -65,16 +66,16 @@ def project(fetch: Fetch, rows: Array, basis: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Projection:
-    """Leading principal directions. Their first `widths[i] - 1` serve a search out to `squared_reaches[i]`.
+    """Leading principal directions. Their first `widths[i] - 1` serve a search out to `squared_radii[i]`.
 
-    Within its reach a width lets few more pairs through than the widest does, and the widest still
+    Within its radius a width lets few more pairs through than the widest does, and the widest still
     rules out 99% of all pairs.
     """
 
     basis: Array
     centres: Array
     widths: tuple[int, ...]
-    squared_reaches: Array
+    squared_radii: Array
 
     @staticmethod
     def fit(fetch: Fetch, size: int, widths: tuple[int, ...]) -> "Projection":
@@ -88,29 +89,31 @@ class Projection:
         ]
         grid = np.linspace(0, gaps[-1][len(gaps[-1]) // 100] if len(gaps[-1]) else 0, 100)
         passing = np.array([np.searchsorted(sample, grid) for sample in gaps])
-        reaches = np.where(passing - passing[-1] <= EXTRA_PAIRS * len(gaps[-1]), grid, 0).max(1)
+        radii = np.where(passing - passing[-1] <= EXTRA_PAIRS * len(gaps[-1]), grid, 0).max(1)
         centres = cluster_centres(points[:, :CELL_WIDTH].contiguous(), cells)
-        return Projection(to_host(basis), to_host(centres), widths, np.maximum.accumulate(reaches) ** 2)
+        return Projection(to_host(basis), to_host(centres), widths, np.maximum.accumulate(radii) ** 2)
 
 
 class Sketch:
     """The projection and the cell of each row, computed when the row is first needed."""
 
-    def __init__(self, projection: Projection, size: int, device: torch.device) -> None:
-        self.projection = projection
+    def __init__(self, projection: Projection, pool: FramedRows) -> None:
+        self.projection, self.pool, self.workspace = projection, pool, pool.workspace
+        size, device = pool.size, pool.workspace.device
         self.basis = to_device(projection.basis, device)
         self.centres = to_device(projection.centres, device)
         self._ends = to_device(np.array(projection.widths) - 2, device)
         # The first column is 1, so that a product with a query also takes off the query's half norm.
         self.points = torch.empty((size, projection.widths[-1]), dtype=torch.float32, device=device)
         self.halves = torch.empty((size, len(projection.widths)), dtype=torch.float32, device=device)
-        self.cells = np.full(size, -1, np.int32)
+        self._cells = np.full(size, -1, np.int32)
 
-    def cover(self, rows: Array, fetch: Fetch) -> None:
-        missing = np.sort(rows[self.cells[rows] < 0])
+    def cells_of(self, rows: Array) -> Array:
+        """Also projects the rows that have not been yet."""
+        missing = np.sort(rows[self._cells[rows] < 0])
         cells = []
-        for span in spans(len(missing), 2**21 // len(self.basis)):
-            vectors = fetch(missing[span])
+        for span in self.workspace.steps("Projecting", len(missing), 2**21 // len(self.basis)):
+            vectors = self.pool.vectors(missing[span])
             points = vectors @ self.basis
             slack = SLACK * torch.linalg.vector_norm(vectors, dim=1, keepdim=True).square() + 1e-30
             index = to_device(missing[span], points.device)
@@ -118,12 +121,13 @@ class Sketch:
             self.halves[index] = (points.square().cumsum(1)[:, self._ends] - slack) / 2
             cells.append(nearest_centre(points[:, :CELL_WIDTH], self.centres))
         if cells:
-            self.cells[missing] = to_host(torch.cat(cells))
+            self._cells[missing] = to_host(torch.cat(cells))
+        return self._cells[rows]
 
-    def targets(self, rows: Tensor, tier: int) -> Tensor:
-        return self.points[:, : self.projection.widths[tier]].index_select(0, rows)
+    def targets(self, rows: Tensor, stage: int) -> Tensor:
+        return self.points[:, : self.projection.widths[stage]].index_select(0, rows)
 
-    def queries(self, rows: Tensor, tier: int) -> Tensor:
-        points = self.targets(rows, tier)
-        points[:, 0] = -self.halves[rows, tier]
+    def queries(self, rows: Tensor, stage: int) -> Tensor:
+        points = self.targets(rows, stage)
+        points[:, 0] = -self.halves[rows, stage]
         return points

@@ -1,24 +1,22 @@
 """What an algorithm may ask about distances."""
 
-import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple, TypeVar, cast
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from gist_select._checks import NO_ROWS
 from gist_select._device import require_memory, to_host
+from gist_select._progress import Monitor
 from gist_select._result import Guarantee
 from gist_select._typing import Array
-from gist_select.spaces._source import spans
+from gist_select.spaces._workspace import Workspace, retried_smaller
 
 WORKING_MEMORY = 32 * 10**6
 BYTES_PER_ROW = 96  # Orders, weights, bounds and masks that every algorithm keeps.
-SMALLEST_TILE = 2**12
-
-_Method = TypeVar("_Method", bound=Callable[..., Any])
+BYTES_PER_PAIR = 1024  # Of the budget, for each pair of a list that is held whole, with its copies and sorts.
 
 
 class Pairs(NamedTuple):
@@ -50,38 +48,26 @@ class Diameter(NamedTuple):
         return self.value == self.upper_bound
 
 
-def retried_smaller(method: _Method) -> _Method:
-    """When the device runs out of memory, call again with tiles of half the size."""
-
-    @functools.wraps(method)
-    def retrying(space: "Space", *arguments: Any) -> Any:
-        while True:
-            try:
-                return method(space, *arguments)
-            except torch.OutOfMemoryError:
-                if not space.shrink():
-                    raise
-
-    return cast(_Method, retrying)
-
-
 class Space(ABC):
     """Symmetric distances between `size` rows. Arguments and results are on the host, in float64."""
 
     route = "exact"
     unit = 1.0  # Tiles on the device count in this unit, so that float32 cannot overflow.
     ceiling = np.inf  # The distance of every pair that `close_pairs` cannot list.
-    filter_reach = np.inf  # Beyond this reach `close_pairs` is slow, and `likely_pairs` helps.
+    filter_radius = np.inf  # Beyond this radius `close_pairs` is slow, and `likely_pairs` helps.
 
     def __init__(self, size: int, device: torch.device, memory: int) -> None:
         require_memory(WORKING_MEMORY + BYTES_PER_ROW * size, memory, f"a pool of {size:,} rows")
         self.size, self.device, self.memory = size, device, memory
-        # A CPU wants a tile to stay in its cache; a GPU wants few, large launches.
-        self.tile = min(2**27 if device.type == "cuda" else 2**21, memory // 128)
+        self.workspace = Workspace(device, memory)
 
-    def shrink(self) -> bool:
-        self.tile //= 2
-        return self.tile >= SMALLEST_TILE
+    @property
+    def tile(self) -> int:
+        return self.workspace.tile
+
+    def watch(self, monitor: Monitor) -> None:
+        """From now on, every long loop of this space shows its progress there."""
+        self.workspace.monitor = monitor
 
     @abstractmethod
     def paired(self, rows: Array, others: Array) -> Array:
@@ -106,8 +92,8 @@ class Space(ABC):
 
     def blocks(self, rows: Array, targets: Array) -> Iterator[tuple[slice, slice, torch.Tensor]]:
         width = max(1, min(len(targets), 2 * int(self.tile**0.5)))
-        for across in spans(len(targets), width):
-            for down in spans(len(rows), self.tile // 2 // width):
+        for across in self.workspace.steps("Measuring", len(targets), width):
+            for down in self.workspace.steps("Measuring", len(rows), self.tile // 2 // width):
                 yield down, across, self.block(rows[down], targets[across])
 
     @retried_smaller
@@ -139,15 +125,25 @@ class Space(ABC):
             best[down] = torch.minimum(best[down], block.amin(1))
         return to_host(best)
 
-    def nearest_bound(self, picks: Array) -> Array:
-        """For every row of the space, at least its distance to the nearest pick, and nearly that."""
-        return self.nearest(np.arange(self.size), picks)
+    def nearest_bound(self, rows: Array, targets: Array) -> Array:
+        """Quickly, at least each row's distance to its nearest target, and mostly near that."""
+        return self.nearest(rows, targets)
+
+    @retried_smaller
+    def nearest_within(self, rows: Array, targets: Array, radii: Array) -> Array:
+        """Each row's distance to its nearest target, or its radius (at most `ceiling`) if that is smaller."""
+        best = radii.copy()
+        for pairs in self.close_pairs(targets, rows, radii):
+            np.minimum.at(best, pairs.target, pairs.high)
+            self.refine(pairs, pairs.low < best[pairs.target], targets, rows)
+            np.minimum.at(best, pairs.target, pairs.high)
+        return best
 
     @retried_smaller
     def sums_bound(self, picks: Array) -> Array:
         """For every row of the space, at least its summed distance to the picks, and nearly that."""
         totals = torch.zeros(self.size, dtype=torch.float64, device=self.device)
-        for some in spans(len(picks), 256):
+        for some in self.workspace.steps("Measuring", len(picks), 256):
             for span, tile in self.tiles(picks[some], upper=True):
                 totals[span] += tile.sum(0)
         return to_host(totals) * (self.unit * (1 + 2**-14))
@@ -158,18 +154,18 @@ class Space(ABC):
 
     def tiles(self, picks: Array, *, upper: bool) -> Iterator[tuple[slice, torch.Tensor]]:
         """Quick (picks, span of all rows) distances in `unit`; never too low if `upper`. Free to overwrite."""
-        for span in spans(self.size, self.tile // len(picks)):
+        for span in self.workspace.steps("Measuring", self.size, self.tile // len(picks)):
             yield span, self.block(picks, np.arange(span.start, span.stop)) / self.unit
 
-    def close_pairs(self, rows: Array, targets: Array, reach: Array) -> Iterator[Pairs]:
-        """Chunks that hold every pair nearer than its target's `reach`, and maybe a few more."""
-        limit = torch.from_numpy(reach).to(self.device)
+    def close_pairs(self, rows: Array, targets: Array, radii: Array) -> Iterator[Pairs]:
+        """Chunks that hold every pair nearer than its target's radius, and maybe a few more."""
+        limit = torch.from_numpy(radii).to(self.device)
         for down, across, block in self.blocks(rows, targets):
             row, target = torch.nonzero(block < limit[across], as_tuple=True)
             found = to_host(torch.stack([row + down.start, target + across.start, block[row, target]]))
             yield Pairs(found[0].astype(np.int64), found[1].astype(np.int64), found[2], found[2].copy())
 
-    def likely_pairs(self, rows: Array, targets: Array, reach: Array) -> Iterator[Pairs]:
+    def likely_pairs(self, rows: Array, targets: Array, radii: Array) -> Iterator[Pairs]:
         """Most of the close pairs at a small part of their cost, where the space can do that."""
         return iter(())
 
@@ -179,6 +175,18 @@ class Space(ABC):
         pairs = Pairs.join(self.close_pairs(rows, targets, np.full(len(targets), threshold)))
         self.refine(pairs, pairs.high >= threshold, rows, targets)
         return pairs.where(pairs.high < threshold)
+
+    @retried_smaller
+    def pairs_among(self, rows: Array, radii: Array) -> Pairs | None:
+        """The `close_pairs` of two different rows, sorted by row. None if the memory budget cannot hold them."""
+        chunks, count = [], 0
+        for pairs in self.close_pairs(rows, rows, radii):
+            chunks.append(pairs.where((pairs.row != pairs.target) & (pairs.low < radii[pairs.target])))
+            count += len(chunks[-1].row)
+            if count > max(self.memory // BYTES_PER_PAIR, 2**18):
+                return None
+        pairs = Pairs.join(chunks)
+        return pairs.where(np.argsort(pairs.row))
 
     def refine(self, pairs: Pairs, doubtful: Array, rows: Array, targets: Array) -> None:
         """Replace the bounds of the doubtful pairs by their distance."""

@@ -14,7 +14,6 @@ from gist_select._device import to_device, to_host
 from gist_select._errors import InputError
 from gist_select._typing import Array
 from gist_select.spaces._graph import GraphSpace
-from gist_select.spaces._source import spans
 from gist_select.spaces._space import Space
 from gist_select.utilities._coverage import BestOffers
 from gist_select.utilities._utility import Utility
@@ -71,7 +70,7 @@ class _Offers:
         self.stored: Tensor | None = None
         if space.size**2 * self.dtype.itemsize <= space.memory // 2:
             stored = torch.empty((space.size, space.size), dtype=self.dtype, device=space.device)
-            for span in spans(space.size, 256):
+            for span in space.workspace.steps("Similarities", space.size, 256):
                 self._compute(np.arange(span.start, span.stop), stored[span])
             self.stored = stored
 
@@ -89,7 +88,7 @@ class _Offers:
         space = self.space
         height = max(1, (space.tile // 8 if self.stored is not None else 4 * space.tile) // space.size)
         buffer = self._weights.new_empty((min(height, len(rows)), space.size))
-        for span in spans(len(rows), height):
+        for span in space.workspace.steps("Similarities", len(rows), height):
             out = buffer[: span.stop - span.start]
             if self.stored is None:
                 yield self._compute(rows[span], out)

@@ -10,7 +10,9 @@ import numpy as np
 from gist_select import _checks
 from gist_select._device import to_host
 from gist_select._errors import InputError
+from gist_select._progress import SILENT, Monitor
 from gist_select._typing import Array
+from gist_select.spaces._source import spans
 from gist_select.spaces._space import Space
 
 
@@ -76,6 +78,16 @@ def checked_gains(utility: Utility, rows: Array) -> Array:
     return gains
 
 
+def all_gains(utility: Utility, rows: Array, monitor: Monitor) -> Array:
+    """`checked_gains` of many rows, with a progress bar."""
+    gains = np.empty(len(rows))
+    with monitor.task("Gains", len(rows)) as advance:
+        for span in spans(len(rows), max(utility.batch, len(rows) // 256)):
+            gains[span] = checked_gains(utility, rows[span])
+            advance(span.stop)
+    return gains
+
+
 def with_rows(utility: Utility, rows: Array) -> Utility:
     """A copy that has committed these rows too."""
     utility = utility.copy()
@@ -84,11 +96,13 @@ def with_rows(utility: Utility, rows: Array) -> Utility:
     return utility
 
 
-def gains_in_turn(utility: Utility, rows: Array) -> Array:
+def gains_in_turn(utility: Utility, rows: Array, monitor: Monitor = SILENT) -> Array:
     utility, gains = utility.copy(), np.empty(len(rows))
-    for place, row in enumerate(rows.tolist()):
-        gains[place] = checked_gains(utility, rows[place : place + 1])[0]
-        utility.commit(row)
+    with monitor.task("Gains", len(rows)) as advance:
+        for place, row in enumerate(rows.tolist()):
+            gains[place] = checked_gains(utility, rows[place : place + 1])[0]
+            utility.commit(row)
+            advance(place + 1)
     return gains
 
 

@@ -14,7 +14,7 @@ import gist_select as gs
 from gist_select.engines import _ray
 from gist_select.engines._local_ray import LOOPBACK, private_nodes
 from gist_select.engines._worker import FileRows, shard_parts
-from gist_select.spaces import _embedding
+from gist_select.spaces import _index
 from gist_select.spaces._source import Source
 
 pytestmark = pytest.mark.xdist_group("ray")
@@ -39,8 +39,8 @@ def shards(tmp_path, monkeypatch):
     for number, part in enumerate(np.array_split(POINTS.astype(np.float16), 11)):
         np.save(tmp_path / f"part{number}.npy", part)
     monkeypatch.setattr(_ray, "REMOTE_WORK", 0)
-    monkeypatch.setattr(_embedding, "SKETCH_WORK", 0)
-    monkeypatch.setattr(_embedding, "FILTER_WORK", 0)
+    monkeypatch.setattr(_index, "SKETCH_WORK", 0)
+    monkeypatch.setattr(_index, "FILTER_WORK", 0)
     return gs.read_embeddings(tmp_path)[0]
 
 
@@ -60,7 +60,7 @@ def test_the_exact_scan_gives_the_same_result_when_a_worker_is_killed(engine, sh
         gs.select(shards, 0.3, scores=SCORES, method="gist"),
         on_each_worker(engine, lambda _: os.getpid()),
     )
-    on_each_worker(engine, lambda _: setattr(_embedding, "FILTER_WORK", 0))
+    on_each_worker(engine, lambda _: setattr(_index, "FILTER_WORK", 0))
     get, answers = engine._get, []
 
     def get_and_kill(reference):

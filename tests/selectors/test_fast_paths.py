@@ -8,8 +8,8 @@ from pytest import approx
 
 import gist_select as gs
 from gist_select.api._inputs import Points
-from gist_select.selectors import _packing, _scan
-from gist_select.spaces import _embedding, _kernels, _planes, _search, _sketch
+from gist_select.selectors import _farthest_first, _packing, _scan
+from gist_select.spaces import _embedding, _index, _kernels, _planes, _shortcuts, _sketch
 from gist_select.utilities import _facility_location
 
 
@@ -23,12 +23,12 @@ def pool():
 def projected(monkeypatch):
     """Use the projection filter on a small pool, and count how often."""
     calls = []
-    for name in ("filtered", "same_cells"):
-        original = getattr(_search.PairSearch, name)
-        monkeypatch.setattr(_search.PairSearch, name, lambda self, f=original: calls.append(f.__name__) or f(self))
-    monkeypatch.setattr(_embedding, "SKETCH_WORK", 0)
-    monkeypatch.setattr(_embedding, "FILTER_PAIRS", 64)
-    monkeypatch.setattr(_embedding, "FILTER_WORK", 0)
+    for name in ("ProjectionFilter", "same_cells"):
+        original = getattr(_index, name)
+        monkeypatch.setattr(_index, name, lambda *given, f=original: calls.append(f.__name__) or f(*given))
+    monkeypatch.setattr(_index, "SKETCH_WORK", 0)
+    monkeypatch.setattr(_index, "FILTER_PAIRS", 64)
+    monkeypatch.setattr(_index, "FILTER_WORK", 0)
     monkeypatch.setattr(_sketch, "ROWS_PER_CELL", 64)
     return calls
 
@@ -63,7 +63,7 @@ def test_the_projected_scan_is_exact(pool, projected, k, memory):
     points, scores, matrix = pool
     result = gs.gist(points, scores, k, lam=k, eps=0.1, exact_k=True, memory=memory)
     check_sweep(result, matrix, scores, k, k)
-    assert ("same_cells" if k == 30 else "filtered") in projected
+    assert ("same_cells" if k == 30 else "ProjectionFilter") in projected
 
 
 @pytest.mark.parametrize("gather_cost", [1e-9, 1e9])
@@ -74,8 +74,8 @@ def test_no_close_pair_is_missed_with_or_without_planes(projected, monkeypatch, 
     points = (rng.random((3000, 3)) @ rng.standard_normal((3, width)) + 5).astype(np.float32)
     points[:200], points[-1] = points[0], outlier * points[-1]
     matrix, rows, shares = ref.distances(points, metric), np.arange(3000), []
-    reach = np.quantile(matrix, 0.01) * rng.random(3000)
-    reach[::500] = np.inf
+    radii = np.quantile(matrix, 0.01) * rng.random(3000)
+    radii[::500] = np.inf
     original = _planes.PlaneFilter.flag
 
     def flag(self, sketch, rows, out, most):
@@ -84,13 +84,13 @@ def test_no_close_pair_is_missed_with_or_without_planes(projected, monkeypatch, 
         return used
 
     monkeypatch.setattr(_planes.PlaneFilter, "flag", flag)
-    monkeypatch.setattr(_search, "GATHER_COST", gather_cost)
+    monkeypatch.setattr(_shortcuts, "GATHER_COST", gather_cost)
     space = Points(points, "points", metric, None, None).space()
     space.prepare(3000)
     found = np.zeros_like(matrix, bool)
-    for pairs in space.close_pairs(rows, rows, reach):
+    for pairs in space.close_pairs(rows, rows, radii):
         found[pairs.row, pairs.target] = True
-    assert found[matrix < reach].all() and "filtered" in projected
+    assert found[matrix < radii].all() and "ProjectionFilter" in projected
     assert bool(shares) == (gather_cost < 1)
     assert outlier > 1 or max(shares, default=0) < 0.5
 
@@ -261,3 +261,68 @@ def test_the_compiled_pairwise_loop_equals_the_general_one(pool, on_graph, quota
     )
     assert fast.indices.tolist() == general.indices.tolist()
     assert fast.objective == approx(general.objective, rel=1e-12)
+
+
+def awkward_pool(kind, rows=1500, width=128):
+    """Pools on which rounding, ties or crowding could make a fast path differ from the plain loop."""
+    rng = np.random.default_rng(1)
+    points, scores = ref.clustered(rows, width, seed=1)
+    if kind == "ties":
+        points, scores = np.tile(rng.integers(0, 3, (rows, 8)), width // 8), rng.integers(0, 4, rows) / 4
+    elif kind == "copies":
+        points[rng.random(rows) < 0.6] = points[0]
+        points[1::7] = points[1]
+    elif kind == "offset":
+        points = points + np.float32(3000)
+    elif kind == "float16":
+        points = (40 * points).astype(np.float16)
+    return points, scores
+
+
+@pytest.mark.parametrize("kind", ["ties", "copies", "offset", "float16"])
+@pytest.mark.parametrize("memory", ["4GB", "44MB"])
+def test_stale_bounds_and_the_filter_leave_farthest_first_exact(projected, monkeypatch, kind, memory):
+    monkeypatch.setattr(_farthest_first, "LEAST_PAIRS", 0)
+    monkeypatch.setattr(_farthest_first, "SHORTLIST", 32)
+    points, scores = awkward_pool(kind)
+    matrix, far = ref.distances(points), np.full(len(points), np.inf)
+    result = gs.max_min(points, 900, memory=memory)
+    picks = plain_greedy(0 * scores, 1, matrix, 900, np.minimum, far, True)
+    assert result.indices.tolist() == picks
+    assert result.diversity == approx(matrix[np.ix_(picks, picks)][np.triu_indices(900, 1)].min(), rel=1e-11)
+    lam = 2 / matrix.max()
+    result = gs.max_sum(points, scores, 900, lam=lam, algorithm="mmr", memory=memory)
+    assert result.indices.tolist() == plain_greedy(scores, lam, matrix, 900, np.minimum, far, True)
+    assert {"ProjectionFilter", "same_cells"} <= set(projected)
+
+
+@pytest.mark.parametrize("kind", ["ties", "copies", "offset", "float16"])
+def test_the_projected_scan_is_exact_on_awkward_pools(projected, kind):
+    points, scores = awkward_pool(kind)
+    points = points if kind == "offset" else points / 128  # `check_sweep` needs distances below 9.
+    result = gs.gist(points, scores, 300, lam=300, eps=0.2, exact_k=True)
+    check_sweep(result, ref.distances(points), scores, 300, 300)
+
+
+def test_farthest_first_with_quotas_and_many_preselected_rows(pool, projected, monkeypatch):
+    monkeypatch.setattr(_farthest_first, "LEAST_PAIRS", 0)
+    points, _, matrix = pool
+    classes, room, fixed = np.arange(3000) % 3, {0: 30, 1: 700, 2: 270}, np.arange(100, 600)
+    result = gs.max_min(points, 1000, labels=classes, quota=room, preselected=fixed)
+    nearest, left, picks = matrix[fixed].min(0), np.array(list(room.values())), []
+    nearest[fixed] = -1
+    for _ in range(1000):
+        picks.append(int(np.where(left[classes] > 0, nearest, -1).argmax()))
+        nearest = np.minimum(nearest, matrix[picks[-1]])
+        nearest[picks[-1]], left[classes[picks[-1]]] = -1, left[classes[picks[-1]]] - 1
+    assert result.indices.tolist() == picks
+
+
+def test_farthest_first_multiplies_less_than_one_product(projected, monkeypatch):
+    monkeypatch.setattr(_farthest_first, "LEAST_PAIRS", 0)
+    points, counts, closeness = ref.clustered(8000, 128)[0], [], _kernels.closeness
+    monkeypatch.setattr(
+        _kernels, "closeness", lambda a, halves, b: counts.append(len(a) * len(b)) or closeness(a, halves, b)
+    )
+    gs.max_min(points, 2400)
+    assert sum(counts) < 0.7 * 8000 * 2400

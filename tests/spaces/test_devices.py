@@ -10,7 +10,7 @@ from torch.fx.experimental.symbolic_shapes import ShapeEnv
 
 import gist_select as gs
 from gist_select.selectors import _packing
-from gist_select.spaces import _embedding, _kernels, _search, _sketch
+from gist_select.spaces import _embedding, _index, _kernels, _shortcuts, _sketch
 from gist_select.spaces._frame import Frame
 
 
@@ -44,8 +44,8 @@ def test_the_host_is_crossed_by_the_block_not_by_the_pick(method):
 def test_the_plane_filter_runs_on_fake_cuda_tensors(monkeypatch):
     points, scores = ref.clustered(1500, 256)
     for name in ("SKETCH_WORK", "FILTER_PAIRS", "FILTER_WORK"):
-        monkeypatch.setattr(_embedding, name, 0)
-    monkeypatch.setattr(_search, "GATHER_COST", 1e-9)
+        monkeypatch.setattr(_index, name, 0)
+    monkeypatch.setattr(_shortcuts, "GATHER_COST", 1e-9)
     expected = gs.select(points, 0.7, scores=scores)
     with PretendGpu():
         assert gs.select(on_gpu(points), 0.7, scores=scores) == expected
@@ -55,9 +55,9 @@ def test_the_projected_scan_matrices_graphs_and_scores_run_on_fake_cuda_tensors(
     points, scores = ref.clustered(2500, 256)
     matrix = ref.distances(points[:300])
     for module, name in (
-        (_embedding, "SKETCH_WORK"),
-        (_embedding, "FILTER_PAIRS"),
-        (_embedding, "FILTER_WORK"),
+        (_index, "SKETCH_WORK"),
+        (_index, "FILTER_PAIRS"),
+        (_index, "FILTER_WORK"),
         (_packing, "LEAST_WORK"),
         (_embedding, "EXACT_DIAMETER_ROWS"),
     ):
