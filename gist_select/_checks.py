@@ -73,16 +73,40 @@ def budget(k: Any, rows: int, candidates: int | None = None) -> int:
 
 
 def numeric(values: Any, name: str) -> Array:
+    """Also takes a column of vectors, as pandas, polars, Arrow and datasets hold them."""
     try:
-        array = to_host(values)
+        array = to_host(_arrow_column(values))
         if array.dtype == object and array.ndim > 0:
-            array = array.astype(np.float64)
+            cells = array[:, 0] if array.shape[1:] == (1,) else array
+            array = _stacked(cells) if cells.ndim == 1 and any(map(np.ndim, cells[:99])) else array.astype(np.float64)
     except (ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"{name} must be a rectangular array of numbers: {error}") from None
     if array.dtype.kind not in "fiub":
         found = type(values).__name__ if array.ndim == 0 else array.dtype
         raise InputError(f"{name} must be an array of real numbers, not {found}")
     return array
+
+
+def _arrow_column(values: Any) -> Any:
+    """A column of `datasets` would otherwise make a Python object of every number."""
+    dataset, name = getattr(values, "source", None), getattr(values, "column_name", None)
+    if (
+        isinstance(name, str)
+        and dataset is not None
+        and getattr(dataset, "format", {"type": "custom"})["type"] != "custom"
+    ):
+        return dataset.select_columns(name).with_format("arrow")[:].column(name)
+    return values
+
+
+def _stacked(cells: Array) -> Array:
+    vectors = [to_host(cell) for cell in cells]
+    for row, found in enumerate(vectors):
+        if found.ndim == 0:
+            raise ValueError(f"row {row} holds {cells[row]!r}, not a vector")
+        if found.shape != vectors[0].shape:
+            raise ValueError(f"row {row} has shape {found.shape}, but row 0 has {vectors[0].shape}")
+    return np.stack(vectors)
 
 
 def refuse(bad: Array, values: Array, name: str, rule: str, first_row: int = 0) -> None:

@@ -9,7 +9,7 @@ from gist_select._errors import InputError
 from gist_select._result import Guarantee
 from gist_select._typing import Array, compiled
 from gist_select.spaces._sketch import sample_rows
-from gist_select.spaces._source import Shards, Source
+from gist_select.spaces._source import Shards, Source, SparseRows
 from gist_select.spaces._space import Diameter, Space
 
 TOLERANCE = 1e-5  # Share of the largest entry that float32 arithmetic may have left behind.
@@ -32,12 +32,17 @@ def obeys_triangle(matrix: Array, pivots: Array, tolerance: float) -> bool:
 
 
 def require_square(source: Source) -> None:
+    if isinstance(source.data, SparseRows):
+        raise InputError(f"{source.name} must be a dense matrix of distances: a sparse one's gaps would count as 0")
     if source.rows != source.columns:
         raise InputError(f"{source.name} must be a square matrix of distances, not {source.rows} x {source.columns}")
 
 
 class MatrixSpace(Space):
-    """Where rounding made the two triangles differ, the smaller entry counts. The diagonal counts as 0."""
+    """Where rounding made the two triangles differ, the smaller entry counts.
+
+    The diagonal counts as 0, and so does an entry that rounding made negative.
+    """
 
     def __init__(self, source: Source, device: torch.device, memory: int) -> None:
         require_square(source)
@@ -54,14 +59,16 @@ class MatrixSpace(Space):
         for piece in self.source.pieces(self.tile):
             values = to_host(self.source.take(piece))
             _checks.refuse(~np.isfinite(values), values, self.source.name, "be finite", piece.start)
-            _checks.refuse(values < 0, values, self.source.name, "hold no negative distance", piece.start)
             largest = max(largest, float(values.max()))
         return largest
 
     def _check_shape(self, largest: float) -> None:
         rows, name = np.arange(self.size), self.source.name
         for piece in self.source.pieces(self.tile // 2):
-            forward = to_host(self.source.take(piece)).astype(np.float64)
+            given = self.source.take(piece)
+            forward = to_host(given).astype(np.float64)
+            rounding = max(TOLERANCE, 2 * torch.finfo(given.dtype).eps) if given.is_floating_point() else 0
+            _checks.refuse(forward < -rounding * largest, forward, name, "hold no negative distance", piece.start)
             backward = to_host(self.source.data[:, piece]).T
             gap = np.abs(forward - backward)
             if gap.max() > TOLERANCE * largest:
@@ -89,7 +96,7 @@ class MatrixSpace(Space):
         values = read(rows, columns)
         if not self._symmetric:
             values = torch.minimum(values, read(columns, rows))
-        return values.masked_fill_(first == second, 0)
+        return values.clamp_min_(0).masked_fill_(first == second, 0)
 
     def paired(self, rows: Array, others: Array) -> Array:
         return to_host(self._entries(rows, others))

@@ -1,6 +1,7 @@
 """The caller's rows, wherever they live, read in pieces and never written to."""
 
 import hashlib
+import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -39,8 +40,9 @@ class Shards:
         rows = np.arange(*rows.indices(len(self))) if isinstance(rows, slice) else np.asarray(rows)
         owners = np.searchsorted(self.starts, rows, side="right") - 1
         result = np.empty((*rows.shape, *self.shape[1:]), self.dtype)
-        for owner in np.unique(owners):
-            mine = owners == owner
+        by_owner = np.argsort(owners, kind="stable")
+        found, firsts = np.unique(owners[by_owner], return_index=True)
+        for owner, mine in zip(found, np.split(by_owner, firsts[1:]), strict=False):
             result[mine] = self.parts[owner][rows[mine] - self.starts[owner]]
         return result
 
@@ -48,13 +50,49 @@ class Shards:
         return np.concatenate(self.parts, dtype=dtype)
 
 
+class SparseRows:
+    """A SciPy CSR matrix that reads as a dense one, a few rows at a time."""
+
+    def __init__(self, matrix: Any) -> None:
+        self.matrix, self.shape, self.ndim, self.dtype = matrix, matrix.shape, matrix.ndim, matrix.dtype
+
+    def __len__(self) -> int:
+        return int(self.shape[0])
+
+    def __getitem__(self, rows: Rows) -> Array:
+        return self.matrix[rows].toarray()
+
+
+def as_sparse(data: Any) -> SparseRows | None:
+    """For a sparse matrix of SciPy, PyTorch or pandas."""
+    if isinstance(data, SparseRows):
+        return data
+    if isinstance(data, torch.Tensor):
+        if data.layout == torch.strided or data.ndim != 2 or data.dense_dim():
+            return None
+        from scipy.sparse import csr_array
+
+        entries = data.detach().cpu().to_sparse_coo().coalesce()
+        values = to_host(entries.values())
+        values = values.astype(np.float32) if values.dtype == np.float16 else values  # SciPy has no float16.
+        return SparseRows(csr_array((values, tuple(to_host(entries.indices()))), tuple(data.shape)))
+    if hasattr(data, "columns") and hasattr(getattr(data, "sparse", None), "to_coo"):
+        return SparseRows(data.sparse.to_coo().tocsr()) if all(kind.fill_value == 0 for kind in data.dtypes) else None
+    scipy_sparse = sys.modules.get("scipy.sparse")  # Whoever has such a matrix has paid for the import.
+    return SparseRows(data.tocsr()) if scipy_sparse and scipy_sparse.issparse(data) and data.ndim == 2 else None
+
+
 class Source:
-    """A two-dimensional tensor, array, memmap or `Shards`."""
+    """A two-dimensional tensor, array, memmap, sparse matrix, column of vectors or `Shards`."""
 
     def __init__(self, data: Any, name: str) -> None:
-        if isinstance(data, torch.Tensor):
+        if (sparse := as_sparse(data)) is not None:
+            data = sparse
+            if data.dtype.kind not in "fiub":
+                raise InputError(f"{name} must be an array of real numbers, not {data.dtype}")
+        elif isinstance(data, torch.Tensor):
             if data.is_complex() or data.layout != torch.strided:
-                raise InputError(f"{name} must be a dense tensor of real numbers, not {data.dtype}, {data.layout}")
+                raise InputError(f"{name} must be a matrix of real numbers, not {data.dtype}, {data.layout}")
             data = data.detach()
         elif not isinstance(data, Shards | np.memmap) or data.dtype.kind not in "fiub":
             data = _checks.numeric(data, name)
