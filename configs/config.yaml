@@ -28,8 +28,10 @@ data:
   embeddings: null    # a file, a folder or a glob; null takes the built-in digits
   scores: null
   logits: null        # in place of scores
-  score: margin       # how logits become scores: margin, entropy or least_confidence
-  labels: null
+  score: margin       # how logits become scores: margin, entropy, least_confidence, or bald for a stack of passes
+  logits_kind: auto   # what data.logits holds: logits or probabilities; see kind in gs.margin
+  labels: null        # an empty cell leaves its row without a label
+  merge_labels: true  # Cat and cat are one class
   ids: null
   preselected: null
   images: null        # in place of embeddings: a folder of images
@@ -44,6 +46,7 @@ data:
   preselected_key: null
   preselected_by: null  # index or id
   id_column: null
+  match_by: auto      # for files that share no ids: position or row_number
   encoding: null
   delimiter: null     # comma, semicolon, tab, pipe or space
   decimal: null       # point or comma

@@ -1,42 +1,30 @@
 """One kind of per-row data (embeddings, scores, labels, ...) from a file, or from a folder or glob of shards."""
 
-import glob
-import os
+import math
 import re
-from dataclasses import dataclass
+import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gist_select._atomic import PathLike
+from gist_select._device import DEFAULT_MEMORY, Memory, resolve_memory
 from gist_select._errors import FormatError
+from gist_select._progress import log
 from gist_select._typing import Array
-from gist_select.io import _columns, _limits
-from gist_select.io._arrays import ARRAY_READERS
+from gist_select.io import _arrays, _files, _layout
+from gist_select.io._arrays import ArrayTable
+from gist_select.io._arrow import ArrowTable, ParquetTable
 from gist_select.io._delimited import read_delimited
-from gist_select.io._names import role_of
-from gist_select.io._records import read_json_lines, read_parquet
-from gist_select.io._table import ReadOptions, Table, plain_name
-from gist_select.spaces._source import Shards
+from gist_select.io._field import Field
+from gist_select.io._json import read_json
+from gist_select.io._names import MATRICES, is_prose, stem
+from gist_select.io._table import INTEGER, MISSING, NUMBER, ReadOptions, Table
+from gist_select.spaces._source import Shards, SparseRows
 
-MATRICES = ("embeddings", "logits")
-_PARQUET, _JSON_LINES, _DELIMITED = (
-    (".parquet", ".pq"),
-    (".jsonl", ".ndjson", ".json"),
-    (".csv", ".tsv", ".tab", ".txt", ".dat"),
-)
-SUFFIXES = (*ARRAY_READERS, *_PARQUET, *_JSON_LINES, *_DELIMITED)
-
-
-@dataclass(frozen=True)
-class Field:
-    """`values` is a matrix, a vector of numbers, or a list of texts. `columns` names where it came from."""
-
-    source: str
-    values: Any
-    ids: list[str] | None = None
-    columns: tuple[str, ...] = ()
+_OPEN_FILES = 128  # Half of the lowest usual limit.
 
 
 def read_embeddings(
@@ -48,182 +36,191 @@ def read_embeddings(
     delimiter: str | None = None,
     decimal: str | None = None,
     header: bool | None = None,
+    memory: Memory = None,
 ) -> tuple[Any, list[str] | None]:
     """Embeddings that any selector takes, and their ids if the file has some.
 
-    Reads every format that the command line does, and a folder or glob of shards. Shards of .npy
-    stay on disk. The options settle what a file leaves ambiguous; errors say which one to set.
+    Reads every format that the command line does, and a folder or glob of shards. Shards of .npy stay on disk,
+    a table's matrix goes to a temporary file if it needs over a quarter of `memory`, and a sparse matrix stays
+    sparse. The other options settle what a file leaves ambiguous; errors say which one to set.
     """
-    field = read_field(path, "embeddings", ReadOptions(key, id_column, encoding, delimiter, decimal, header))
-    return field.values, field.ids
+    options = ReadOptions(key, id_column, encoding, delimiter, decimal, header)
+    field = read_field(path, "embeddings", options, resolve_memory(memory))
+    return field.values.matrix if isinstance(field.values, SparseRows) else field.values, field.ids
 
 
-def _suffix(path: Path) -> str:
-    return Path(path.name.lower().removesuffix(".gz")).suffix
-
-
-def _natural(path: Path) -> list[Any]:
-    return [int(part) if place % 2 else part for place, part in enumerate(re.split(r"([0-9]+)", str(path).lower()))]
-
-
-def shard_files(location: PathLike) -> list[Path]:
-    path = Path(os.path.expanduser(location))
-    if path.is_dir():
-        files = [file for file in path.iterdir() if _suffix(file) in SUFFIXES and file.name[0] not in "._"]
-        arrays = [file for file in files if _suffix(file) not in (".txt", ".json")]  # Those are mostly notes.
-        files = arrays or files
-    elif not path.exists() and glob.has_magic(str(path)):
-        files = [Path(name) for name in glob.glob(str(path), recursive=True) if os.path.isfile(name)]
-    else:
-        files = [path]
-    if not files:
-        raise FormatError(
-            f"{location} holds no data file ({', '.join(SUFFIXES)})"
-            if path.is_dir()
-            else f"{location} does not exist, and matches no file"
-        )
-    if len({_suffix(file) for file in files}) > 1:
-        raise FormatError(
-            f"{location} mixes {sorted({_suffix(file) for file in files})} files: choose the shards with a glob"
-        )
-    return [_limits.existing_file(file) for file in sorted(files, key=_natural)]
-
-
-def read_field(location: PathLike, role: str, options: ReadOptions) -> Field:
-    fields = [_read_file(file, role, options) for file in shard_files(location)]
-    first = fields[0]
-    if len(fields) == 1:
-        return first
-    for field in fields:
-        layouts = [
-            (np.shape(one.values)[1:] if role in MATRICES else (), one.columns, one.ids is None)
-            for one in (first, field)
-        ]
-        if layouts[0] != layouts[1]:
-            raise FormatError(
-                f"the shards {first.source} and {field.source} differ in their columns or ids:"
-                " choose shards of one kind with a glob"
-            )
-    parts = [field.values for field in fields]
-    if role in MATRICES:
-        values: Any = Shards(parts)
-    else:
-        values = [cell for part in parts for cell in part] if isinstance(parts[0], list) else np.concatenate(parts)
-    ids = None if first.ids is None else [name for field in fields for name in field.ids or ()]
-    return Field(str(location), values, ids, first.columns)
-
-
-def _read_file(path: Path, role: str, options: ReadOptions) -> Field:
-    suffix = _suffix(path)
-    if suffix in ARRAY_READERS:
-        return _from_arrays(path, ARRAY_READERS[suffix](path), role, options)
-    if suffix in _PARQUET:
-        table = read_parquet(path)
-    elif suffix in _JSON_LINES:
-        table = read_json_lines(path, options.encoding)
-    elif suffix in (*_DELIMITED, ""):
-        table = read_delimited(path, options, role)
-    else:
-        raise FormatError(f"{path}: cannot read {suffix} files; the formats are {', '.join(SUFFIXES)}")
-    return _from_table(table, role, options)
-
-
-def _from_table(table: Table, role: str, options: ReadOptions) -> Field:
+def read_field(
+    location: PathLike, role: str, options: ReadOptions, memory: int = DEFAULT_MEMORY, scratch: Path | None = None
+) -> Field:
+    """The columns are chosen in the first shard. Every matrix has its rows first, even a stack of logits."""
+    tables = _tables(location, role, options, memory)
+    first, source = tables[0], str(location) if len(tables) > 1 else str(tables[0].path)
+    columns = _layout.value_columns(first, role, options.key, options.id_column)
+    parts = [(table, table.counterparts(first, columns)) for table in tables]
+    for table in tables[1:]:
+        if _outline(table, len(columns) > 1) != _outline(first, len(columns) > 1):
+            raise table.differs_from(first)
+    named = None if role in ("ids", "preselected") else _layout.id_column(first, options.id_column, columns)
     values: Any
-    if role in MATRICES:
-        columns, values = _columns.feature_columns(table, role, options.key, options.id_column)
-    elif role == "preselected":
-        return _preselected(table, options)
+    if role in (*MATRICES, "scores"):
+        values = _numbers(parts, role, options.key is None, memory, scratch)
     else:
-        columns = [_columns.vector_column(table, role, options.key, options.id_column)]
-        values = table.numbers(columns)[:, 0] if role == "scores" else table.texts(columns[0])
-    if role == "labels":
-        values = [label.replace("\xa0", " ") for label in values]
-    ids = None if role == "ids" else _columns.id_column(table, options.id_column, columns)
-    names = tuple(plain_name(table.names[column]) for column in columns)
-    return Field(str(table.path), values, None if ids is None else table.texts(ids), names)
+        values = _texts(parts, role)
+    ids = None
+    if named is not None:
+        prose = options.id_column is None and is_prose(first.names[named], first.head(named))
+        ids = [name for table in tables for name in table.texts(table.counterparts(first, [named])[0], gaps=prose)]
+        if len(ids) != len(values):
+            raise FormatError(f"{source} has {len(ids)} {first.names[named]} for {len(values)} rows of the {role}")
+        ids, named = (None, None) if None in ids else (ids, named)
+    elif isinstance(first, ArrayTable):
+        for name, other, array in zip(first.names, first.roles, first.arrays, strict=True):
+            if other == "ids" and array.dtype.hasobject:
+                log.warning("%s is read without ids: %s %s", source, name, _arrays.OBJECTS)
+    return Field(source, values, ids, role, tables, columns, named, options.id_column)
 
 
-def _preselected(table: Table, options: ReadOptions) -> Field:
-    """`columns` says whether the values are "ids", an "index" of rows, or of unknown meaning."""
-    found = _columns.roles(table)
-    if options.key is not None:
-        columns = _columns.named_columns(table, options.key, "preselected_key")
-    elif table.names[:3] == ["rank", "index", "id"]:  # A run's own selection.csv, whose ids may be escaped.
-        columns = [1]
-    else:
-        by_role = (
-            [column for column, role in enumerate(found) if role == wanted]
-            for wanted in ("ids", "preselected", None, "index")
-        )
-        columns = next((columns for columns in by_role if columns), [])
-    column = _columns.only(table, columns, "preselected rows", "preselected_key")
-    return Field(str(table.path), table.texts(column), None, (found[column] or "",))
+def _tables(location: PathLike, role: str, options: ReadOptions, memory: int) -> list[Table]:
+    files = _files.shard_files(location)
+
+    def read(path: Path) -> Table:
+        suffix = _files.suffix_of(path)
+        if suffix in (*_files.PARQUET, *_files.ARROW):
+            return (ArrowTable if suffix in _files.ARROW else ParquetTable)(
+                path, _files.partitions(path, location), memory
+            )
+        if suffix in _files.JSON:
+            return read_json(path, options.encoding, role)
+        if suffix in (*_files.DELIMITED, ""):
+            return read_delimited(path, options, role)
+        if suffix == ".npy":
+            return ArrayTable(path, _arrays.read_npy(path, len(files) <= _OPEN_FILES))
+        if suffix in (".pt", ".pth"):
+            return ArrayTable(path, _arrays.read_torch(path, role))
+        if suffix in _files.ARRAYS:
+            return ArrayTable(path, _arrays.read_npz(path) if suffix == ".npz" else _arrays.read_safetensors(path))
+        raise FormatError(f"{path}: cannot read {suffix} files; save it as one of {', '.join(_files.SUFFIXES)}")
+
+    # Spark and Dask write a shard for every part, even an empty one.
+    tables = [table for table in map(read, files) if isinstance(table, ArrayTable) or (table.names and table.rows(0))]
+    if not tables:
+        raise FormatError(f"{location} holds no rows")
+    return tables
 
 
-def _as_texts(values: Array) -> list[str]:
-    if (
-        values.dtype.kind == "f"
-        and np.isfinite(values).all()
-        and (values % 1 == 0).all()
-        and np.abs(values).max(initial=0) < 2**53
-    ):
-        values = values.astype(np.int64)
-    return [
-        cell.decode(errors="backslashreplace") if isinstance(cell, bytes) else str(cell) for cell in values.tolist()
-    ]
+def _outline(table: Table, wide: bool) -> set[str]:
+    """The names that all shards must share: those of ids, and of numbered features."""
+    named = zip(table.names, table.roles, strict=True)
+    return {name.lower() for name, role in named if role == "ids" or (wide and stem(name) is not None)}
 
 
-def _from_arrays(path: Path, arrays: dict[str, Array], role: str, options: ReadOptions) -> Field:
-    if role not in MATRICES:
-        arrays = {name: array[:, 0] if array.shape[1:] == (1,) else array for name, array in arrays.items()}
-    name = _chosen_array(path, arrays, role, options.key)
-    values: Any = arrays[name]
-    if not _fits(values, role):
-        wanted = (
-            "a matrix of numbers" if role in MATRICES else "one number a row" if role == "scores" else "one value a row"
-        )
-        raise FormatError(f"{path} must hold {wanted} for the {role}, not {values.dtype} of shape {values.shape}")
-    if role in ("labels", "ids") or (role == "preselected" and values.dtype != bool):
-        if values.dtype.kind == "f" and np.isnan(values).any():
-            raise FormatError(f"{path}, row {int(np.isnan(values).argmax())}: NaN is not one of the {role}")
-        values = _as_texts(values)
-    if role == "preselected":
-        return Field(str(path), values, None, ("index" if path.name == "indices.npy" else role_of(name) or "",))
-    given = options.id_column
-    named = [
-        other for other in arrays if other != name and (role_of(other) == "ids" if given is None else other == given)
-    ]
-    named = [other for other in named if plain_name(other) in ("id", "ids")] or named
-    if len(named) > 1:
-        raise FormatError(
-            f"{path} has several candidates for the ids ({', '.join(named)}): name one with the option id_column"
-        )
-    ids = _as_texts(arrays[named[0]].ravel()) if named and role != "ids" else None
-    if ids is not None and len(ids) != len(values):
-        raise FormatError(f"{path} has {len(ids)} {named[0]} for {len(values)} rows of {name}")
-    return Field(str(path), values, ids, (name,))
+def _texts(parts: list[tuple[Table, list[int]]], role: str) -> Any:
+    cells: list[Any] = []
+    for table, (column,) in parts:
+        if isinstance(table, ArrayTable) and table.array(column).dtype == bool and role == "preselected":
+            return np.concatenate(
+                [other.array(place).ravel() for other, (place,) in parts if isinstance(other, ArrayTable)]
+            )
+        if table.kind(column) not in ("number", "text"):
+            raise FormatError(f"{table.path} must hold one value a row for the {role}, unlike {table.title(column)}")
+        cells += table.texts(column, gaps=role == "labels")
+    return _labels(cells, parts[0][0]) if role == "labels" else cells
 
 
-def _fits(array: Array, role: str) -> bool:
-    kinds = "fiub" if role in (*MATRICES, "scores") else "fiubUS"
-    return array.ndim == (2 if role in MATRICES else 1) and array.dtype.kind in kinds
+def _labels(cells: list[str | None], table: Table) -> list[str | None]:
+    """Among numbers, NA and its like mean no label. Among words they may be a class."""
+    spelled = {cell: cell.replace("\xa0", " ").strip() for cell in set(cells) if cell is not None}
+    words = sorted(label for label in spelled.values() if label.lower() in MISSING)
+    if all(NUMBER.fullmatch(label) or label in words for label in spelled.values()) and len(words) < len(spelled):
+        spelled = {cell: label for cell, label in spelled.items() if label not in words}
+        # pandas writes whole numbers as fractions once one is missing.
+        if words or None in cells or len(table.body) > len(cells):
+            whole = all(INTEGER.fullmatch(label.removesuffix(".0")) for label in spelled.values())
+            spelled = {cell: label.removesuffix(".0") if whole else label for cell, label in spelled.items()}
+    elif doubtful := [word for word in words if re.fullmatch(r"#?n/?a|nan|null|none", word.lower())]:
+        log.warning("%s: the label %r counts as a class; leave the cell empty for no label", table.path, doubtful[0])
+    return [None if cell is None else spelled.get(cell) for cell in cells]
 
 
-def _chosen_array(path: Path, arrays: dict[str, Array], role: str, key: Any) -> str:
-    if len(arrays) == 1 and key is None:
-        return next(iter(arrays))
-    fitting = [name for name, array in arrays.items() if _fits(array, role)]
-    if key is not None:
-        candidates = [name for name in arrays if name == str(key)]
-    elif role in MATRICES:
-        candidates = [name for name in fitting if role_of(name) in (role, None)]
-    else:
-        candidates = [name for name in fitting if role_of(name) == role] or [
-            name for name in fitting if role_of(name) is None
-        ]
-    if len(candidates) != 1:
-        listed = ", ".join(f"{name} {arrays[name].shape}" for name in (candidates or list(arrays))[:12]) or "no arrays"
-        found = "several candidates" if candidates else "no candidate" if key is None else f"no array {key!r}"
-        raise FormatError(f"{path} has {found} for the {role}: name one with {role}_key (it holds {listed})")
-    return candidates[0]
+def _numbers(parts: list[tuple[Table, list[int]]], role: str, guessed: bool, memory: int, scratch: Path | None) -> Any:
+    first, columns = parts[0]
+    if isinstance(first, ArrayTable):
+        arrays = [_shaped(_array(table, own, role), table, own, role) for table, own in parts]
+        for (table, _), array in zip(parts, arrays, strict=True):
+            if array.shape[1:] != arrays[0].shape[1:] or isinstance(array, SparseRows) != isinstance(
+                arrays[0], SparseRows
+            ):
+                raise table.differs_from(first)
+        return arrays[0] if len(arrays) == 1 else np.concatenate(arrays) if role == "scores" else _stacked(arrays)
+    in_cells = (
+        len(columns) == 1 and first.kind(columns[0]) != "number" and (role != "scores" or first.wraps(columns[0]))
+    )
+
+    def blocks() -> Iterator[tuple[Table, Array]]:
+        for table, own in parts:
+            for block in table.vectors(own[0]) if in_cells else table.numbers(own):
+                yield table, _shaped(block, table, own, role)
+
+    dtype = np.result_type(*{table.number_type(own) for table, own in parts})
+    values = _gathered(blocks(), sum(table.rows(own[0]) for table, own in parts), dtype, memory, scratch)
+    if guessed and not in_cells and role != "scores":
+        _layout.refuse_odd_features(first, columns, values, role)
+    return values
+
+
+def _array(table: Any, columns: list[int], role: str) -> Any:
+    arrays = [table.array(column) for column in columns]
+    if len(arrays) > 1 and len({array.shape for array in arrays}) > 1:
+        raise FormatError(f"{table.path}: {table.listed(columns)} differ in length")
+    array = np.column_stack(arrays) if len(arrays) > 1 else arrays[0]
+    return np.moveaxis(array, 1, 0) if role == "logits" and array.ndim == 3 else array
+
+
+def _shaped(values: Any, table: Table, columns: list[int], role: str) -> Any:
+    """Without axes of length one, such as those that pooling leaves."""
+    shape, size = values.shape, math.prod(values.shape[1:])
+    if values.dtype.kind in "fiub":
+        if role == "scores" and size == 1:
+            return values[:].reshape(-1)
+        if role != "scores" and (len(shape) == 2 or (role == "logits" and len(shape) == 3)):
+            return values
+        if role != "scores" and (size in shape[1:] or (role == "logits" and len(shape) == 1)):
+            return values.reshape(shape[0], size)
+    wanted = "one number a row" if role == "scores" else "a matrix of numbers"
+    found = f"{values.dtype} of shape {shape[1:]} a row in {table.listed(columns)}"
+    raise FormatError(f"{table.path} must hold {wanted} for the {role}, not {found}")
+
+
+def _stacked(arrays: list[Any]) -> Shards | SparseRows:
+    if not isinstance(arrays[0], SparseRows):
+        return Shards(arrays)
+    from scipy.sparse import vstack
+
+    return SparseRows(vstack([array.matrix for array in arrays], "csr"))
+
+
+def _gathered(blocks: Iterator[tuple[Table, Array]], rows: int, dtype: Any, memory: int, scratch: Path | None) -> Array:
+    """One array, in memory if it fits a quarter of it. A larger one is mapped from a file that has no name."""
+    first, opening = next(blocks)
+    shape = (rows, *opening.shape[1:])
+
+    def checked() -> Iterator[Array]:
+        yield opening
+        for table, block in blocks:
+            if block.shape[1:] != shape[1:]:
+                raise table.differs_from(first)
+            yield block
+
+    if len(shape) == 1 or math.prod(shape) * dtype.itemsize <= memory // 4:
+        values, start = np.empty(shape, dtype), 0
+        for block in checked():
+            values[start : start + len(block)] = block
+            start += len(block)
+        return values
+    if scratch is not None:
+        scratch.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryFile(dir=scratch) as file:
+        for block in checked():
+            file.write(np.ascontiguousarray(block, dtype).data)
+        file.flush()
+        return np.memmap(file, dtype, "r", shape=shape)

@@ -32,7 +32,15 @@ def read_delimited(path: Path, options: ReadOptions, role: str) -> Table:
     """The role settles close calls: scores may be one column with decimal commas, and names may hold spaces."""
     decimal = _option(options.decimal, "decimal", DECIMALS)
     delimiter = _option(options.delimiter, "delimiter", DELIMITERS)
-    lines: Iterator[Line] = (line for line in numbered_lines(path, options.encoding, marking=True) if line[1].strip())
+    last_line = 0
+
+    def filled_lines() -> Iterator[Line]:
+        nonlocal last_line
+        for last_line, text in numbered_lines(path, options.encoding, marking=True):
+            if text.strip():
+                yield last_line, text
+
+    lines = filled_lines()
     if role == "edges":
         lines = (line for line in lines if line[1].lstrip()[0] not in "#%")
     sample = _sample(lines)
@@ -46,7 +54,8 @@ def read_delimited(path: Path, options: ReadOptions, role: str) -> Table:
     first = list(itertools.islice(rows, len(sample)))
     if not first:
         raise FormatError(f"{path} holds no rows")
-    start, header = _find_start(path, first, options.header)
+    declared_rows = _declared_rows(first) if role != "edges" and options.header is None else None
+    start, header = _find_start(path, first, options.header) if declared_rows is None else (1, None)
     if (
         header
         and _filled(header) < _Shape.of([cells for _, cells in first[start:]] or [header]).width
@@ -65,14 +74,22 @@ def read_delimited(path: Path, options: ReadOptions, role: str) -> Table:
     ]
     if not header:
         names = [str(place - kept[0]) for place in range(width)]
-    return Table(
-        path,
-        [names[place] for place in kept],
-        [columns[place] for place in kept],
-        bool(header),
-        numbers,
-        decimal,
-        delimiter == ";",
+    if declared_rows not in (None, len(numbers)):
+        raise at_line(path, first[0][0], f"this header declares {declared_rows} rows, but {len(numbers)} follow")
+    table = Table(
+        path, [names[place] for place in kept], [columns[place] for place in kept], bool(header), numbers, decimal
+    )
+    table.semicolons, table.body = delimiter == ";", range(first[start - 1][0] + 1 if start else 1, last_line + 1)
+    return table
+
+
+def _declared_rows(rows: list[Row]) -> int | None:
+    """From the `rows dimensions` that word2vec and fastText write above a word and its numbers on each line."""
+    sizes, dimensions = rows[0][1], _filled(rows[-1][1]) - 1
+    return (
+        int(sizes[0])
+        if dimensions > 1 and sizes[1:] == [str(dimensions)] and re.fullmatch(r"\d{1,18}", sizes[0])
+        else None
     )
 
 
@@ -124,7 +141,7 @@ def _guess_delimiter(path: Path, sample: list[Line], phrases: bool) -> str:
     best, best_lines = _NONE, 0
     for delimiter in DELIMITERS.values():
         rows = [cells for _, cells in _rows(path, sample, delimiter, strict=False)]
-        if not rows:
+        if not rows or any(re.fullmatch(r"\[[\s\d.,eE+-]*", cell) for cell in rows[-1]):  # It cuts up a vector.
             continue
         width, lines = Counter(len(cells) for cells in reversed(rows)).most_common(1)[0]
         if delimiter == " " and 2 * best_lines > len(rows):
@@ -249,13 +266,18 @@ def _find_start(path: Path, rows: list[Row], forced: bool | None) -> tuple[int, 
 
 
 def _counts_columns(path: Path, row: Row, body: list[list[str]]) -> bool:
-    """Whether the row is 0, 1, 2, ...: the header that pandas writes for columns without names."""
+    """Whether the row's numbers are 0, 1, 2, ...: the header that pandas writes for columns without names."""
     number, cells = row
-    if len(cells) < 2 or cells != [str(place) for place in range(len(cells))]:
+    places = [place for place, cell in enumerate(cells) if _is_data(cell)]
+    first = int(len(places) > 7 and cells[places[0]] == "1")
+    if len(places) < 2 or [cells[place] for place in places] != [str(first + count) for count in range(len(places))]:
         return False
-    if any(NUMBER.fullmatch(cell) and not INTEGER.fullmatch(cell) for other in body for cell in other[:2]):
+    below = (other[place] for other in body for place in places[:2] if place < len(other))
+    fractions = any(NUMBER.fullmatch(cell) and not INTEGER.fullmatch(cell) for cell in below)
+    words_above_numbers = sum(_Shape.of(body).numeric) > len(places)
+    if words_above_numbers or (fractions and (len(places) > 2 or len(places) == len(cells))):
         return True
-    if len(cells) > 3:
+    if len(places) > 3 or fractions:
         raise at_line(path, number, "0, 1, 2, ... may be a header or data: set the option header to true or false")
     return False
 

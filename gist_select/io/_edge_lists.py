@@ -10,10 +10,10 @@ from gist_select._atomic import PathLike
 from gist_select._errors import FormatError
 from gist_select._progress import log
 from gist_select.io import _limits
-from gist_select.io._columns import named_columns, only
 from gist_select.io._delimited import read_delimited
-from gist_select.io._names import HEADS, TAILS, WEIGHTS, role_of
-from gist_select.io._table import ReadOptions, Table, plain_name
+from gist_select.io._layout import named_columns, only
+from gist_select.io._names import HEADS, TAILS, WEIGHTS, plain_name, role_of
+from gist_select.io._table import ReadOptions, Table
 from gist_select.io._text import numbered_lines
 from gist_select.solvers._digraph import Digraph
 
@@ -50,7 +50,7 @@ def read_edge_list(
     if weight_column is None and re.search(r"% *(a?sym|bip) +unweighted", notes):
         weight_column = "none"
     column = _weight_column(table, weight_column, (tail, head))
-    weights = offset + (np.ones(len(table)) if column is None else table.numbers([column])[:, 0])
+    weights = offset + (np.ones(table.rows(0)) if column is None else np.concatenate([*table.numbers([column])])[:, 0])
     for row in np.flatnonzero(weights < 0)[:1]:
         raise table.at(
             row,
@@ -99,7 +99,7 @@ def _weight_column(table: Table, given: str | int | None, ends: tuple[int, int])
     if not table.named:
         if (
             others
-            and len(table) > 1
+            and table.rows(0) > 1
             and not any(re.search(r"\d", cell) for cell in table.columns[others[0]].to_pylist())
         ):
             log.warning("%s: the third column holds no numbers, so every arc weighs 1", table.path)

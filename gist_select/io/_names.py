@@ -1,9 +1,9 @@
 """What the usual names of columns and arrays say about their role."""
 
 import re
+from collections.abc import Sequence
 
-from gist_select.io._table import plain_name
-
+MATRICES = ("embeddings", "logits")
 _PATTERNS = {
     "index": r"|index|indices|idx|row|row_?(number|num|index|id)|rank|unnamed:_?\d+|__index_level_\d+__|level_0",
     "labels": r"(.+_)?(labels?|class(es)?|categor(y|ies))(_?(id|idx|index|name))?|targets?|y",
@@ -11,7 +11,7 @@ _PATTERNS = {
     r"file_?paths?|image|url|(sample|image|item|doc)id",
     "scores": r"(.+_)?(scores?|margins?)|weights?|utility|uncertainty|entropy|loss|priority",
     "logits": r"logits?|probs?|probabilities|(logit|prob)_?\d+",
-    "embeddings": r"embeddings?|emb|features?|vectors?",
+    "embeddings": r"(.+_)?(embeddings?|embeds|embs?)|features?|vectors?",
     "preselected": r"preselected",
 }
 TAILS = ("source", "src", "from", "tail", "fromnodeid", "from_node", "u", "node1", "origin")
@@ -19,8 +19,21 @@ HEADS = ("target", "dst", "to", "head", "tonodeid", "to_node", "v", "node2", "de
 WEIGHTS = ("weight", "w", "distance", "dist", "length", "cost")
 
 
+def plain_name(name: object) -> str:
+    """Headers match whatever their case, spacing or comment sign."""
+    return re.sub(r"[\s\-]+", "_", str(name).strip().lstrip("#%").strip().lower())
+
+
+def is_anonymous(name: str) -> bool:
+    """Whether this is what pandas or R calls an index that nobody named."""
+    return bool(re.fullmatch(r"|unnamed:_?\d+|__index_level_\d+__|level_0", plain_name(name)))
+
+
 def role_of(name: object) -> str | None:
-    plain = plain_name(name)
+    return _role(plain_name(name)) or ("ids" if re.fullmatch(r"[A-Za-z]+[a-z]I[dD]", str(name)) else None)
+
+
+def _role(plain: str) -> str | None:
     return next((role for role, pattern in _PATTERNS.items() if re.fullmatch(pattern, plain)), None)
 
 
@@ -28,6 +41,13 @@ def is_known(name: str) -> bool:
     """Whether a cell is so usual a header that it is not taken for data."""
     plain = plain_name(name)
     return len(plain) > 1 and not re.search(r"\d", plain) and (role_of(name) is not None or plain in (*TAILS, *HEADS))
+
+
+def is_prose(name: str, cells: Sequence[object]) -> bool:
+    """Whether a column holds the examples' own text."""
+    if re.fullmatch(r"(.+_)?(texts?|sentence\d?|prompt|caption|question|content|title|review|input)", plain_name(name)):
+        return True
+    return role_of(name) is None and 2 * sum(str(cell).count(" ") > 1 for cell in cells) > len(cells)
 
 
 def stem(name: str) -> str | None:

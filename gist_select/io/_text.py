@@ -1,8 +1,10 @@
-"""Text files, plain or gzipped, in whatever encoding: the one place that turns bytes into lines."""
+"""Text files, plain or compressed, in whatever encoding: the one place that turns bytes into lines."""
 
+import bz2
 import codecs
 import gzip
 import io
+import lzma
 import math
 import re
 import zlib
@@ -21,6 +23,11 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_COMPRESSED: tuple[tuple[bytes, Any], ...] = (
+    (rb"\x1f\x8b", gzip.open),
+    (rb"BZh\d1AY&SY", bz2.open),
+    (rb"\xfd7zXZ", lzma.open),
+)
 # A run of accented letters means another alphabet; the other patterns are UTF-8's own accents and marks.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|\xc3[\x80-\xbf]|\xe2\x80")
 UNDECODED = "\U0010fffd"
@@ -30,8 +37,8 @@ codecs.register_error("gist_select.mark", lambda error: (UNDECODED, getattr(erro
 
 def _opened(path: Path) -> Any:
     with path.open("rb") as stream:
-        zipped = stream.read(2) == b"\x1f\x8b"
-    return gzip.open(path) if zipped else path.open("rb")
+        start = stream.read(10)
+    return next((opener for mark, opener in _COMPRESSED if re.match(mark, start)), open)(path, "rb")
 
 
 def _survey(path: Path) -> tuple[bytes, bool, bool]:
@@ -76,7 +83,9 @@ def _encoding(path: Path, given: str | None) -> str | None:
     return "utf-8" if utf8 else "cp1252"
 
 
-def numbered_lines(path: Path, encoding: str | None = None, *, marking: bool = False) -> Iterator[tuple[int, str]]:
+def numbered_lines(
+    path: Path, encoding: str | None = None, *, marking: bool = False, any_length: bool = False
+) -> Iterator[tuple[int, str]]:
     """Every line with its number from 1, each ending in at most one plain newline.
 
     With `marking`, bytes of an unknown code page become UNDECODED, since they may lie in unused cells.
@@ -89,17 +98,19 @@ def numbered_lines(path: Path, encoding: str | None = None, *, marking: bool = F
         with io.TextIOWrapper(
             _opened(path), encoding or "utf-8", "strict" if encoding else "gist_select.mark"
         ) as stream:
-            while line := stream.readline(_limits.LINE_LENGTH + 1):
+            while line := stream.readline(-1 if any_length else _limits.LINE_LENGTH + 1):
                 number += 1
-                if len(line) > _limits.LINE_LENGTH:
+                if len(line) > _limits.LINE_LENGTH and not any_length:
                     raise at_line(path, number, f"it is longer than the limit of {_limits.LINE_LENGTH:,} characters")
                 yield number, line.lstrip("\ufeff").rstrip("\x1a")
     except UnicodeError:
         raise FormatError(f"{path} is not valid {encoding} after line {number}: set the option encoding") from None
     except LookupError:
         raise FormatError(f"encoding {encoding!r} is unknown") from None
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise FormatError(f"{path} is a damaged gzip file: {error}") from None
+    except (EOFError, zlib.error, lzma.LZMAError, OSError) as error:
+        if getattr(error, "errno", None):  # From the system, not from a decompressor.
+            raise
+        raise FormatError(f"{path} is a damaged gzip, bzip2 or xz file: {error}") from None
 
 
 def numbered_fields(path: Path, encoding: str | None = None) -> Iterator[tuple[int, list[str]]]:

@@ -14,11 +14,14 @@ from gist_select.jobs._job import Config
 
 @dataclass(frozen=True)
 class Pool:
-    """`rows` maps to the user's own row numbers, where unreadable images were left out."""
+    """`rows` maps to the user's own row numbers, where unreadable images were left out.
+
+    A row without a label has None. `logits` are (rows, classes), or a stack of (passes, rows, classes).
+    """
 
     embeddings: Any
     scores: Array | None = None
-    labels: list[str] | None = None
+    labels: list[Any] | None = None
     ids: list[str] | None = None
     preselected: Array | None = None
     rows: Array | None = None

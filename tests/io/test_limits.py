@@ -45,11 +45,21 @@ def oversized(folder):
         folder / "words.parquet",
         store_schema=False,
     )
+    enormous = pa.table({"x": pa.ListArray.from_arrays([0, 2 * 10**7], np.zeros(2 * 10**7, np.uint8))})
+    pq.write_table(enormous, folder / "row.parquet")
+    with pa.ipc.new_file(
+        folder / "rows.arrow", enormous.schema, options=pa.ipc.IpcWriteOptions(compression="zstd")
+    ) as writer:
+        writer.write_table(pa.concat_tables([enormous] * 40))
+    torch.save([torch.zeros(10**4)] * 10**5, folder / "repeated.pt")
     Image.new("1", (13_000, 13_000)).save(folder / "wide.png")
     return [
         ("read_embeddings", folder / "huge.npy", "declares shape"),
         ("read_embeddings", folder / "zeros.npz", "expands"),
         ("read_embeddings", folder / "strided.pt", "expands"),
+        ("read_embeddings", folder / "row.parquet", "expands"),
+        ("read_embeddings", folder / "rows.arrow", "expands"),
+        ("read_embeddings", folder / "repeated.pt", "expands"),
         ("read_embeddings", folder / "words.parquet", "expands"),
         ("read_embeddings", file("header.safetensors", (2**60).to_bytes(8, "little") + b"{}"), "cannot be read"),
         ("read_embeddings", file("bomb.csv.gz", gzip.compress(b"0,0\n" * 2**20) * 2000), "expands"),

@@ -1,0 +1,126 @@
+"""JSON Lines, and JSON in the shapes that json, pandas and polars write."""
+
+import itertools
+import json
+import re
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from gist_select._errors import FormatError
+from gist_select.io import _limits
+from gist_select.io._files import suffix_of
+from gist_select.io._names import MATRICES, is_known, role_of
+from gist_select.io._table import Table
+from gist_select.io._text import at_line, numbered_lines
+
+_STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?')
+_MOST_COLUMNS = 32  # An object with more keys maps ids to values, whatever they are called.
+
+
+def read_json(path: Path, encoding: str | None, role: str) -> Table:
+    document = suffix_of(path) == ".json"
+    lines: Iterator[tuple[int, str]] = (
+        line for line in numbered_lines(path, encoding, marking=True, any_length=document) if line[1].strip()
+    )
+    opening = list(itertools.islice(lines, 2))
+    lines = itertools.chain(opening, lines)
+    if not opening:
+        raise FormatError(f"{path} holds no records")
+    if _is_whole(opening[0][1]) and (len(opening) > 1 or not (document or re.match(r"\s*\[\s*[\[{]", opening[0][1]))):
+        return _table(path, ((number, _parsed(path, number, line)) for number, line in lines), True)
+    text, last = [], 0
+    for number, line in lines:
+        text.append("\n" * (number - last - 1) + line)
+        last = number
+    return _table(path, enumerate(_records(_parsed(path, 1, "".join(text)), role)), False)
+
+
+def _is_whole(line: str) -> bool:
+    return not _depths(line)[-1:].any()
+
+
+def _depths(text: str) -> np.ndarray:
+    """The depth of nesting after each bracket."""
+    codes = np.frombuffer(_STRING.sub("", text).encode(errors="replace"), np.uint8) | 32  # Folds [] onto {}.
+    return np.cumsum(np.where(codes[(codes == ord("{")) | (codes == ord("}"))] == ord("{"), 1, -1))
+
+
+def _parsed(path: Path, number: int, text: str) -> Any:
+    if text.count("[") + text.count("{") > _limits.NESTING and _depths(text).max(initial=0) > _limits.NESTING:
+        raise at_line(path, number, f"it nests deeper than the limit of {_limits.NESTING}")
+    try:
+        # Numbers stay as written, so that ids keep their digits.
+        return json.loads(text.rstrip(), parse_int=str, parse_float=str, parse_constant=str)
+    except json.JSONDecodeError as error:
+        problem = f"{error.msg} at character {error.colno}; JSON holds one value, and JSON Lines one a line"
+        raise at_line(path, number + error.lineno - 1, problem) from None
+
+
+def _records(value: Any, role: str) -> Iterable[Any]:
+    """A document's rows."""
+    if not isinstance(value, dict):
+        return value if isinstance(value, list) else [value]
+    lists = {name: item for name, item in value.items() if isinstance(item, list) and item}
+    if {"columns", "data"} <= set(lists):  # pandas, orient="split"
+        rows = (dict(zip(map(str, lists["columns"]), row, strict=False)) for row in lists["data"])
+        return ({**row, "": name} for row, name in zip(rows, lists.get("index") or itertools.count(), strict=False))
+    if len(wrapped := [item for item in lists.values() if isinstance(item[0], dict)]) == 1:
+        return wrapped[0]
+    named = len(value) <= _MOST_COLUMNS and any(map(is_known, value))
+    if value and all(isinstance(item, dict) for item in value.values()):
+        first = next(iter(value.values()))
+        if not named and len(first) <= _MOST_COLUMNS and any(map(is_known, first)):  # orient="index"
+            return ({**record, "": name} for name, record in value.items())
+        return ({**{column: cells.get(name) for column, cells in value.items()}, "": name} for name in first)
+    nested = [item for item in lists.values() if isinstance(item[0], list)]
+    if not named and (len(value) > _MOST_COLUMNS or not nested) and len(value) > 1:
+        return ({"value": item, "" if name.isdecimal() else "id": name} for name, item in value.items())
+    if not lists or (role in MATRICES and not nested and any(role_of(name) == role for name in lists)):
+        return [value]
+    size = max(map(len, nested or lists.values()))
+    columns = {name: item for name, item in lists.items() if len(item) == size or role_of(name) == "ids"}
+    return (dict(zip(columns, row, strict=True)) for row in itertools.zip_longest(*columns.values()))
+
+
+def _text(value: Any) -> str:
+    text = value if isinstance(value, str) else json.dumps(value)
+    return text if text.isascii() else text.encode(errors="backslashreplace").decode()
+
+
+def _column(values: list[Any], is_list: bool) -> pa.Array:
+    if not is_list:
+        return pa.array([None if value is None else _text(value) for value in values], pa.string())
+    lists = [value if isinstance(value, list) else None for value in values]
+    try:
+        return pa.array(lists, pa.list_(pa.string()))
+    except (pa.ArrowException, UnicodeError):
+        unwrapped = (value[0] if value and len(value) == 1 and isinstance(value[0], list) else value for value in lists)
+        return pa.array([value and list(map(_text, value)) for value in unwrapped], pa.list_(pa.string()))
+
+
+def _table(path: Path, records: Iterator[tuple[int, Any]], by_line: bool) -> Table:
+    """Every key is a column, of lists if its first value is one."""
+    holds_lists: dict[str, bool | None] = {}
+    numbers, chunks, cells = [], [], 0
+    while batch := list(itertools.islice(records, 512)):
+        numbers += [number for number, _ in batch]
+        rows = [record if isinstance(record, dict) else {"value": record} for _, record in batch]
+        for name, value in itertools.chain.from_iterable(row.items() for row in rows):
+            if holds_lists.get(name) is None:
+                holds_lists[name] = None if value is None else isinstance(value, list)
+        cells += sum(map(len, rows))
+        if len(holds_lists) > min(_limits.COLUMNS, 2 * cells / len(numbers) + 256):
+            raise FormatError(f"{path}: its records have {len(holds_lists):,} different keys, too many for a table")
+        columns = {
+            _text(name): pa.nulls(len(rows)) if lists is None else _column([row.get(name) for row in rows], lists)
+            for name, lists in holds_lists.items()
+        }
+        chunks.append(pa.table(columns or {"value": pa.nulls(len(rows))}))
+    if not holds_lists:
+        raise FormatError(f"{path} holds no records")
+    table = pa.concat_tables(chunks, promote_options="default")
+    return Table(path, table.column_names, table.columns, True, np.array(numbers) if by_line else None, ".")

@@ -1,0 +1,101 @@
+"""How far Parquet and Arrow files expand, from their metadata, before any of it is decoded.
+
+PyArrow tells neither: it aborts the process when asked about a damaged Parquet column, and does not show
+the sizes of compressed Arrow buffers. Damaged metadata raises one of DAMAGED here.
+"""
+
+import struct
+from collections.abc import Iterator
+from typing import Any
+
+import pyarrow as pa
+
+DAMAGED = (IndexError, KeyError, TypeError, struct.error, RecursionError)
+
+
+def parquet_values(content: pa.Buffer) -> list[list[int]]:
+    """The number of values in each leaf column of each row group. The field numbers are parquet.thrift's."""
+    (length,) = struct.unpack("<I", content[-8:-4])
+    footer = _Thrift(content[-8 - length : -8].to_pybytes()).value(12)
+    return [[chunk[3][5] for chunk in group[1]] for group in footer[4]]
+
+
+class _Thrift:
+    """Thrift's compact protocol. Keeps integers, lists and structs, and skips the rest."""
+
+    def __init__(self, data: bytes) -> None:
+        self.data, self.place = data, 0
+
+    def _byte(self) -> int:
+        self.place += 1
+        return self.data[self.place - 1]
+
+    def _varint(self) -> int:
+        byte = self._byte()
+        return byte if byte < 128 else byte - 128 + (self._varint() << 7)
+
+    def value(self, kind: int) -> Any:
+        if kind in (4, 5, 6):
+            return self._varint() >> 1
+        if kind in (9, 10):
+            count, inner = divmod(self._byte(), 16)
+            count = min(self._varint(), len(self.data)) if count == 15 else count
+            return [self._byte() if inner < 4 else self.value(inner) for _ in range(count)]
+        if kind == 12:
+            fields, number = {}, 0
+            while head := self._byte():
+                number = number + (head >> 4) if head >> 4 else self.value(4)
+                fields[number] = self.value(head & 15)
+            return fields
+        skipped = self._varint() if kind == 8 else {1: 0, 2: 0, 3: 1, 7: 8}[kind]
+        self.place += skipped
+        return None
+
+
+def arrow_bytes(content: pa.Buffer) -> int:
+    """The size of the compressed buffers once expanded. The field numbers are those of Message.fbs and File.fbs."""
+    size = 0
+    for message in _messages(content):
+        if message.type == "schema":
+            continue
+        flat = _Flatbuffer(message.metadata)
+        batch = flat.field(flat.root, 2)
+        batch = flat.field(batch, 1) if message.type == "dictionary" else batch
+        if flat.field(batch, 3):  # Compressed: each buffer starts with its full length.
+            starts = (start for start, length in flat.structs(flat.field(batch, 2), "<qq") if length)
+            size += sum(max(0, *struct.unpack_from("<q", message.body, start)) for start in starts)
+    return size
+
+
+def is_arrow_file(content: pa.Buffer) -> bool:
+    """As opposed to an Arrow stream, which has no footer."""
+    return bool(content[:6].to_pybytes() == b"ARROW1")
+
+
+def _messages(content: pa.Buffer) -> Iterator[pa.ipc.Message]:
+    if not is_arrow_file(content):
+        yield from pa.ipc.MessageReader.open_stream(content)
+        return
+    (length,) = struct.unpack("<I", content[-10:-6])
+    footer = _Flatbuffer(content[-10 - length : -10])
+    for blocks in filter(None, (footer.field(footer.root, number) for number in (2, 3))):
+        yield from (pa.ipc.read_message(content[start:]) for start, *_ in footer.structs(blocks, "<qi4xq"))
+
+
+class _Flatbuffer:
+    def __init__(self, data: pa.Buffer) -> None:
+        self.data = data.to_pybytes()
+        self.root = self._number("<I", 0)
+
+    def _number(self, layout: str, place: int) -> int:
+        return int(struct.unpack_from(layout, self.data, place)[0])
+
+    def field(self, table: int, number: int) -> int:
+        """Where a table's inner table or vector lies; 0 if it is absent."""
+        index, slot = table - self._number("<i", table), 4 + 2 * number
+        offset = self._number("<H", index + slot) if slot < self._number("<H", index) else 0
+        return offset and table + offset + self._number("<I", table + offset)
+
+    def structs(self, vector: int, layout: str) -> Iterator[tuple[int, ...]]:
+        size = self._number("<I", vector) * struct.calcsize(layout)
+        return struct.iter_unpack(layout, self.data[vector + 4 : vector + 4 + size])
