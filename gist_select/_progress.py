@@ -5,7 +5,7 @@ import logging
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -55,25 +55,27 @@ def _bar_class() -> Any:
 
 
 @contextmanager
-def _ticking(bar: Any) -> Iterator[None]:
-    """Keep the bar's clock running while one step takes long."""
-    over = threading.Event()
+def _bar(name: str, total: int | None) -> Iterator[Advance]:
+    """A bar whose clock keeps running while one step takes long."""
+    layout = "{desc}: {elapsed}" if total is None else None
+    bar = _bar_class()(desc=name, total=total, bar_format=layout, delay=TICK, leave=False, unit="", unit_scale=True)
+    over, drawn = threading.Event(), threading.Event()
 
     def tick() -> None:
-        drawn = False
         while not over.wait(TICK):
-            bar.refresh()
-            drawn = True
-        if drawn:
-            bar.clear()
+            bar.refresh(nolock=True)  # A Ctrl-C within tqdm leaves its lock taken for good.
+            drawn.set()
 
     clock = threading.Thread(target=tick, daemon=True)
     clock.start()
     try:
-        yield
+        yield lambda done: bar.update(min(done, total or done) - bar.n)
     finally:
         over.set()
         clock.join()
+        if drawn.is_set():
+            bar.clear()
+        bar.close()
 
 
 @dataclass(frozen=True)
@@ -90,17 +92,13 @@ class Monitor:
     @contextmanager
     def task(self, name: str, total: int | None = None) -> Iterator[Advance]:
         """Yield a function that takes the amount of work done so far. Without a total, only a clock is shown."""
-        if not self.progress:
-            yield lambda done: None
-            return
-        layout = "{desc}: {elapsed}" if total is None else None
-        with (
-            _bar_class()(
-                desc=name, total=total, bar_format=layout, delay=TICK, leave=False, unit="", unit_scale=True
-            ) as bar,
-            _ticking(bar),
-        ):
-            yield lambda done: bar.update(min(done, total or done) - bar.n)
+        try:
+            with _bar(name, total) if self.progress else nullcontext(lambda done: None) as advance:
+                yield advance
+        except SystemError as error:  # What Numba makes of a Ctrl-C while it hands back several values.
+            if isinstance(error.__cause__, KeyboardInterrupt):
+                raise error.__cause__ from None
+            raise
 
     def restore(self) -> dict[str, Array]:
         stored = self.checkpoint.arrays if self.checkpoint else {}

@@ -28,7 +28,7 @@ points, before = np.random.default_rng(0).normal(size=(60, 4)), state()
 for method in ("auto", "gist", "submod"):
     gs.select(points, 5, scores=points[:, 0], method=method, progress=True)
 gs.max_min(points, 5, algorithm="exact", progress=True)
-gs.dcg_rank([[0, 1], [1, 2]], algorithm="ptas")
+gs.dcg_rank([[0, 1], [1, 2]], algorithm="ptas", progress=True)
 list(gs.SelectionSampler(range(9)))
 print([name for name, value in state().items() if value != before[name]])
 """

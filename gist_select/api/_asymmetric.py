@@ -8,7 +8,7 @@ import numpy as np
 from gist_select import _checks
 from gist_select._device import Memory, require_memory, resolve_memory
 from gist_select._errors import InputError
-from gist_select._progress import Deadline
+from gist_select._progress import Deadline, Monitor
 from gist_select._result import OPTIMAL, AsymmetricDetails, Guarantee, Selection
 from gist_select._typing import Array
 from gist_select.api._max_min import MOST_SUBSETS_LOG10
@@ -32,6 +32,7 @@ def asymmetric_max_min(
     time_limit: float | None = None,
     seed: int = 0,
     memory: Memory = None,
+    progress: bool = False,
 ) -> Selection:
     """Pick `k` nodes so that the shortest distance between two of them, in either direction, is large.
 
@@ -49,8 +50,8 @@ def asymmetric_max_min(
     """
     _checks.choice(algorithm, "algorithm", ALGORITHMS)
     iterations = None if iterations is None else _checks.integer(iterations, "iterations", 1)
-    deadline, rng = _checks.deadline(time_limit), _checks.generator(seed)
-    matrix, places, ids, closed = _instance(distances, closure, resolve_memory(memory))
+    deadline, rng, monitor = _checks.deadline(time_limit), _checks.generator(seed), Monitor(progress)
+    matrix, places, ids, closed = _instance(distances, closure, resolve_memory(memory), monitor)
     if closed and isinstance(k, int) and len(matrix) < k <= len(ids):
         raise InputError(
             f"k={k}, but the largest strongly connected component has {len(matrix)} nodes:"
@@ -60,7 +61,7 @@ def asymmetric_max_min(
     if algorithm == "exact":
         require_reach(len(matrix), count, MOST_SUBSETS_LOG10, "'auto'")
     shorter = np.minimum(matrix, matrix.T)
-    picks, optimal, work, guarantee = _solved(algorithm, matrix, shorter, count, iterations, deadline, rng)
+    picks, optimal, work, guarantee = _solved(algorithm, matrix, shorter, count, iterations, deadline, rng, monitor)
     value = _max_min_search.diversity(shorter, picks)
     bound = value if optimal else _max_min_search.upper_bound(shorter, count)
     if bound <= value:
@@ -74,7 +75,9 @@ def asymmetric_max_min(
     return Selection(indices, value, 0.0, value, True, *guarantee, "asymmetric_max_min", details=details)
 
 
-def _instance(distances: Any, closure: bool, memory: int) -> tuple[Array, Array, Sequence[Hashable], bool]:
+def _instance(
+    distances: Any, closure: bool, memory: int, monitor: Monitor
+) -> tuple[Array, Array, Sequence[Hashable], bool]:
     """The matrix, its nodes' positions among the ids, the ids, and whether it holds shortest paths."""
     graph = _digraph.as_digraph(distances)
     if graph is None:
@@ -89,7 +92,7 @@ def _instance(distances: Any, closure: bool, memory: int) -> tuple[Array, Array,
             return matrix, np.arange(len(matrix)), range(len(matrix)), False
         tails, heads = np.nonzero(np.isfinite(matrix))
         graph = _digraph.Digraph(range(len(matrix)), tails, heads, matrix[tails, heads])
-    places, matrix = _digraph.closure(graph, memory)
+    places, matrix = _digraph.closure(graph, memory, monitor)
     return matrix, places, graph.nodes, True
 
 
@@ -101,6 +104,7 @@ def _solved(
     iterations: int | None,
     deadline: Deadline,
     rng: np.random.Generator,
+    monitor: Monitor,
 ) -> tuple[Array, bool, int, Guarantee]:
     """The picks, whether they are proved optimal, the work, and the guarantee that a metric would give."""
     picks, work = _max_min_search.farthest_first(shorter, k), 0
@@ -113,19 +117,21 @@ def _solved(
     searching = algorithm in ("auto", "exact")
     if searching:
         picks, optimal, work = _max_min_search.prove(
-            shorter, picks, iterations or _max_min_search.CLIQUE_WORK, deadline, rng
+            shorter, picks, iterations or _max_min_search.CLIQUE_WORK, deadline, rng, monitor
         )
         if optimal or deadline.passed:
             return picks, optimal, work, _greedy_guarantee(matrix)
-    solver = BallAntichain(matrix, shorter, k, iterations or DEFAULT_WORK, deadline)
-    guarantee = Guarantee(1 / (6 * k), "the ball-and-antichain method")
-    if algorithm == "antichain":
-        solver.naive()
-        guarantee = Guarantee(1 / (len(matrix) - k + 1), "the maximum antichain method")
-    elif algorithm in ("bac", "bcr"):
-        solver.bac(refine=algorithm == "bcr")
-    else:
-        solver.bcf()
+    budget = iterations or DEFAULT_WORK
+    with monitor.task("Balls and antichains", budget if algorithm in ("bac", "bcr") else None) as advance:
+        solver = BallAntichain(matrix, shorter, k, budget, deadline, advance)
+        guarantee = Guarantee(1 / (6 * k), "the ball-and-antichain method")
+        if algorithm == "antichain":
+            solver.naive()
+            guarantee = Guarantee(1 / (len(matrix) - k + 1), "the maximum antichain method")
+        elif algorithm in ("bac", "bcr"):
+            solver.bac(refine=algorithm == "bcr")
+        else:
+            solver.bcf()
     if not searching or solver.value > _max_min_search.diversity(shorter, picks):
         picks = solver.best
     return (

@@ -7,6 +7,7 @@ import numpy as np
 from gist_select import _checks
 from gist_select._device import exact_math
 from gist_select._errors import InputError
+from gist_select._progress import Monitor
 from gist_select._result import OPTIMAL, Guarantee, SearchDetails, Selection
 from gist_select.api._inputs import Points, as_utility
 from gist_select.solvers._densest import DEFAULT_SUBSETS, Scheme, Subgraph, densest
@@ -22,6 +23,7 @@ def densest_subgraph(
     iterations: int | None = None,
     time_limit: float | None = None,
     seed: int = 0,
+    progress: bool = False,
 ) -> Selection:
     """Pick `k` nodes with the largest mean edge weight between them, by the scheme of Abboud et al.
 
@@ -43,6 +45,7 @@ def densest_subgraph(
         iterations=iterations,
         time_limit=time_limit,
         seed=seed,
+        progress=progress,
     )
 
 
@@ -58,6 +61,7 @@ def submodular_densest_subgraph(
     iterations: int | None = None,
     time_limit: float | None = None,
     seed: int = 0,
+    progress: bool = False,
 ) -> Selection:
     """Maximise `utility + mean edge weight`. The other arguments are those of `densest_subgraph`."""
     pool = Points(weights, "weights", "precomputed", "cpu", None)
@@ -75,7 +79,7 @@ def submodular_densest_subgraph(
         required,
         None if utility is None else function.value,
     )
-    nodes, exact, work = densest(graph, scheme, budget, deadline, rng)
+    nodes, exact, work = densest(graph, scheme, budget, deadline, rng, Monitor(progress))
     worth, density = function.value(nodes), graph.density(nodes)
     guarantee = OPTIMAL if exact else Guarantee(None, "the scheme ran with cheaper constants than its proof needs")
     details = SearchDetails("qptas", exact, worth + density if exact else None, work)

@@ -7,6 +7,7 @@ import numpy as np
 
 from gist_select import _checks
 from gist_select._errors import InputError
+from gist_select._progress import Monitor
 from gist_select._result import DiverseSets, Guarantee
 from gist_select._typing import Array
 from gist_select.constraints._families import IndependentSets
@@ -36,6 +37,7 @@ def diverse_sets(
     iterations: int | None = None,
     time_limit: float | None = None,
     seed: int = 0,
+    progress: bool = False,
 ) -> DiverseSets:
     """Pick `k` sets of a family so that the smallest weighted Hamming distance between two is large.
 
@@ -64,19 +66,16 @@ def diverse_sets(
     elements = list(family.elements)
     ratio = _checks.number(getattr(family, "ratio", 1.0), "family.ratio", 1e-9, 1)
     values = _weights(weights, elements, isinstance(family, _Listed))
-    search = Search(
-        _oracle(family, elements),
-        values,
-        DEFAULT_ROUNDS if iterations is None else _checks.integer(iterations, "iterations", 1),
-        values.max(initial=0) / 100 if delta is None else _checks.number(delta, "delta"),
-        _checks.deadline(time_limit),
-        _checks.generator(seed),
-    )
-    if isinstance(family, _Listed) and algorithm == "auto":
-        search.seen = {mask.tobytes(): mask for mask in family.members.toarray()}
-    sets, steps = search.grow(k, algorithm == "draw")
-    if algorithm == "auto" and k > 1 and len(search.seen) > k:
-        sets = search.polish(sets)
+    rounds = DEFAULT_ROUNDS if iterations is None else _checks.integer(iterations, "iterations", 1)
+    delta = values.max(initial=0) / 100 if delta is None else _checks.number(delta, "delta")
+    deadline, rng = _checks.deadline(time_limit), _checks.generator(seed)
+    with Monitor(progress).task("Oracle calls", rounds * (k + 1 if algorithm == "auto" else k - 1) + 1) as advance:
+        search = Search(_oracle(family, elements), values, rounds, delta, deadline, rng, advance)
+        if isinstance(family, _Listed) and algorithm == "auto":
+            search.seen = {mask.tobytes(): mask for mask in family.members.toarray()}
+        sets, steps = search.grow(k, algorithm == "draw")
+        if algorithm == "auto" and k > 1 and len(search.seen) > k:
+            sets = search.polish(sets)
     spread = diversity(search.distances(sets, sets), np.arange(k))
     # Whatever the earlier sets, some set of the family is half the optimum away from them all.
     bound = min([float(values.sum()), *(2 * step.ceiling / ratio for step in steps)]) if k > 1 else 0.0

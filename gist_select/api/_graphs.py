@@ -42,11 +42,13 @@ def knn_graph(
     """
     pool = Points(points, "points", _checks.choice(metric, "metric", ("euclidean", "cosine")), device, memory, engine)
     degree, backend = _checks.integer(degree, "degree", 1), _checks.choice(backend, "backend", BACKENDS)
-    space = embedding_space(pool.space(), "knn_graph")
-    fingerprint = "" if cache is None else space.fingerprint()
+    monitor = Monitor(progress)
+    with monitor.task("Preparing"):
+        space = embedding_space(pool.space(), "knn_graph")
+        fingerprint = "" if cache is None else space.fingerprint()
 
     def build() -> NeighborGraph:
-        return build_graph(space, degree, backend, pool.engine._proposer(space), Monitor(progress), fingerprint)
+        return build_graph(space, degree, backend, pool.engine._proposer(space), monitor, fingerprint)
 
     if cache is None:
         return build()

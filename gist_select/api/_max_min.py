@@ -61,12 +61,13 @@ def max_min(
         require_reach(pool.size - len(budget.preselected), budget.k, MOST_SUBSETS_LOG10, "'tabu'")
     iterations = None if iterations is None else _checks.integer(iterations, "iterations", 1)
     deadline, rng, monitor = _checks.deadline(time_limit), _checks.generator(seed), Monitor(progress)
-    space, embeddings = pool.space(), true_space(pool, verify)
-    matrix = None if algorithm == "greedy" else space.full_matrix(f"algorithm={algorithm!r}")
+    with monitor.task("Preparing"):
+        space, embeddings = pool.space(), true_space(pool, verify)
+        matrix = None if algorithm == "greedy" else space.full_matrix(f"algorithm={algorithm!r}")
     picks, minimum = farthest_first(space, budget, monitor, start=start)
     guarantee, details = farthest_first_guarantee(space, budget, start), SearchDetails(algorithm)
     if matrix is not None and minimum < np.inf:
-        picks, details = _searched(algorithm, matrix, budget, picks, iterations, deadline, rng)
+        picks, details = _searched(algorithm, matrix, budget, picks, iterations, deadline, rng, monitor)
         minimum = min_distance(space, picks, budget.preselected, monitor)
         guarantee = OPTIMAL if details.optimal and space.route == "exact" else guarantee
     exact = space.route == "exact" and (minimum < np.inf or space.diameter().exact)
@@ -91,6 +92,7 @@ def _searched(
     iterations: int | None,
     deadline: Deadline,
     rng: np.random.Generator,
+    monitor: Monitor,
 ) -> tuple[Array, SearchDetails]:
     rows = np.flatnonzero(budget.open_rows())
     # A pair is worth no more than either row's distance to the preselected rows.
@@ -102,10 +104,10 @@ def _searched(
     places, optimal = np.searchsorted(rows, picks), False
     if algorithm == "tabu":
         iterations = iterations or _max_min_search.default_iterations(len(rows), budget.k)
-        places, done = _max_min_search.tabu(matrix, places, iterations, deadline, rng)
+        places, done = _max_min_search.tabu(matrix, places, iterations, deadline, rng, monitor)
     else:
         places, optimal, done = _max_min_search.prove(
-            matrix, places, iterations or _max_min_search.CLIQUE_WORK, deadline, rng
+            matrix, places, iterations or _max_min_search.CLIQUE_WORK, deadline, rng, monitor
         )
     value = _max_min_search.diversity(matrix, places)
     bound = value if optimal else _max_min_search.upper_bound(matrix, budget.k)

@@ -1,5 +1,6 @@
 """`dcg_rank`: order elements so that every set gets its required number of them early."""
 
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -9,6 +10,7 @@ from gist_select import _checks
 from gist_select._checks import NO_ROWS
 from gist_select._device import DEFAULT_MEMORY
 from gist_select._errors import BudgetError, InputError
+from gist_select._progress import Monitor
 from gist_select._result import OPTIMAL, Guarantee, Ranking
 from gist_select._typing import Array
 from gist_select.solvers import _dcg, _dcg_ptas
@@ -30,6 +32,7 @@ def dcg_rank(
     iterations: int | None = None,
     time_limit: float | None = None,
     seed: int = 0,
+    progress: bool = False,
 ) -> Ranking:
     """Maximise the sum over sets of `1 / log2(1 + the place where the set's requirement is met)`.
 
@@ -46,21 +49,27 @@ def dcg_rank(
     _checks.choice(algorithm, "algorithm", ("auto", "greedy", "exact", "ptas"))
     prefix, gamma = _checks.integer(prefix, "prefix"), _checks.number(gamma, "gamma", 0, 1, strict=True)
     iterations = None if iterations is None else _checks.integer(iterations, "iterations", 1)
-    deadline, rng = _checks.deadline(time_limit), _checks.generator(seed)
+    deadline, rng, monitor = _checks.deadline(time_limit), _checks.generator(seed), Monitor(progress)
     whole = _instance(sets, requirements, n)
     instance = whole.reduced()
     _require_reach(instance, algorithm)
     bound, lp_bound = instance.optimistic(instance.needs, np.ones(len(instance.members), bool), 0), None
     if algorithm == "ptas":
-        order, lp_bound, _ = _dcg_ptas.ptas(instance, prefix, gamma, iterations or PREFIXES, deadline, rng)
+        most = iterations or PREFIXES
+        prefixes = min(100 * most, math.perm(len(instance.members), min(prefix, instance.horizon)))
+        with monitor.task("Prefixes", prefixes) as advance:
+            order, lp_bound, _ = _dcg_ptas.ptas(instance, prefix, gamma, most, deadline, rng, advance)
     else:
-        order = _dcg.greedy(instance, NO_ROWS)
+        with monitor.task("Ranking"):
+            order = _dcg.greedy(instance, NO_ROWS)
     if algorithm in ("auto", "exact"):
-        order = _dcg.polished(instance, order, iterations if algorithm == "auto" else None, deadline, rng)
+        order = _dcg.polished(instance, order, iterations if algorithm == "auto" else None, deadline, rng, monitor)
         nodes = min(AUTO_NODES, 10**8 // instance.members.size) if algorithm == "auto" else iterations or EXACT_NODES
-        order, bound = _dcg.search(instance, order, nodes, deadline)
+        with monitor.task("Exact search", nodes) as advance:
+            order, bound = _dcg.search(instance, order, nodes, deadline, advance)
         if algorithm == "auto" and _dcg_ptas.variables(instance) <= AUTO_VARIABLES:
-            relaxation = _dcg_ptas.relax(instance, 0, deadline)
+            with monitor.task("Bounding"):
+                relaxation = _dcg_ptas.relax(instance, 0, deadline)
             lp_bound = relaxation.bound if relaxation else None
     order = whole.completed(whole.useful[order])
     value = whole.value(order)

@@ -21,6 +21,7 @@ RECALL_ROWS = 320
 SPARE = 8  # Proposals beyond the degree, so that rounding at the edge seldom matters.
 EXACT_WORK = 1e12  # rows^2 x dimensions up to which `auto` is exact on a CPU; 200 times that for each GPU.
 ROWS_AT_ONCE = 2**17
+EXACT_STEPS, LEAST_EXACT_ROWS = 100, 4096  # Each step of an exact search reads all rows, which fewer would not repay.
 
 
 class Proposer(Protocol):
@@ -55,10 +56,13 @@ def build_graph(
     if backend == "auto":
         affordable = space.size**2 * space.dimensions <= EXACT_WORK * max(1, 200 * len(faiss_gpus(space.device)))
         backend = "torch" if not has_faiss() else "exact" if affordable else "approximate"
-    effort = _sufficient_effort(space, degree, proposer) if backend == "approximate" and degree else None
+    with monitor.task("Building the index"):
+        effort = _sufficient_effort(space, degree, proposer) if backend == "approximate" and degree else None
     if backend == "approximate" and effort is None:
         log.info("No approximate index reaches a recall of %.2f on these rows: building the exact graph", WANTED_RECALL)
         backend = "exact"
+    if effort is None and space.device.type == "cpu":  # Slow enough that the bar should move in between.
+        at_once = min(at_once, max(LEAST_EXACT_ROWS, space.size // EXACT_STEPS))
     indices, distances = np.empty((space.size, degree), np.int64), np.empty((space.size, degree))
     with monitor.task("Neighbours", space.size) as advance:
         for span in spans(space.size if degree else 0, at_once):

@@ -18,6 +18,7 @@ from gist_select.spaces._source import spans
 GPU_LIMIT = 2048  # FAISS's largest k and nprobe on a GPU.
 PROJECTED_WIDTH = 256
 QUERIES = 8192
+WORK_PER_CALL, LEAST_QUERIES = 2 * 10**10, 512  # On a CPU: FAISS hears Ctrl-C only every 4,096 queries.
 FLOAT16_NORM = 2**14
 
 
@@ -88,6 +89,8 @@ def faiss_exact(queries: EmbeddingSpace, rows: Array, space: EmbeddingSpace, cou
         index = placed_index(_faiss().IndexFlatL2(space.dimensions), faiss_gpus(space.device), count)
         index.add(np.ascontiguousarray(to_host(space.vectors(part))))
         step = min(QUERIES, 4 * queries.rows_per_fetch)
+        if not faiss_gpus(space.device):
+            step = min(step, max(LEAST_QUERIES, WORK_PER_CALL // (index.ntotal * space.dimensions)))
         found = [_search(index, queries.vectors(rows[span]), count) for span in spans(len(rows), step)]
         best = best.merged(Proposals.stacked(found).shifted(part.start), count)
     return best

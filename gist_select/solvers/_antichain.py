@@ -5,6 +5,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from gist_select._typing import Array, compiled
+from gist_select.solvers._digraph import source_batches
 
 
 @compiled
@@ -81,9 +82,14 @@ def chordless_cycle(adjacent: Array, start: int) -> Array:
 
 def long_shortest_path(dag: sparse.csr_array, most: int) -> Array:
     """A shortest path of `most` nodes, or the longest that there is."""
-    steps, predecessors = csgraph.shortest_path(dag, "D", unweighted=True, return_predecessors=True)
-    start, end = np.unravel_index(np.where(np.isfinite(steps), steps, 0).argmax(), steps.shape)
-    return np.array(_path(predecessors[start], int(end))[:most])
+    longest: list[int] = []
+    for sources in source_batches(dag):
+        steps, predecessors = csgraph.shortest_path(
+            dag, "D", unweighted=True, indices=sources, return_predecessors=True
+        )
+        start, end = np.unravel_index(np.where(np.isfinite(steps), steps, -1).argmax(), steps.shape)
+        longest = max(longest, _path(predecessors[start], int(end)), key=len)
+    return np.array(longest[:most])
 
 
 def independent_nodes(adjacent: Array, k: int) -> Array:

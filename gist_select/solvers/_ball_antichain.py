@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from gist_select._progress import Deadline
+from gist_select._progress import Advance, Deadline
 from gist_select._typing import Array, compiled
 from gist_select.solvers._antichain import condensation, independent_nodes, maximum_antichain
 from gist_select.solvers._max_min_search import diversity, farthest_first, upper_bound
@@ -44,12 +44,14 @@ def _last_true(low: int, high: int, test: Callable[[int], bool]) -> int:
 class BallAntichain:
     """Keeps the most diverse set that any extraction gave. `shorter` is the smaller of the two directions."""
 
-    def __init__(self, distances: Array, shorter: Array, k: int, budget: int, deadline: Deadline) -> None:
+    def __init__(
+        self, distances: Array, shorter: Array, k: int, budget: int, deadline: Deadline, advance: Advance
+    ) -> None:
         self.distances, self.shorter, self.k, self.budget, self.deadline = (distances, shorter, k, budget, deadline)
         self.radii = np.unique(distances)[1:]
         self.start = int(shorter.max(1).argmax())
         self.best, self.value, self.work = np.arange(k), diversity(shorter, np.arange(k)), 0
-        self.complete = True
+        self.complete, self.advance = True, advance
 
     @cached_property
     def longer(self) -> Array:
@@ -64,6 +66,7 @@ class BallAntichain:
         return True
 
     def _stopped(self) -> bool:
+        self.advance(self.work)
         self.complete &= not self.deadline.passed
         return not self.complete
 

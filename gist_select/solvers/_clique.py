@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gist_select._progress import Deadline
+from gist_select._progress import Advance, Deadline
 from gist_select._typing import Array, compiled
 
 _SEARCHING, _FOUND, _EXHAUSTED = 0, 1, 2
@@ -74,11 +74,17 @@ def _advance(
     return _SEARCHING, depth, work
 
 
-def find_clique(adjacent: Array, k: int, budget: int, deadline: Deadline) -> tuple[Array | None, bool, int]:
-    """A clique or None, whether that answer is final, and the work spent. The diagonal must be false."""
+def find_clique(
+    adjacent: Array, k: int, budget: int, deadline: Deadline, before: int = 0, advance: Advance = lambda done: None
+) -> tuple[Array | None, bool, int]:
+    """A clique or None, whether that answer is final, and the work spent, with that from `before`.
+
+    The diagonal must be false.
+    """
+    budget -= before
     nodes = _core_order(adjacent, k - 1)
     if len(nodes) < k:
-        return None, True, adjacent.size
+        return None, True, before + adjacent.size
 
     def bits(flags: Array) -> Array:
         return np.packbits(np.pad(flags, ((0, 0), (0, -len(nodes) % 64))), axis=1, bitorder="little").view("<u8")
@@ -91,5 +97,6 @@ def find_clique(adjacent: Array, k: int, budget: int, deadline: Deadline) -> tup
     while status == _SEARCHING and work < budget and not deadline.passed:
         status, depth, spent = _advance(neighbours, candidates, branches, counts, depth, min(budget, _WORK_PER_CALL))
         work += spent
+        advance(before + work)
     clique = nodes[branches[np.arange(k), counts]] if status == _FOUND else None
-    return clique, status != _SEARCHING, work + adjacent.size
+    return clique, status != _SEARCHING, before + work + adjacent.size

@@ -8,8 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
-from gist_select._progress import Deadline
+from gist_select._progress import SILENT, Advance, Deadline, Monitor
 from gist_select._typing import Array, compiled
+
+_WORK_PER_CALL = 2e7  # Entries that the compiled loop reads between two chances for Ctrl-C.
 
 
 def worth(places: Array) -> Array:
@@ -107,16 +109,22 @@ def _anneal(
     sets: Array,
     needs: Array,
     order: Array,
+    best: Array,
     worths: Array,
+    first: int,
+    last: int,
     moves: int,
     heat: float,
     rng: np.random.Generator,
-) -> Array:
-    """Swap or shift elements into the places that count, accepting losses that shrink to nothing."""
+) -> None:
+    """Swap or shift elements into the places that count, accepting losses that shrink to nothing.
+
+    Makes the moves from `first` to `last` of a round of `moves`, and updates `order` and `best` in place.
+    """
     lacking = needs.copy()
+    best_value = _evaluate(starts, sets, needs, best, worths, lacking)[0]
     value, used = _evaluate(starts, sets, needs, order, worths, lacking)
-    best, best_value = order.copy(), value
-    for move in range(moves):
+    for move in range(first, last):
         target = int(rng.random() * used)
         source = int(rng.random() * (used if move % 4 < 2 else len(order)))
         _move(order, source, target, move % 2 == 0)
@@ -127,11 +135,15 @@ def _anneal(
                 best[:], best_value = order, value
         else:
             _move(order, target, source, move % 2 == 0)
-    return best
 
 
 def polished(
-    instance: Instance, order: Array, moves: int | None, deadline: Deadline, rng: np.random.Generator
+    instance: Instance,
+    order: Array,
+    moves: int | None,
+    deadline: Deadline,
+    rng: np.random.Generator,
+    monitor: Monitor = SILENT,
 ) -> Array:
     """Local search in a few rounds, each from the best order so far. Never returns a worse one."""
     elements, sets = np.nonzero(instance.members)
@@ -139,21 +151,29 @@ def polished(
     cost = len(order) / 8 + len(instance.needs) + len(sets) * instance.horizon / len(order)
     moves = moves or int(min(400 * len(order) * instance.horizon, 5e8 / cost))
     worths = worth(np.arange(1, len(order) + 1))
-    for heat in (0.3, 0.1, 0.03, 0.01, 0.1, 0.03, 0.003, 0.0):
-        if not deadline.passed:
-            order = _anneal(
-                starts, np.ascontiguousarray(sets), instance.needs, order.copy(), worths, moves // 8 + 1, heat, rng
-            )
-    return order
+    sets, best = np.ascontiguousarray(sets), order.copy()
+    per_round, per_call = moves // 8 + 1, max(1, int(_WORK_PER_CALL / cost))
+    with monitor.task("Local search", 8 * per_round) as advance:
+        for number, heat in enumerate((0.3, 0.1, 0.03, 0.01, 0.1, 0.03, 0.003, 0.0)):
+            order = best.copy()
+            for first in range(0, per_round, per_call):
+                if deadline.passed:
+                    return best
+                last = min(per_round, first + per_call)
+                _anneal(starts, sets, instance.needs, order, best, worths, first, last, per_round, heat, rng)
+                advance(number * per_round + last)
+    return best
 
 
-def search(instance: Instance, start: Array, nodes: int, deadline: Deadline) -> tuple[Array, float]:
+def search(instance: Instance, start: Array, nodes: int, deadline: Deadline, advance: Advance) -> tuple[Array, float]:
     """Branch and bound over prefixes. Returns the best order and a bound, which is its value if the search ended."""
     members, best, best_value = instance.members, start, instance.value(start)
     everyone = np.ones(len(members), bool)
     stack = [(instance.optimistic(instance.needs, everyone, 0), 0.0, list[int]())]
     reached: dict[tuple[int, bytes], float] = {}
-    while stack and nodes > 0 and not deadline.passed:
+    visited = 0
+    while stack and visited < nodes and not deadline.passed:
+        advance(visited)
         bound, value, prefix = stack.pop()
         if bound <= best_value + 1e-12:
             continue
@@ -161,7 +181,7 @@ def search(instance: Instance, start: Array, nodes: int, deadline: Deadline) -> 
         free[prefix] = False
         children = []
         for element in _distinct_moves(members, lacking, free):
-            nodes -= 1
+            visited += 1
             after, order = np.maximum(lacking - members[element], 0), [*prefix, element]
             gained = value + float(((lacking > 0) & (after == 0)).sum() / np.log2(len(order) + 1))
             free[element] = False

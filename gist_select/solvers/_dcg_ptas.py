@@ -1,19 +1,26 @@
 """The PTAS for DCG (Abboud et al.): enumerate a prefix, solve the knapsack-cover LP, and round it."""
 
 import itertools
+import pickle
+import subprocess
+import sys
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from gist_select._progress import Deadline
+from gist_select._progress import Advance, Deadline
 from gist_select._typing import Array
 from gist_select.solvers._dcg import Instance, worth
 
 MOST_VARIABLES = 60_000
 CUT_ROUNDS = 50
 DRAWS = 32
+QUICK_VARIABLES = 5000  # A linear program of this size takes a moment; the largest take minutes.
+_RUN_PICKLED = "import pickle, sys; pickle.dump(pickle.load(sys.stdin.buffer)(), sys.stdout.buffer)"
 
 
 @dataclass(frozen=True)
@@ -50,7 +57,10 @@ def relax(instance: Instance, placed: int, deadline: Deadline) -> Relaxation | N
     for _ in range(CUT_ROUNDS):
         rows = sparse.vstack([growing, _cut_rows(cuts, ranked, covered, size)])
         options = {"time_limit": deadline.remaining} if deadline.remaining < np.inf else {}
-        solved = linprog(costs, rows, np.zeros(rows.shape[0]), filled, np.arange(1, times + 1), (0, 1), options=options)
+        solve = partial(
+            linprog, costs, rows, np.zeros(rows.shape[0]), filled, np.arange(1, times + 1), (0, 1), options=options
+        )
+        solved = solve() if size <= QUICK_VARIABLES else _in_own_process(solve)
         if solved.status != 0:
             break
         result = Relaxation(-solved.fun, solved.x[ranked], solved.x[covered], len(cuts) - initial)
@@ -59,6 +69,13 @@ def relax(instance: Instance, placed: int, deadline: Deadline) -> Relaxation | N
             break
         cuts += violated
     return result
+
+
+def _in_own_process(call: partial[Any]) -> Any:
+    """SciPy's solver hears no Ctrl-C and cannot be cancelled, but a process can be ended."""
+    done = subprocess.run([sys.executable, "-P", "-c", _RUN_PICKLED], input=pickle.dumps(call), capture_output=True)
+    # Where that Python cannot do it, this one does, or raises the real error.
+    return pickle.loads(done.stdout) if done.returncode == 0 else call()
 
 
 Cut = tuple[int, int, Array, int]
@@ -107,6 +124,7 @@ def ptas(
     most_prefixes: int,
     deadline: Deadline,
     rng: np.random.Generator,
+    advance: Advance,
 ) -> tuple[Array, float | None, bool]:
     """The best order, the largest LP bound over the prefixes if all were solved, and whether enumeration decided."""
     best = instance.completed(np.empty(0, np.int64))
@@ -115,6 +133,7 @@ def ptas(
     by_size = np.argsort(-instance.members.sum(1), kind="stable").tolist()
     solved: dict[frozenset[int], tuple[Array, Relaxation | None]] = {}
     for count, first in enumerate(itertools.permutations(by_size, min(prefix_length, instance.horizon))):
+        advance(count)
         prefix = np.array(first, np.int64)
         lacking = instance.needs - instance.members[prefix].sum(0)
         orders, ahead = [prefix], 0.0

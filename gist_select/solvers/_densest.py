@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gist_select import _checks
-from gist_select._progress import Deadline
+from gist_select._progress import SILENT, Advance, Deadline, Monitor
 from gist_select._typing import Array
 
 DEFAULT_SUBSETS = 2_000_000
@@ -69,14 +69,21 @@ class Subgraph:
 
 
 def densest(
-    graph: Subgraph, scheme: Scheme, budget: int, deadline: Deadline, rng: np.random.Generator
+    graph: Subgraph,
+    scheme: Scheme,
+    budget: int,
+    deadline: Deadline,
+    rng: np.random.Generator,
+    monitor: Monitor = SILENT,
 ) -> tuple[Array, bool, int]:
     """The nodes, whether they are provably the best, and the work spent."""
     if graph.missing in (0, len(graph.free)) or (scheme.parts is None and graph.enumeration_cost <= budget):
-        return (*_enumerated(graph, deadline), graph.enumeration_cost)
+        with monitor.task("Subsets", math.comb(len(graph.free), graph.missing)) as advance:
+            return (*_enumerated(graph, deadline, advance), graph.enumeration_cost)
     parts = min(graph.missing, scheme.parts or _fewest_parts(len(graph.free), graph.missing))
     tolerance = DEFAULT_TOLERANCE if scheme.tolerance is None else scheme.tolerance
-    nodes, work = _by_parts(graph, parts, tolerance, budget, deadline, rng)
+    with monitor.task("Subsets", budget) as advance:
+        nodes, work = _by_parts(graph, parts, tolerance, budget, deadline, rng, advance)
     return nodes, False, work
 
 
@@ -94,8 +101,8 @@ def _batches(nodes: Array, size: int, batch: int) -> Iterator[Array]:
         yield np.array(chunk, np.int64).reshape(len(chunk), size)
 
 
-def _enumerated(graph: Subgraph, deadline: Deadline) -> tuple[Array, bool]:
-    best, best_value = graph.required, -np.inf
+def _enumerated(graph: Subgraph, deadline: Deadline, advance: Advance) -> tuple[Array, bool]:
+    best, best_value, done = graph.required, -np.inf, 0
     for subsets in _batches(graph.free, graph.missing, max(1, 2**20 // graph.k**2)):
         if best_value > -np.inf and deadline.passed:
             return best, False
@@ -105,11 +112,18 @@ def _enumerated(graph: Subgraph, deadline: Deadline) -> tuple[Array, bool]:
             values += [graph.extra(nodes) for nodes in sets]
         if values.max() > best_value:
             best, best_value = sets[values.argmax()], values.max()
+        advance(done := done + len(subsets))
     return best, True
 
 
 def _by_parts(
-    graph: Subgraph, parts: int, tolerance: float, budget: int, deadline: Deadline, rng: np.random.Generator
+    graph: Subgraph,
+    parts: int,
+    tolerance: float,
+    budget: int,
+    deadline: Deadline,
+    rng: np.random.Generator,
+    advance: Advance,
 ) -> tuple[Array, int]:
     """Draw partitions until the budget is spent: each is a fresh chance to cut the optimum evenly."""
     best = _fitted(graph, graph.required)
@@ -122,6 +136,7 @@ def _by_parts(
         for guess in _guesses(graph, listed, rng):
             union, spent = _combined(graph, listed, profiles, guess, tolerance)
             nodes, work = _fitted(graph, union), work + spent
+            advance(work)
             if (value := graph.value(nodes)) > best_value:
                 best, best_value = nodes, value
             if work >= budget or deadline.passed:

@@ -11,7 +11,11 @@ from scipy.sparse import csgraph
 from gist_select import _checks
 from gist_select._device import require_memory
 from gist_select._errors import InputError
+from gist_select._progress import Monitor
 from gist_select._typing import Array
+from gist_select.spaces._source import spans
+
+ARCS_PER_CALL = 10**7  # SciPy hears no Ctrl-C, so one call of it gets only so many arcs to relax.
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +55,13 @@ def as_digraph(data: Any) -> Digraph | None:
     return data if isinstance(data, Digraph) else None
 
 
-def closure(graph: Digraph, memory: int) -> tuple[Array, Array]:
+def source_batches(arcs: sparse.csr_array) -> list[Array]:
+    """All nodes, in batches whose shortest paths take a moment each."""
+    nodes = np.arange(arcs.shape[0])
+    return [nodes[span] for span in spans(len(nodes), max(8, ARCS_PER_CALL // (arcs.nnz + 10 * len(nodes))))]
+
+
+def closure(graph: Digraph, memory: int, monitor: Monitor) -> tuple[Array, Array]:
     """The nodes of the largest strongly connected component, and the shortest paths between them."""
     size, weights = len(graph.nodes), _checks.vector(graph.weights, "edge weights")
     keys = np.asarray(graph.tails, np.int64) * size + graph.heads
@@ -66,4 +76,9 @@ def closure(graph: Digraph, memory: int) -> tuple[Array, Array]:
     sizes = np.bincount(components)
     nodes = np.flatnonzero(components == components[sizes[components].argmax()])
     require_memory(24 * len(nodes) ** 2, memory, f"the shortest paths of {len(nodes):,} nodes")
-    return nodes, csgraph.dijkstra(arcs[nodes][:, nodes])
+    arcs, distances = arcs[nodes][:, nodes], np.empty((len(nodes), len(nodes)))
+    with monitor.task("Shortest paths", len(nodes)) as advance:
+        for sources in source_batches(arcs):
+            distances[sources] = csgraph.dijkstra(arcs, indices=sources)
+            advance(int(sources[-1]) + 1)
+    return nodes, distances

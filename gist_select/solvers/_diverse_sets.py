@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gist_select._progress import Deadline
+from gist_select._progress import Advance, Deadline
 from gist_select._typing import Array
 from gist_select.solvers import _max_min_search
 
@@ -37,11 +37,13 @@ class Search:
     delta: float
     deadline: Deadline
     rng: np.random.Generator
+    advance: Advance
     calls: int = 0
     seen: dict[bytes, Array] = field(default_factory=dict)
 
     def ask(self, values: Array) -> Array:
         self.calls += 1
+        self.advance(self.calls)
         mask = self.oracle(values)
         self.seen.setdefault(mask.tobytes(), mask)
         return mask

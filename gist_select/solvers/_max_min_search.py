@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gist_select._progress import Deadline
+from gist_select._progress import SILENT, Deadline, Monitor
 from gist_select._typing import Array, compiled
 from gist_select.solvers._clique import find_clique
 
@@ -72,29 +72,38 @@ def _clear_conflicts(
 
 
 def tabu(
-    distances: Array, start: Array, iterations: int, deadline: Deadline, rng: np.random.Generator
+    distances: Array,
+    start: Array,
+    iterations: int,
+    deadline: Deadline,
+    rng: np.random.Generator,
+    monitor: Monitor = SILENT,
 ) -> tuple[Array, int]:
     """Ask again and again for a set that is strictly more diverse than the best one."""
     best, picks, done = start, start.copy(), 0
-    while done < iterations and 1 < len(start) < len(distances) and not deadline.passed:
-        steps = min(iterations - done, max(100, 10**7 // len(distances)))
-        cleared, spent = _clear_conflicts(distances, picks, diversity(distances, best), steps, rng)
-        done += spent + 1
-        if cleared:
-            best = picks.copy()
+    with monitor.task("Tabu search", iterations) as advance:
+        while done < iterations and 1 < len(start) < len(distances) and not deadline.passed:
+            advance(done)
+            steps = min(iterations - done, max(100, 10**7 // len(distances)))
+            cleared, spent = _clear_conflicts(distances, picks, diversity(distances, best), steps, rng)
+            done += spent + 1
+            if cleared:
+                best = picks.copy()
     return best, done
 
 
 def prove(
-    distances: Array, start: Array, work: int, deadline: Deadline, rng: np.random.Generator
+    distances: Array, start: Array, work: int, deadline: Deadline, rng: np.random.Generator, monitor: Monitor = SILENT
 ) -> tuple[Array, bool, int]:
     """Improve `start` until no clique of farther pairs exists. Returns the set, whether it is optimal, and the work."""
     best, spent, k = start, 0, len(start)
-    while k > 1:
-        best = tabu(distances, best, min(5000, default_iterations(len(distances), k)), deadline, rng)[0]
-        clique, final, cost = find_clique(distances > diversity(distances, best), k, work - spent, deadline)
-        spent += cost
-        if clique is None:
-            return best, final, spent
-        best = clique
+    with monitor.task("Exact search", work) as advance:
+        while k > 1:
+            best = tabu(distances, best, min(5000, default_iterations(len(distances), k)), deadline, rng)[0]
+            clique, final, spent = find_clique(
+                distances > diversity(distances, best), k, work, deadline, spent, advance
+            )
+            if clique is None:
+                return best, final, spent
+            best = clique
     return best, True, spent

@@ -7,7 +7,7 @@ import numpy as np
 
 from gist_select._device import require_memory
 from gist_select._errors import InputError
-from gist_select._progress import Deadline
+from gist_select._progress import SILENT, Deadline, Monitor
 from gist_select._typing import Array
 from gist_select.constraints._budget import Budget
 from gist_select.constraints._matroids import Matroid
@@ -26,6 +26,7 @@ class MaxSum:
     lam: float
     budget: Budget
     matroid: Matroid | None = None
+    monitor: Monitor = SILENT
 
     @cached_property
     def everyone(self) -> Array:
@@ -65,16 +66,18 @@ def best_pair(problem: MaxSum) -> Array:
     space, everyone = problem.space, problem.everyone
     open_, alone = problem.budget.open_rows(), problem.gains_after(everyone[:0])
     best, best_value = everyone[:0], -np.inf
-    for span in spans(space.size if problem.budget.k > 1 else 0, space.tile // space.size):
-        for row, distances in zip(everyone[span], space.matrix(everyone[span], everyone), strict=True):
-            if not open_[row] or not problem.allows([row]):
-                continue
-            values = alone[row] + problem.gains_after(everyone[row : row + 1]) + problem.lam * distances
-            better = np.flatnonzero((values > best_value) & open_ & (everyone > row))
-            for other in better[np.argsort(-values[better], kind="stable")]:
-                if problem.allows([row, other]):
-                    best, best_value = np.array([row, other]), values[other]
-                    break
+    with problem.monitor.task("Best pair", space.size) as advance:
+        for span in spans(space.size if problem.budget.k > 1 else 0, space.tile // space.size):
+            for row, distances in zip(everyone[span], space.matrix(everyone[span], everyone), strict=True):
+                advance(int(row))
+                if not open_[row] or not problem.allows([row]):
+                    continue
+                values = alone[row] + problem.gains_after(everyone[row : row + 1]) + problem.lam * distances
+                better = np.flatnonzero((values > best_value) & open_ & (everyone > row))
+                for other in better[np.argsort(-values[better], kind="stable")]:
+                    if problem.allows([row, other]):
+                        best, best_value = np.array([row, other]), values[other]
+                        break
     return best
 
 
@@ -87,15 +90,17 @@ def edge_greedy(problem: MaxSum) -> Array:
     partners = np.zeros(len(weights), np.int64)
     lengths = np.full(len(weights), np.inf)
     picks: list[int] = []
-    while len(picks) + 2 <= k:
-        row = int(lengths.argmax())
-        if lengths[row] < np.inf and shares[row] + shares[partners[row]] > -np.inf:
-            picks += [row, int(partners[row])]
-            shares[picks[-2:]] = lengths[picks[-2:]] = -np.inf
-        else:
-            edges = shares[row] + shares + problem.lam * distances[row]
-            edges[row] = -np.inf
-            partners[row], lengths[row] = edges.argmax(), edges.max()
+    with problem.monitor.task("Picking", k) as advance:
+        while len(picks) + 2 <= k:
+            advance(len(picks))
+            row = int(lengths.argmax())
+            if lengths[row] < np.inf and shares[row] + shares[partners[row]] > -np.inf:
+                picks += [row, int(partners[row])]
+                shares[picks[-2:]] = lengths[picks[-2:]] = -np.inf
+            else:
+                edges = shares[row] + shares + problem.lam * distances[row]
+                edges[row] = -np.inf
+                partners[row], lengths[row] = edges.argmax(), edges.max()
     if len(picks) < k:
         gains = weights + problem.lam * distances[picks].sum(0)
         picks.append(int(np.where(shares > -np.inf, gains, -np.inf).argmax()))
@@ -107,24 +112,26 @@ def local_search(problem: MaxSum, picks: Array, swaps: int, deadline: Deadline) 
     space, everyone, picks = problem.space, problem.everyone, picks.copy()
     require_memory(32 * len(picks) * space.size, space.memory, "local search")
     distances = problem.lam * space.matrix(picks, everyone)
-    for swap in range(swaps):
-        if deadline.passed:
-            return picks, swap, False
-        gains = distances.sum(0) - distances
-        for place in range(len(picks)):
-            gains[place] += problem.gains_after(np.delete(picks, place))
-        kept = gains[np.arange(len(picks)), picks]
-        gains -= kept[:, None]
-        gains[:, picks] = gains[:, problem.budget.preselected] = 0
-        if problem.budget.has_quota:
-            gains[problem.budget.classes[picks, None] != problem.budget.classes] = 0
-        better = np.flatnonzero(gains > 1e-10 * np.abs(kept).sum())
-        for move in better[np.argsort(-gains.flat[better], kind="stable")]:
-            place, row = divmod(int(move), space.size)
-            if problem.allows([*np.delete(picks, place), row]):
-                picks[place] = row
-                distances[place] = problem.lam * space.matrix(everyone[row : row + 1], everyone)[0]
-                break
-        else:
-            return picks, swap, True
+    with problem.monitor.task("Swaps", swaps) as advance:
+        for swap in range(swaps):
+            advance(swap)
+            if deadline.passed:
+                return picks, swap, False
+            gains = distances.sum(0) - distances
+            for place in range(len(picks)):
+                gains[place] += problem.gains_after(np.delete(picks, place))
+            kept = gains[np.arange(len(picks)), picks]
+            gains -= kept[:, None]
+            gains[:, picks] = gains[:, problem.budget.preselected] = 0
+            if problem.budget.has_quota:
+                gains[problem.budget.classes[picks, None] != problem.budget.classes] = 0
+            better = np.flatnonzero(gains > 1e-10 * np.abs(kept).sum())
+            for move in better[np.argsort(-gains.flat[better], kind="stable")]:
+                place, row = divmod(int(move), space.size)
+                if problem.allows([*np.delete(picks, place), row]):
+                    picks[place] = row
+                    distances[place] = problem.lam * space.matrix(everyone[row : row + 1], everyone)[0]
+                    break
+            else:
+                return picks, swap, True
     return picks, swaps, False

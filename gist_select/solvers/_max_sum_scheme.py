@@ -45,25 +45,28 @@ def ball_scheme(
     if problem.space.size > MOST_ROWS:
         raise BudgetError(f"algorithm='qptas' takes up to {MOST_ROWS:,} rows, not {problem.space.size:,}: use 'tabu'")
     distances, budget = problem.space.full_matrix("qptas"), budget or DEFAULT_SUBSETS
-    splits = balls(distances, problem.budget.k, eps)
+    with problem.monitor.task("Listing balls"):
+        splits = balls(distances, problem.budget.k, eps)
     best, best_value, work = None, -np.inf, 0
     by_the_proof = True
     solved: set[tuple[int, ...]] = set()
-    for ball in sorted(splits, key=lambda ball: (len(ball.ring), ball.far, ball.ring)):
-        if ball.far in solved:
-            continue  # The same subgraph was solved exactly with no row forced on it.
-        if work >= budget or deadline.passed:
-            return best, False, work
-        rows, graph = _subgraph(problem, distances, ball, splits[ball])
-        whole = scheme.parts is None and graph.enumeration_cost <= budget - work
-        share = budget - work if whole else max(LEAST_SHARE, budget // len(splits))
-        nodes, exact, spent = densest(graph, scheme, share, deadline, rng)
-        if exact and not ball.ring:
-            solved.add(ball.far)
-        picks = np.sort(np.concatenate([rows[nodes], np.array(ball.far, np.int64)]))
-        by_the_proof, work = by_the_proof and exact, work + spent
-        if (value := problem.value(picks)) > best_value:
-            best, best_value = picks, value
+    with problem.monitor.task("Subsets", budget) as advance:
+        for ball in sorted(splits, key=lambda ball: (len(ball.ring), ball.far, ball.ring)):
+            advance(work)
+            if ball.far in solved:
+                continue  # The same subgraph was solved exactly with no row forced on it.
+            if work >= budget or deadline.passed:
+                return best, False, work
+            rows, graph = _subgraph(problem, distances, ball, splits[ball])
+            whole = scheme.parts is None and graph.enumeration_cost <= budget - work
+            share = budget - work if whole else max(LEAST_SHARE, budget // len(splits))
+            nodes, exact, spent = densest(graph, scheme, share, deadline, rng)
+            if exact and not ball.ring:
+                solved.add(ball.far)
+            picks = np.sort(np.concatenate([rows[nodes], np.array(ball.far, np.int64)]))
+            by_the_proof, work = by_the_proof and exact, work + spent
+            if (value := problem.value(picks)) > best_value:
+                best, best_value = picks, value
     return best, by_the_proof, work
 
 

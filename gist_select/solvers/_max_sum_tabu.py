@@ -1,10 +1,14 @@
 """Iterated tabu search for max-sum diversification with a linear utility."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gist_select._progress import Deadline
 from gist_select._typing import Array, compiled
 from gist_select.solvers._max_sum_problem import MaxSum
+
+_WORK_PER_CALL = 5 * 10**7  # Rows that a compiled stretch looks at.
 
 
 def default_iterations(rows: int, k: int) -> int:
@@ -56,23 +60,40 @@ def _best_swap(
     return change, leaving, entering
 
 
+class _Walk(NamedTuple):
+    """All that a walk needs to go on, so that Ctrl-C can be heard between its compiled stretches."""
+
+    picks: Array
+    best: Array
+    values: Array  # Of `picks` and of `best`.
+    gains: Array
+    hidden: Array  # -inf for picks, and for rows that may not enter.
+    free_at: Array
+    resting: Array
+    resting_until: Array
+
+
 @compiled
-def _walk(
-    distances: Array, nearest: Array, spread: float, weights: Array, picks: Array, steps: int, rng: np.random.Generator
-) -> tuple[Array, float]:
-    """Make the best swap among rows that have not moved lately, `steps` times. Returns the best set passed."""
-    rows, k = len(weights), len(picks)
-    gains, hidden = (weights.copy(), np.zeros(rows))  # `hidden` is -inf for picks and for rows that may not enter.
-    value = 0.0
+def _begin(distances: Array, weights: Array, picks: Array) -> _Walk:
+    gains, hidden, value = weights.copy(), np.zeros(len(weights)), 0.0
     for pick in picks:
         value += gains[pick]
         gains += distances[pick]
         hidden[pick] = -np.inf
-    best, best_value = picks.copy(), value
-    stay, rest = min(12, (k + 1) // 2), min(24, (rows - k + 1) // 2)
-    free_at, resting, resting_until = np.zeros(k, np.int64), np.full(rest, -1), np.zeros(rest, np.int64)
+    rest = min(24, (len(weights) - len(picks) + 1) // 2)
+    free_at, resting, resting_until = np.zeros(len(picks), np.int64), np.full(rest, -1), np.zeros(rest, np.int64)
+    return _Walk(picks, picks.copy(), np.full(2, value), gains, hidden, free_at, resting, resting_until)
+
+
+@compiled
+def _go_on(
+    distances: Array, nearest: Array, spread: float, walk: _Walk, first: int, last: int, rng: np.random.Generator
+) -> None:
+    """At each step from `first` to `last`, make the best swap among rows that have not moved lately."""
+    picks, best, values, gains, hidden, free_at, resting, resting_until = walk
+    rows, stay, rest, value, best_value = len(gains), min(12, (len(picks) + 1) // 2), len(resting), values[0], values[1]
     entrants = np.empty(rows, np.int64)
-    for step in range(steps):
+    for step in range(first, last):
         for slot in range(rest):
             if resting[slot] >= 0 and resting_until[slot] <= step:
                 hidden[resting[slot]], resting[slot] = 0.0, -1
@@ -90,7 +111,7 @@ def _walk(
         resting[empty], resting_until[empty] = left, step + 1 + int(rest * (0.2 + 0.8 * draw))
         if value > best_value:
             best[:], best_value = picks, value
-    return best, best_value
+    values[0], values[1] = value, best_value
 
 
 def tabu(
@@ -103,20 +124,25 @@ def tabu(
     distances *= problem.lam
     nearest = distances.min(1, where=~np.eye(len(rows), dtype=bool), initial=distances.max())
     spread = float(distances.max() - nearest.min())
-    k, done, stale = len(start), 0, 0
+    k, done, stale, stretch = len(start), 0, 0, _WORK_PER_CALL // len(rows) + 1
     best = anchor = np.searchsorted(rows, start)
     picks, best_value, anchor_value = best.copy(), -np.inf, -np.inf
-    while done < iterations and k < len(rows) and not deadline.passed:
-        steps = min(iterations - done, max(200, 10 * len(rows)))
-        found, value = _walk(distances, nearest, spread, weights, picks, steps, rng)
-        done, stale = done + steps, stale + 1
-        if value > anchor_value + 1e-12 * abs(value):
-            anchor, anchor_value, stale = found, value, 0
-        if value > best_value:
-            best, best_value = found, value
-        shaken = min(len(rows) - k, k if stale > 10 else int(rng.integers(k // 5, k // 2 + 1)) + 1, k)
-        if stale > 10:
-            anchor_value = -np.inf
-        picks = rng.permutation(anchor)
-        picks[:shaken] = rng.choice(np.setdiff1d(np.arange(len(rows)), anchor), shaken, replace=False)
+    with problem.monitor.task("Tabu search", iterations) as advance:
+        while done < iterations and k < len(rows) and not deadline.passed:
+            steps = min(iterations - done, max(200, 10 * len(rows)))
+            walk = _begin(distances, weights, picks)
+            for first in range(0, steps, stretch):
+                advance(done + first)
+                _go_on(distances, nearest, spread, walk, first, min(steps, first + stretch), rng)
+            found, value = walk.best, walk.values[1]
+            done, stale = done + steps, stale + 1
+            if value > anchor_value + 1e-12 * abs(value):
+                anchor, anchor_value, stale = found, value, 0
+            if value > best_value:
+                best, best_value = found, value
+            shaken = min(len(rows) - k, k if stale > 10 else int(rng.integers(k // 5, k // 2 + 1)) + 1, k)
+            if stale > 10:
+                anchor_value = -np.inf
+            picks = rng.permutation(anchor)
+            picks[:shaken] = rng.choice(np.setdiff1d(np.arange(len(rows)), anchor), shaken, replace=False)
     return rows[np.sort(best)], done
