@@ -10,6 +10,7 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from gist_select.jobs._failures import USER_ERRORS, describe
+from gist_select.jobs._interrupts import never_lost
 
 _PATH_KEYS = re.compile(
     r"out|cache|job\.input|model\.weights|data\.(embeddings|scores|logits|labels|ids|preselected|images|test_images|root|\w+_key|id_column|delimiter|decimal)"
@@ -56,12 +57,15 @@ def main() -> None:
     sys.argv[1:] = [_literal(argument, sweeping) for argument in arguments]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hands errors to the lines below, instead of printing a traceback.
     try:
-        _app()
+        with never_lost():
+            _app()
     except KeyboardInterrupt:
-        print(
-            "gist-select: interrupted. With the same out=, the same command resumes from its checkpoint.",
-            file=sys.stderr,
+        kept = (
+            "Finished jobs keep their results"
+            if sweeping
+            else "With the same out=, a selection resumes from its checkpoint"
         )
+        print(f"gist-select: interrupted. {kept}.", file=sys.stderr)
         sys.exit(130)
     except (*USER_ERRORS, HydraException, OmegaConfBaseException) as error:
         sys.exit(f"gist-select: error: {_explained(error)}")

@@ -10,26 +10,14 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from gist_select import _checks
 from gist_select._atomic import write_text
 from gist_select._errors import InputError
-from gist_select._progress import log
-from gist_select.jobs import _folder, _solvers
+from gist_select._progress import Monitor, log
+from gist_select.jobs import _folder, _interrupts, _settings
 from gist_select.jobs._failures import describe
 from gist_select.jobs._job import Config
-from gist_select.jobs._protocol import run_protocol
-from gist_select.jobs._selection import run_selection
+from gist_select.jobs._jobs import job_of
 from gist_select.jobs._store import record
-
-JOBS = {
-    "select": run_selection,
-    "protocol": run_protocol,
-    "asymmetric_max_min": _solvers.run_asymmetric,
-    "max_sum": _solvers.run_max_sum,
-    "densest_subgraph": _solvers.run_densest,
-    "dcg_rank": _solvers.run_ranking,
-    "diverse_sets": _solvers.run_diverse_sets,
-}
 
 
 def launch(config: DictConfig) -> None:
@@ -42,8 +30,17 @@ def launch(config: DictConfig) -> None:
     log.disabled = log.propagate = False  # Hydra's own set-up disables the loggers that it finds.
     note: dict[str, Any] = {"overrides": [*hydra.overrides.task], "error": None}
     try:
-        _run(cast(Config, OmegaConf.to_container(config, resolve=True)), folder)
+        resolved = cast(Config, OmegaConf.to_container(config, resolve=True))
+        job = job_of(resolved)
+        verdict = _settings.judged(job, config, hydra)
+        if hydra.mode == RunMode.MULTIRUN:  # The sweep was refused as a whole unless another job uses them.
+            for objection in filter(None, verdict.values()):
+                log.info("In %s, %s", folder, objection)
+        elif refusal := _settings.refusal(verdict):
+            raise InputError(refusal)
+        _run(job, resolved, folder)
     except Exception as error:
+        _interrupts.raise_if_pressed()
         if hydra.mode != RunMode.MULTIRUN:
             raise
         note["error"] = describe(error)
@@ -52,19 +49,19 @@ def launch(config: DictConfig) -> None:
         write_text(folder / _folder.SWEEP_NOTE, json.dumps(note))
 
 
-def _run(config: Config, folder: Path) -> None:
+def _run(job: _settings.Job, config: Config, folder: Path) -> None:
     for switch in ("overwrite", "progress", "report"):
         if not isinstance(config[switch], bool):
             raise InputError(f"{switch} must be true or false, not {config[switch]!r}")
-    job = JOBS[_checks.choice(config["job"]["name"], "job.name", JOBS)]
     with _folder.claimed(folder, config["overwrite"]):
-        outcome = job(config, folder)
+        outcome = job.run(config, folder)
         _folder.publish(
             folder, {**outcome.files, _folder.RECORD: record(config, outcome.inputs, outcome.result, outcome.figures)}
         )
         print(_summary(outcome.figures), f"Saved to {folder}", sep="\n", flush=True)
         if outcome.report and config["report"]:
-            write_text(folder / _folder.REPORT, outcome.report())
+            with Monitor(config["progress"]).task("Drawing the report"):
+                write_text(folder / _folder.REPORT, outcome.report())
 
 
 def _summary(figures: dict[str, Any]) -> str:

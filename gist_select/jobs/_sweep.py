@@ -3,11 +3,17 @@
 import json
 import sys
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
+from hydra import compose
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
+from omegaconf.errors import OmegaConfBaseException
 
+from gist_select.jobs._failures import USER_ERRORS
 from gist_select.jobs._folder import REPORT, SWEEP_NOTE
 
 _FIGURES = ("method", "k", "objective", "utility", "diversity", "accuracy", "seconds")
@@ -15,6 +21,7 @@ _FIGURES = ("method", "k", "objective", "utility", "diversity", "accuracy", "sec
 
 class SweepSummary(Callback):
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        _refuse_unused_settings(config)
         self.folder = Path(config.hydra.sweep.dir).absolute()
         for note in self.folder.rglob(SWEEP_NOTE):  # Only this sweep's jobs belong in its table.
             note.unlink()
@@ -36,6 +43,30 @@ class SweepSummary(Callback):
             sys.exit(f"gist-select: error: the sweep's summary was not written: {error}")
         if failed := sum(job["status"] == "failed" for job in jobs):
             sys.exit(f"gist-select: error: {failed} of {len(jobs)} jobs failed")
+
+
+def _refuse_unused_settings(sweep: DictConfig) -> None:
+    """Before any job starts: each setting must be of use to at least one of them."""
+    from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
+
+    from gist_select.jobs import _settings
+    from gist_select.jobs._job import Config
+    from gist_select.jobs._jobs import job_of
+
+    swept = [f"{key}={values}" for key, values in (sweep.hydra.sweeper.get("params") or {}).items()]
+    parser, verdicts = OverridesParser.create(GlobalHydra.instance().config_loader()), []
+    try:
+        for overrides in BasicSweeper.split_arguments(
+            parser.parse_overrides([*swept, *sweep.hydra.overrides.task]), None
+        )[0]:
+            config = compose(
+                sweep.hydra.job.config_name, [*overrides, *sweep.hydra.overrides.hydra], return_hydra_config=True
+            )
+            verdicts.append(_settings.judged(job_of(cast(Config, config)), config, config.hydra))
+    except (*USER_ERRORS, HydraException, OmegaConfBaseException):
+        return  # Hydra or the job reports that mistake, and each job names the settings that it leaves unused.
+    if refusal := _settings.refusal(*verdicts):
+        sys.exit(f"gist-select: error: {refusal}")
 
 
 def _job(folder: Path, note: Path) -> dict[str, Any]:
