@@ -1,47 +1,44 @@
-"""Image data sets: folders of files as cameras and editors save them, and images held in memory."""
+"""Image data sets: folders of files, and images held in memory."""
 
 import gzip
 import hashlib
 import os
 import re
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from PIL import Image, ImageOps
+from PIL import Image
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from gist_select._errors import FormatError, InputError
+from gist_select._errors import InputError
+from gist_select._progress import log
 from gist_select._typing import Array
+from gist_select.vision._pixels import read_image
 
-MOST_PIXELS = 150_000_000
 SUFFIXES = (".bmp", ".gif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp")
-_DECODERS = ("BMP", "GIF", "JPEG", "PNG", "PPM", "TIFF", "WEBP")  # None of these starts another program.
+_UNREAD_SUFFIXES = (".avif", ".dcm", ".dng", ".heic", ".heif", ".jfif", ".jp2", ".jxl")
+_HIDDEN = (".", "__MACOSX", "@eaDir", "$RECYCLE.BIN")  # Where editors and systems keep copies and thumbnails.
 FASHION_MNIST = Path("/usr/share/datasets/fashion-mnist")
 IMAGENET_MEAN, IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 
 
-def read_image(path: str | Path) -> Image.Image:
-    """An upright RGB picture, with transparency on white."""
+def _visible_files(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[tuple[Path, str]]:
+    """Follows links, except those that lead back to a folder above."""
+    if (real := folder.resolve()) in above:
+        return
     try:
-        with warnings.catch_warnings(action="ignore"), Image.open(path, formats=_DECODERS) as image:
-            if image.width * image.height > MOST_PIXELS:
-                raise ValueError(f"it has {image.width} x {image.height} pixels; the limit is {MOST_PIXELS:,}")
-            return as_rgb(ImageOps.exif_transpose(image))
-    except Exception as error:  # Decoders raise nearly anything on damaged files.
-        raise FormatError(f"image {path} cannot be read: {error}") from None
-
-
-def as_rgb(image: Image.Image) -> Image.Image:
-    if image.mode.startswith("I"):  # Pillow would clip 16-bit grey to white.
-        image = Image.fromarray((np.asarray(image) // 257).clip(0, 255).astype(np.uint8))
-    if image.has_transparency_data:
-        image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
-    return image.convert("RGB")
+        entries = [entry for entry in os.scandir(folder) if not entry.name.startswith(_HIDDEN)]
+    except OSError as error:
+        raise InputError(f"the image folder {folder} cannot be listed: {error.strerror}") from None
+    for entry in entries:
+        if entry.is_dir():
+            yield from _visible_files(folder / entry.name, (*above, real))
+        else:
+            yield folder, entry.name
 
 
 class ImageFiles(Dataset[tuple[Any, int]]):
@@ -50,14 +47,12 @@ class ImageFiles(Dataset[tuple[Any, int]]):
     def __init__(self, root: str | os.PathLike[str], transform: Callable[[Image.Image], Any] | None = None) -> None:
         self.root, self.transform = Path(root), transform
         if not self.root.is_dir():
-            raise InputError(f"the image folder {root} does not exist")
-        walked = ((Path(folder), names) for folder, _, names in os.walk(self.root, followlinks=True))
-        found = sorted(
-            (folder.relative_to(self.root).parts[:1], str(folder), name)
-            for folder, names in walked
-            for name in names
-            if name.lower().endswith(SUFFIXES) and not name.startswith("._")
-        )
+            raise InputError(f"the image folder {root} {'is a file' if self.root.exists() else 'does not exist'}")
+        files = list(_visible_files(self.root))
+        tops = {folder: folder.relative_to(self.root).parts[:1] for folder in {folder for folder, _ in files}}
+        found = sorted((tops[folder], str(folder), name) for folder, name in files if name.lower().endswith(SUFFIXES))
+        if unread := [folder / name for folder, name in files if name.lower().endswith(_UNREAD_SUFFIXES)]:
+            log.warning("Left out %d images of formats that are not read, such as %s", len(unread), unread[0])
         if not found:
             raise InputError(f"{root} holds no images ({', '.join(SUFFIXES)})")
         self.classes = sorted({"".join(top) for top, _, _ in found})
@@ -133,7 +128,10 @@ def lasting_repr(*values: Any) -> bytes:
 
 
 def dataset_fingerprint(dataset: Any) -> str:
-    """Files by name, size and time; arrays by content; anything else by its length and a few of its items."""
+    """Files by name, size and time; arrays by content; anything else by its length and a few of its items.
+
+    This names cached folders and stages, so it must never change. It is no proof that the content is the same.
+    """
     summary = hashlib.sha256(lasting_repr(len(dataset), getattr(dataset, "transform", None)))
     if paths := file_paths(dataset):
         for path in paths:

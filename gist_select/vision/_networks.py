@@ -4,14 +4,16 @@ import copy
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from gist_select import _checks
-from gist_select._errors import FormatError, InputError, missing_extra
+from gist_select._errors import InputError, missing_extra
 from gist_select.vision._images import standard_transform
+from gist_select.vision._outputs import read_batch
+from gist_select.vision._weights import Weights, void
 
 
 def _small_cnn(classes: int, channels: int, size: int) -> nn.Module:
@@ -76,52 +78,60 @@ def _downloading(name: str) -> Iterator[None]:
         raise InputError(f"model {name!r} could not be loaded: {error}") from None
 
 
-def read_weights(path: Path) -> dict[str, Tensor]:
-    """A state dict from .safetensors or from `torch.save`, out of the wrappers that trainers put around it."""
-    from safetensors.torch import load_file
+class Model(NamedTuple):
+    """A private network in evaluation mode, the way that its images are prepared, and the weights that it lacks."""
 
-    try:
-        state = load_file(path) if path.suffix == ".safetensors" else torch.load(path, "cpu", weights_only=True)
-    except FileNotFoundError:
-        raise FormatError(f"checkpoint {path} does not exist") from None
-    except Exception:  # Unpicklers raise nearly anything.
-        raise FormatError(f"checkpoint {path} is damaged or holds Python objects: save model.state_dict()") from None
-    for key in ("state_dict", "model_state_dict", "model"):
-        if isinstance(state, dict) and isinstance(state.get(key), dict):
-            state = state[key]
-    if not isinstance(state, dict) or not state or not all(isinstance(value, Tensor) for value in state.values()):
-        raise FormatError(f"checkpoint {path} holds no state dict")
-    for prefix in ("module.", "_orig_mod.", "model."):
-        if all(name.startswith(prefix) for name in state):
-            state = {name.removeprefix(prefix): value for name, value in state.items()}
-    return state
+    network: nn.Module
+    preparation: Callable[[Any], Tensor]
+    missing: list[str]
 
 
-def load_weights(network: nn.Module, state: dict[str, Tensor], path: Path) -> None:
-    try:
-        network.load_state_dict(state)
-    except RuntimeError as error:
-        raise FormatError(f"checkpoint {path} does not fit the model: {' '.join(str(error).split())[:300]}") from None
-
-
-def resolve_model(
-    model: nn.Module | str, weights: Path | None, classes: int | None, size: int | None
-) -> tuple[nn.Module, Callable[[Any], Tensor]]:
-    """A private network in evaluation mode, and the way that its images are prepared."""
+def resolve_model(model: nn.Module | str, weights: Path | None, classes: int | None, size: int | None) -> Model:
     size = None if size is None else _checks.integer(size, "image_size", 8)
-    state = None if weights is None else read_weights(weights)
+    classes = None if classes is None else _checks.integer(classes, "classes")
+    checkpoint = None if weights is None else Weights(weights)
     if isinstance(model, nn.Module):
-        network = copy.deepcopy(model)
+        network = _private_copy(model)
     elif isinstance(model, str):
-        if state is not None and classes is None:
-            classes = next((len(value) for value in reversed(state.values()) if value.ndim == 2), None)
         with torch.random.fork_rng([]):
-            network = build_network(model, classes=classes, pretrained=state is None, size=size or 224)
+            network = _named_network(model, checkpoint, classes, size or 224)
     else:
         raise InputError(f"model must be a torch module or a name, not a {type(model).__name__}")
-    if state is not None and weights is not None:
-        load_weights(network, state, weights)
-    return network.eval(), _preparation(model, network, size, state is None)
+    missing = []
+    if checkpoint is not None:
+        missing = checkpoint.load_into(network)
+    elif isinstance(model, str) and model.startswith("timm/"):
+        missing = _void_new_head(network)
+    network.eval()
+    return Model(network, _preparation(model, network, size, checkpoint is None), missing)
+
+
+def _private_copy(model: Any) -> nn.Module:
+    """Without the wrappers of compiled and parallel training, which hide the layers."""
+    parallel = (nn.DataParallel, nn.parallel.DistributedDataParallel)
+    while isinstance(model, parallel) or "_orig_mod" in dict(model.named_children()):
+        model = next(model.children())
+    # Tensors kept from a training step, as by weight_norm, cannot be copied with their history.
+    kept = (value for module in model.modules() for value in vars(module).values() if isinstance(value, Tensor))
+    return copy.deepcopy(model, {id(value): value.detach().clone() for value in kept if not value.is_leaf})
+
+
+def _named_network(name: str, checkpoint: Weights | None, classes: int | None, size: int) -> nn.Module:
+    if checkpoint is None or classes is not None:
+        return build_network(name, classes=classes, pretrained=checkpoint is None, size=size)
+    network = build_network(name, classes=1000, pretrained=False, size=size)
+    stored = checkpoint.classes_for(network, 1000)
+    return network if stored == 1000 else build_network(name, classes=stored, pretrained=False, size=size)
+
+
+def _void_new_head(network: Any) -> list[str]:
+    """Given other classes than it was trained on, timm makes up a head."""
+    if network.num_classes == network.pretrained_cfg.get("num_classes"):
+        return []
+    heads = network.get_classifier()
+    for head in heads if isinstance(heads, tuple) else [heads]:
+        void(head.parameters())
+    return [name for name, value in network.named_parameters() if value.isnan().any()]
 
 
 def _preparation(
@@ -139,36 +149,5 @@ def _preparation(
 
 
 def embed_batch(network: nn.Module, images: Tensor, layer: str | None = None) -> tuple[Tensor, Tensor | None]:
-    """Embeddings and logits.
-
-    A network may return both. Otherwise the embedding is the output of `layer`, or the input of the
-    linear layer that made the logits; a network that does not end in one gives embeddings alone.
-    """
-    seen: dict[str, Tensor] = {}
-    if layer is None:
-        heads = (module for module in network.modules() if isinstance(module, nn.Linear))
-        hooks = [
-            head.register_forward_hook(lambda _, given, made: seen.update(given=given[0], made=made)) for head in heads
-        ]
-    elif layer in dict(network.named_modules()):
-        hooks = [
-            network.get_submodule(layer).register_forward_hook(lambda _, __, made: seen.update(given=made.clone()))
-        ]
-    else:
-        raise InputError(f"layer {layer!r} is not a module of the model; it has {list(dict(network.named_children()))}")
-    try:
-        output = network(images)
-    finally:
-        for hook in hooks:
-            hook.remove()
-    if isinstance(output, tuple | list) and len(output) == 2:
-        return _pooled(output[0]), output[1]
-    if not isinstance(output, Tensor):
-        raise InputError(f"model must return a tensor or (embeddings, logits), not a {type(output).__name__}")
-    if layer is not None or seen.get("made") is output:
-        return _pooled(seen["given"]), output if output.ndim == 2 and output.shape[1] > 1 else None
-    return _pooled(output), None
-
-
-def _pooled(features: Tensor) -> Tensor:
-    return features.mean((2, 3)) if features.ndim == 4 else features.flatten(1)
+    """The embeddings and logits of a batch that is already in memory."""
+    return read_batch(network, images, layer)[:2]

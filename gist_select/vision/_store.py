@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from filelock import FileLock
@@ -18,12 +18,19 @@ EMBEDDINGS_FORMAT = 1
 NAMES = ("embeddings.npy", "logits.npy")
 
 
+class StaleError(InputError):
+    """The folder holds embeddings, but not those that are asked for."""
+
+
 class Chunk(NamedTuple):
-    """`arrays` are the embeddings, and the logits if any, of the readable images alone."""
+    """`arrays` (the embeddings, and the logits if any) and `contents` are of the readable items alone."""
 
     arrays: list[Array]
+    kind: str
     labels: Array
     readable: Array
+    digests: Array
+    contents: list[int]
     problems: list[str]
 
 
@@ -36,26 +43,34 @@ def _allocated(path: Path, shape: tuple[int, int]) -> np.memmap:
 
 
 class EmbeddingStore:
-    def __init__(self, folder: Path, job: str, size: int) -> None:
-        self.folder, self.job, self.size = folder, job, size
-        self.labels, self.readable, self.outputs = np.empty(0, np.int64), np.empty(0, bool), 0
-        self._state = folder / "state.npz"
+    """`job` identifies the model and settings, and `digests` each finished row. The first release kept no digests."""
+
+    def __init__(self, folder: Path, size: int) -> None:
+        self.folder, self.size, self._state = folder, size, folder / "state.npz"
+        state: dict[str, Any] = {}
         if self._state.exists():
             state = load_arrays(self._state, EMBEDDINGS_FORMAT)
-            if str(state["job"]) != job:
-                raise InputError(
-                    f"out={str(folder)!r} holds the embeddings of other images or another model: choose a new folder"
-                )
-            self.labels, self.readable, self.outputs = (state["labels"], state["readable"], int(state["outputs"]))
         elif any((folder / name).exists() for name in NAMES):
             raise InputError(f"out={str(folder)!r} holds files that embed did not write: choose a new folder")
+        self.job, self.kind = str(state.get("job", "")), str(state.get("kind", "logits"))
+        self.labels, self.digests = (state.get(name, np.empty(0, np.int64)) for name in ("labels", "digests"))
+        self.readable, self.outputs = state.get("readable", np.empty(0, bool)), int(state.get("outputs", 0))
 
     @staticmethod
     @contextmanager
-    def opened(folder: Path, job: str, size: int) -> Iterator["EmbeddingStore"]:
+    def opened(folder: Path, size: int) -> Iterator["EmbeddingStore"]:
+        if folder.is_file():
+            raise InputError(f"out={str(folder)!r} is a file, not a folder")
         folder.mkdir(parents=True, exist_ok=True)
         with FileLock(folder / ".lock"):  # Parallel jobs wait for the first one's results.
-            yield EmbeddingStore(folder, job, size)
+            yield EmbeddingStore(folder, size)
+
+    def stale(self, what: str) -> StaleError:
+        return StaleError(f"out={str(self.folder)!r} holds {what}: choose a new folder")
+
+    def discard(self) -> None:
+        for path in (*(self.folder / name for name in NAMES), *map(self._partial, NAMES), self._state):
+            path.unlink(missing_ok=True)
 
     @property
     def done(self) -> int:
@@ -64,17 +79,31 @@ class EmbeddingStore:
     def _partial(self, name: str) -> Path:
         return self.folder / f".{name}{PARTIAL_SUFFIX}"
 
-    def append(self, chunk: Chunk) -> None:
-        start = int(self.readable.sum())
-        for name, values in zip(NAMES, chunk.arrays, strict=False):
-            path = self._partial(name)
+    def written(self) -> list[Array]:
+        """The embeddings so far, and the logits if any."""
+        paths = (self._partial(name) if self._partial(name).exists() else self.folder / name for name in NAMES)
+        return [self._mapped(path, "r")[: self.readable.sum()] for path in list(paths)[: self.outputs]]
+
+    def append(self, chunks: list[Chunk]) -> None:
+        start, filled = int(self.readable.sum()), [chunk for chunk in chunks if chunk.arrays]
+        widths = {tuple(array.shape[1] for array in arrays) for arrays in (self.written(), *(c.arrays for c in filled))}
+        if len(widths - {()}) > 1:
+            raise self.stale(f"embeddings and logits whose widths change between batches, {sorted(widths - {()})}")
+        for name, parts in zip(NAMES, zip(*(chunk.arrays for chunk in filled), strict=True), strict=False):
+            path, values = self._partial(name), np.concatenate(parts)
             array = self._mapped(path, "r+") if self.outputs else _allocated(path, (self.size, values.shape[1]))
             array[start : start + len(values)] = values
             array.flush()
-        self.outputs = self.outputs or len(chunk.arrays)
-        self.labels, self.readable = (np.append(self.labels, chunk.labels), np.append(self.readable, chunk.readable))
-        state = {"job": self.job, "labels": self.labels, "readable": self.readable, "outputs": self.outputs}
-        save_arrays(self._state, EMBEDDINGS_FORMAT, state)
+        if filled and not self.outputs:
+            self.outputs, self.kind = len(filled[0].arrays), filled[0].kind
+        self.labels = np.concatenate([self.labels, *(chunk.labels for chunk in chunks)])
+        self.readable = np.concatenate([self.readable, *(chunk.readable for chunk in chunks)])
+        self.digests = np.concatenate([self.digests, *(chunk.digests for chunk in chunks)])
+        self.save()
+
+    def save(self) -> None:
+        fields = ("job", "kind", "labels", "readable", "digests", "outputs")
+        save_arrays(self._state, EMBEDDINGS_FORMAT, {name: getattr(self, name) for name in fields})
 
     def _mapped(self, path: Path, mode: str) -> np.memmap:
         try:
@@ -85,6 +114,7 @@ class EmbeddingStore:
     def finish(self) -> tuple[Array, Array | None]:
         count = int(self.readable.sum())
         if count == 0:
+            self.discard()
             raise FormatError("none of the images can be read")
         for name in NAMES[: self.outputs]:
             partial = self._partial(name)

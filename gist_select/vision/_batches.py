@@ -1,0 +1,160 @@
+"""Items through a network, a batch at a time. Nothing here knows what kind of item it reads."""
+
+import functools
+import random
+import re
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.utils.data import DataLoader, Dataset
+
+from gist_select._device import to_host
+from gist_select._errors import FormatError, InputError
+from gist_select._typing import Array
+from gist_select.spaces._source import spans
+from gist_select.vision._items import Item
+from gist_select.vision._outputs import Reading, read_batch
+from gist_select.vision._store import Chunk
+from gist_select.vision._trainer import mixed_precision
+
+
+class Items(Protocol):
+    def read(self, row: int) -> Item: ...
+
+    def digest(self, row: int, item: Item | None = None) -> int: ...
+
+
+class _Loaded(NamedTuple):
+    """The readable items stacked, and for every item its label, digest and problem."""
+
+    inputs: Tensor | None
+    contents: list[int]
+    labels: list[int]
+    digests: list[int]
+    problems: list[str]
+
+
+@dataclass(frozen=True)
+class Embedder:
+    """`missing` names the network's void weights."""
+
+    items: Items
+    network: nn.Module
+    missing: list[str]
+    layer: str | None
+    batch_size: int
+    workers: int
+
+    def chunks(self, device: torch.device, rows: range) -> Iterator[Chunk]:
+        """One for each batch."""
+        for batch in self._loaded(functools.partial(_stacked, self.items), rows, pinned=device.type == "cuda"):
+            arrays, kind = [], "logits"
+            if batch.inputs is not None:
+                embeddings, logits, kind = self.read(batch.inputs, device)
+                arrays = [to_host(part.float()) for part in (embeddings, logits) if part is not None]
+            readable, problems = np.array([not problem for problem in batch.problems]), filter(None, batch.problems)
+            labels, digests = np.array(batch.labels, np.int64), np.array(batch.digests, np.int64)
+            yield Chunk(arrays, kind, labels, readable, digests, batch.contents, list(problems))
+
+    def digests(self, rows: range) -> Iterator[Array]:
+        for digests in self._loaded(functools.partial(_each, self.items.digest), rows):
+            yield np.array(digests, np.int64)
+
+    def read(self, inputs: Tensor, device: torch.device) -> Reading:
+        own = next((weight.dtype for weight in self.network.parameters() if weight.is_floating_point()), None)
+        inputs = inputs.to(device, own if inputs.is_floating_point() else None, non_blocking=True)
+        try:
+            with mixed_precision(device):
+                reading = read_batch(self.network.to(device), inputs, self.layer)
+        except (RuntimeError, AssertionError) as error:
+            if not re.search("shape|size|dimension|channels|height|width|type", str(error), re.IGNORECASE):
+                raise
+            raise InputError(
+                f"the model cannot take items of shape {tuple(inputs.shape[1:])} and {inputs.dtype}:"
+                f" check image_size and transform. It says: {error}"
+            ) from error
+        if self.missing and reading.embeddings.isnan().any(1).all():
+            raise FormatError(
+                f"the checkpoint does not fit the model: the embedding needs weights that it lacks, which begin with"
+                f" {self.missing[0]}. If it holds only a backbone, set layer to the backbone's last module"
+            )
+        untrained = self.missing and reading.logits is not None and reading.logits.isnan().all()
+        return reading._replace(logits=None) if untrained else reading
+
+    def _loaded(self, load: Callable[[range], Any], rows: range, *, pinned: bool = False) -> Iterator[Any]:
+        """One loader serves all the rows, so its processes start once."""
+        batches = [rows[span] for span in spans(len(rows), self.batch_size)]
+        loader = DataLoader(
+            _Calls(load),
+            None,
+            sampler=batches,
+            num_workers=self.workers if batches else 0,
+            collate_fn=_unchanged,
+            pin_memory=pinned,
+            generator=torch.Generator(),
+        )
+        for batch in loader:
+            if isinstance(batch, InputError):
+                raise batch
+            yield batch
+
+
+def listed_chunks(device: torch.device, embedder: Embedder, rows: range) -> list[Chunk]:
+    """One job of an engine."""
+    return list(embedder.chunks(device, rows))
+
+
+@dataclass
+class _Calls(Dataset[Any]):
+    load: Callable[[range], Any]
+
+    def __getitem__(self, rows: range) -> Any:
+        try:
+            return self.load(rows)
+        except InputError as error:  # Raised in a loader process, it would arrive wrapped in a traceback.
+            return error
+
+
+def _unchanged(batch: Any) -> Any:
+    return batch
+
+
+def _each(function: Callable[[int], Any], rows: range) -> list[Any]:
+    """Random numbers are seeded by the row, so that a random transform gives the same item every time."""
+    results = []
+    with ExitStack() as restore:
+        restore.enter_context(torch.random.fork_rng([]))
+        restore.callback(random.setstate, random.getstate())
+        restore.callback(np.random.set_state, np.random.get_state())
+        for row in rows:
+            for seed in (torch.default_generator.manual_seed, random.seed, np.random.seed):
+                seed(row)
+            results.append(function(row))
+    return results
+
+
+def first_input(items: Items, rows: range) -> Tensor | None:
+    """The first readable item, as a batch of one."""
+    values = (_each(items.read, range(row, row + 1))[0].value for row in rows)
+    return next((value[None] for value in values if isinstance(value, Tensor)), None)
+
+
+def _stacked(items: Items, rows: range) -> _Loaded:
+    read = _each(items.read, rows)
+    digests = [items.digest(row, item) for row, item in zip(rows, read, strict=True)]
+    good = {row: item for row, item in zip(rows, read, strict=True) if isinstance(item.value, Tensor)}
+    if len(shapes := {tuple(item.value.shape): row for row, item in reversed(good.items())}) > 1:
+        found = ", ".join(f"item {row} is {shape}" for shape, row in list(shapes.items())[:2])
+        raise InputError(f"images differ in shape ({found}): give the data set a transform that resizes them")
+    return _Loaded(
+        torch.stack([item.value for item in good.values()]) if good else None,
+        [item.content for item in good.values()],
+        [item.label for item in read],
+        digests,
+        [item.value if isinstance(item.value, str) else "" for item in read],
+    )
