@@ -114,9 +114,10 @@ class Trace:
         """That of the step, unless the tensor was permuted since."""
         own, other = step.axis, -step.axis
         sized = [axis for axis in (own, other) if features.shape[axis] == step.width]
-        strided = [axis for axis in sized if features.stride(axis) == step.made.stride(own)]
-        if len(sized) == 2:
-            return (strided or sized)[0]
+        if len(sized) == 2:  # Permuting keeps an axis's stride, and copying keeps which axis is innermost.
+            stride = step.made.stride(own)
+            same = [axis for axis in sized if features.stride(axis) == stride]
+            return (same or [axis for axis in sized if (features.stride(axis) == 1) == (stride == 1)] or sized)[0]
         if sized != [other]:
             return own
         if features.ndim != 4 or self.inputs.ndim != 4:

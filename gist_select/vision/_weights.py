@@ -87,6 +87,8 @@ class Weights:
             added, tail = "".join(f"{part}." for part in first[:depth]), ".".join(first[depth:])
             for anchor in (name for name in self.tensors if f".{name}".endswith(f".{tail}")):
                 change = anchor.removesuffix(tail), added
+                if all(change) and tail == "weight":  # That would match any layer of the same shape.
+                    continue
                 stored = _renamed(self.tensors, *change)
                 fits[change] = sum(name in own and stored[name].shape == own[name].shape for name in stored)
                 anchors[change] = anchor

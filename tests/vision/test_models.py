@@ -194,9 +194,8 @@ def test_checkpoints_as_trainers_save_them(saved, tmp_path):
 
 
 def test_modules_still_convert_their_old_checkpoints(tmp_path):
-    trained, fresh = (
-        nn.Sequential(nn.Flatten(), torchvision.models.vision_transformer.MLPBlock(192, 4, 0)) for _ in range(2)
-    )
+    block = torchvision.models.vision_transformer.MLPBlock
+    trained, fresh = (nn.Sequential(Net().body.eval(), block(16, 4, 0)) for _ in range(2))
     old = renamed(trained, lambda name: name.replace("1.0.", "1.linear_1.").replace("1.3.", "1.linear_2."))
     torch.save(old, tmp_path / "old.pt")
     result = gs.embed(IMAGES, fresh, tmp_path / "out", weights=tmp_path / "old.pt")
