@@ -22,6 +22,8 @@ from gist_select.vision._outputs import Reading, read_batch
 from gist_select.vision._store import Chunk
 from gist_select.vision._trainer import mixed_precision
 
+_MISFIT = re.compile("shape|size|dimension|channels|height|width|type", re.IGNORECASE)
+
 
 class Items(Protocol):
     def read(self, row: int) -> Item: ...
@@ -71,8 +73,8 @@ class Embedder:
         try:
             with mixed_precision(device):
                 reading = read_batch(self.network.to(device), inputs, self.layer)
-        except (RuntimeError, AssertionError) as error:
-            if not re.search("shape|size|dimension|channels|height|width|type", str(error), re.IGNORECASE):
+        except (RuntimeError, AssertionError, ValueError) as error:
+            if isinstance(error, InputError) or not _MISFIT.search(str(error)):
                 raise
             raise InputError(
                 f"the model cannot take items of shape {tuple(inputs.shape[1:])} and {inputs.dtype}:"

@@ -96,6 +96,8 @@ def _classifier(trace: Trace, classes: object) -> _Classifier | None:
     if list(trace.outputs) != [0] or 0 not in flat or flat[0].ndim != 2:
         return None
     width = flat[0].shape[1]
+    if classes == 0 or flat[0] is trace.activated:
+        return None
     if width == classes and taken(0).head and _may_be_head(trace.last, width):
         return taken(0)
     # With the embedding taken elsewhere, the output is that of a head of the model's own, unless it is a backbone's.
@@ -106,11 +108,11 @@ def _classifier(trace: Trace, classes: object) -> _Classifier | None:
 
 
 def _may_be_head(last: Step | None, width: int) -> bool:
-    """Not if the output is as wide as a last normalisation, spatial convolution or activated linear layer."""
+    """Not if the output is as wide as a last normalisation or spatial convolution."""
     if last is None or last.width != width:
         return True
     if isinstance(last.module, nn.Linear):
-        return last.made.ndim == 2 and last.made._version == last.version
+        return last.made.ndim == 2
     return getattr(last.module, "kernel_size", None) == (1, 1)
 
 

@@ -14,6 +14,7 @@ from gist_select.vision._weights import unwrapped
 
 _CHANNELS_LAST = (nn.Linear, nn.LayerNorm, nn.RMSNorm, nn.Embedding)
 _CHANNELS_FIRST = (nn.modules.conv._ConvNd, nn.modules.batchnorm._NormBase, nn.GroupNorm)
+_ACTIVATIONS = (nn.ReLU, nn.ReLU6, nn.LeakyReLU, nn.ELU, nn.GELU, nn.SiLU, nn.Hardswish, nn.Tanh, nn.Sigmoid, nn.Softmax)
 
 
 class Step(NamedTuple):
@@ -62,6 +63,7 @@ class Trace:
         outputs: what it returned.
         heads: the calls of linear layers on one vector an item, in order.
         last: the last step of all.
+        activated: the output of the last activation.
         tapped: the output of `layer`, and the last step before it.
     """
 
@@ -69,11 +71,14 @@ class Trace:
         self.inputs = inputs
         self.heads: list[Step] = []
         self.last: Step | None = None
+        self.activated: Tensor | None = None
         self.tapped: tuple[Tensor, Step | None] | None = None
         with ExitStack() as hooks:
             for module in network.modules():
                 if isinstance(module, _CHANNELS_LAST + _CHANNELS_FIRST):
                     hooks.enter_context(module.register_forward_hook(self._note))
+                elif isinstance(module, _ACTIVATIONS):
+                    hooks.enter_context(module.register_forward_hook(self._note_activation))
             if layer is not None:
                 hooks.enter_context(find_layer(network, layer).register_forward_hook(self._tap))
             if callable(encoder := getattr(network, "get_image_features", None)):  # CLIP's forward also wants text.
@@ -90,6 +95,9 @@ class Trace:
             self.last = Step(module, given[0], made, made._version)
             if isinstance(module, nn.Linear) and made.ndim == 2:
                 self.heads.append(self.last)
+
+    def _note_activation(self, module: nn.Module, given: tuple[Any, ...], made: Tensor) -> None:
+        self.activated = made
 
     def _tap(self, module: nn.Module, given: tuple[Any, ...], made: Any) -> None:
         for tensor in list(named_tensors(made).values())[:1]:

@@ -103,6 +103,24 @@ def test_activations_in_place_change_neither_the_layer_nor_what_counts_as_logits
     assert result.embeddings == approx(net[:2](IMAGES).numpy(), abs=1e-5) and result.logits is None
 
 
+def test_the_output_of_a_backbone_is_not_taken_for_logits(tmp_path):
+    timm = pytest.importorskip("timm")
+    for name, (net, layer) in {
+        "own": (Net().body, "1"),
+        "timm": (timm.create_model("mobilenetv3_small_050", num_classes=0), "blocks.0"),
+    }.items():
+        assert gs.embed(IMAGES, net, tmp_path / name, layer=layer).logits is None
+
+
+def test_a_head_that_timm_makes_up_gives_no_logits(tmp_path, monkeypatch):
+    timm = pytest.importorskip("timm")
+    create = timm.create_model
+    monkeypatch.setattr(timm, "create_model", lambda name, pretrained, **options: create(name, **options))
+    for classes in (None, 5):
+        result = gs.embed(IMAGES, "timm/test_resnet", tmp_path / str(classes), classes=classes)
+        assert (result.logits is None) == (classes == 5)
+
+
 @pytest.mark.parametrize("channels", [4, 5, 8, 64])  # Also as many as items, as pixels a side, and as tokens.
 @pytest.mark.parametrize(
     "layout",
