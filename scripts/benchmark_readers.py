@@ -1,20 +1,25 @@
-"""Show that each reader's time and memory grow linearly: a usual size beside ten times that."""
+"""Show that each reader's processor time and memory grow linearly: a usual size beside ten times that."""
 
 import json
 import multiprocessing
 import tempfile
+import time
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.feather
 import pyarrow.parquet as pq
 import torch
-from _common import PeakMemory, header, row, timed
+from _common import PeakMemory, header, row
 from safetensors.numpy import save_file
 
 import gist_select as gs
 from gist_select._typing import Array
+from gist_select.io._data import read_field
+from gist_select.io._layout import line_up
+from gist_select.io._table import ReadOptions
 
 
 def lines(path: Path, texts: Iterable[str], head: str = "") -> None:
@@ -31,6 +36,19 @@ def pairs(values: Array) -> Iterable[tuple[int, int, int]]:
     return ((i, j, matrix[i, j]) for i in range(len(matrix)) for j in range(i))
 
 
+def shuffled_pair(path: Path, values: Array) -> None:
+    """Embeddings, and scores in another order, that share a column with no telling name."""
+    points = values.reshape(-1, 8)
+    names = np.random.default_rng(0).permutation(len(points)) * 3
+    pq.write_table(pa.table({"sku": names, "x": list(points)}), path)
+    pq.write_table(pa.table({"sku": names[::-1], "score": points[:, 0]}), path.with_name("scores.parquet"))
+
+
+def read_joined(path: Path) -> object:
+    scores = read_field(path.with_name("scores.parquet"), "scores", ReadOptions())
+    return line_up(read_field(path, "embeddings", ReadOptions()), [scores], "auto")
+
+
 TSPLIB = "DIMENSION: {}\nEDGE_WEIGHT_TYPE: EXPLICIT\nEDGE_WEIGHT_FORMAT: FULL_MATRIX\nEDGE_WEIGHT_SECTION\n"
 WRITERS: dict[str, Callable[[Path, Array], object]] = {
     "embeddings.npy": np.save,
@@ -38,6 +56,9 @@ WRITERS: dict[str, Callable[[Path, Array], object]] = {
     "embeddings.pt": lambda path, x: torch.save(torch.from_numpy(x), path),
     "embeddings.safetensors": lambda path, x: save_file({"x": x}, path),
     "embeddings.parquet": lambda path, x: pq.write_table(pa.table({"x": list(x)}), path),
+    "embeddings.arrow": lambda path, x: pyarrow.feather.write_feather(pa.table({"x": list(x)}), path),
+    "joined.parquet": shuffled_pair,
+    "embeddings.json": lambda path, x: path.write_text(json.dumps(x.round(6).tolist())),
     "embeddings.csv": lambda path, x: np.savetxt(path, x, "%.6f", ","),
     "embeddings.jsonl": lambda path, x: lines(path, (json.dumps({"x": some}) for some in x.round(6).tolist())),
     "edge_list.txt": lambda path, x: lines(path, ("{} {} {}".format(*pair) for pair in pairs(x))),
@@ -54,11 +75,14 @@ WRITERS: dict[str, Callable[[Path, Array], object]] = {
 
 
 def measured(path: Path, warm_up: Path) -> tuple[float, float]:
-    reader = getattr(gs, f"read_{path.stem}")
+    reader = read_joined if path.stem == "joined" else getattr(gs, f"read_{path.stem}")
     reader(warm_up)
     with PeakMemory() as memory:
-        result, seconds = timed(lambda: reader(path))
-        timed(lambda: result)  # Holds the result while the memory is sampled once more.
+        start = time.process_time()
+        result = reader(path)
+        seconds = time.process_time() - start
+        time.sleep(0.1)  # Holds the result while the memory is sampled once more.
+    del result
     return seconds, memory.added_mb
 
 

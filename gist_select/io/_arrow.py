@@ -156,7 +156,7 @@ def _expanded_size(cells: pa.Array) -> int:
 def _plain(cells: pa.Array) -> pa.Array:
     """Without the wrappings that do not change what a cell holds."""
     kind = cells.type
-    if isinstance(kind, pa.BaseExtensionType):
+    if isinstance(kind, pa.BaseExtensionType) and pa.types.is_nested(kind.storage_type):
         return _plain(cells.storage)
     if pa.types.is_dictionary(kind):
         return _plain(cells.dictionary).take(cells.indices)

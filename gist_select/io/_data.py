@@ -22,6 +22,7 @@ from gist_select.io._field import Field
 from gist_select.io._json import read_json
 from gist_select.io._names import MATRICES, is_prose, stem
 from gist_select.io._table import INTEGER, MISSING, NUMBER, ReadOptions, Table
+from gist_select.io._text import shown
 from gist_select.spaces._source import Shards, SparseRows
 
 _OPEN_FILES = 128  # Half of the lowest usual limit.
@@ -187,7 +188,7 @@ def _shaped(values: Any, table: Table, columns: list[int], role: str) -> Any:
         if role != "scores" and (size in shape[1:] or (role == "logits" and len(shape) == 1)):
             return values.reshape(shape[0], size)
     wanted = "one number a row" if role == "scores" else "a matrix of numbers"
-    found = f"{values.dtype} of shape {shape[1:]} a row in {table.listed(columns)}"
+    found = f"{values.dtype} of shape {(table.rows(columns[0]), *shape[1:])} in {shown(table.names[columns[0]])}"
     raise FormatError(f"{table.path} must hold {wanted} for the {role}, not {found}")
 
 

@@ -17,6 +17,8 @@ from gist_select.io._names import MATRICES, is_anonymous, is_prose, plain_name
 from gist_select.io._table import INTEGER, Table
 from gist_select.io._text import shown
 
+_RUNS = re.compile(r"(shard|part|partition|chunk|batch)_?(id|idx|index|number)?")
+
 
 @dataclass
 class Key:
@@ -216,13 +218,15 @@ class Field:
             yield from table.cells(table.counterparts(self.tables[0], [column])[0])
 
     @property
+    def partitioned(self) -> bool:
+        return len({tuple(table.partitioned_by.values()) for table in self.tables}) > 1
+
+    @property
     def grouping(self) -> list[tuple[tuple[Any, ...], int]]:
         """Hive's partitions and their sizes, unless they only cut the rows into numbered runs."""
         sizes: dict[tuple[Any, ...], int] = {}
         for table in self.tables:
-            group = tuple(
-                item for item in table.partitioned_by.items() if not re.match("shard|part|chunk|batch", item[0])
-            )
+            group = tuple(item for item in table.partitioned_by.items() if not _RUNS.fullmatch(item[0]))
             sizes[group] = sizes.get(group, 0) + table.rows(0)
         return list(sizes.items()) if len(sizes) > 1 else []
 

@@ -70,7 +70,8 @@ def value_columns(table: Table, role: str, key: Any, given_id: Any) -> list[int]
     if role == "preselected":
         if table.names[:3] == ["rank", "index", "id"]:  # A run's own selection.csv, whose ids may be escaped.
             return [1]
-        by_role = (_scalars(table, _having(table, wanted)) for wanted in ("ids", "preselected", None, "index"))
+        likeliest = (None, "ids") if isinstance(table, ArrayTable) else ("ids", None)
+        by_role = (_scalars(table, _having(table, wanted)) for wanted in (role, *likeliest, "index"))
         return [only(table, next(filter(None, by_role), []), "preselected rows", option)]
     if role == "ids" and (column := id_column(table, given_id, [])) is not None:
         return [column]
@@ -260,7 +261,7 @@ def _match(field: Field, pool: Field, known: list[Key], by: str) -> tuple[Array 
                 return _order(field, key.counter(field), key), f"by the row numbers in {key.title} of {pool.source}"
     _require_rows(field, pool)
     if field.role != "ids":  # Naming a file of ids says that they are in the pool's order.
-        _doubt_position(field, pool, known)
+        _doubt_position(field, pool)
     return None, "by position"
 
 
@@ -368,7 +369,7 @@ def _require_rows(field: Field, pool: Field) -> None:
         raise FormatError(f"{field.source} has {found} rows, but {pool.source} has {rows}{hint}")
 
 
-def _doubt_position(field: Field, pool: Field, known: list[Key]) -> None:
+def _doubt_position(field: Field, pool: Field) -> None:
     """Refuses what points to another order, and warns of what only might."""
     steps = np.diff(field.values.astype(float)) if field.role == "scores" else np.zeros(0)
     is_sorted = np.count_nonzero(steps) > _CHANCE_ROWS and ((steps >= 0).all() or (steps <= 0).all())
@@ -401,7 +402,7 @@ def _doubt_position(field: Field, pool: Field, known: list[Key]) -> None:
         log.warning(
             "%s shares no ids with %s, so their rows are taken to be in the same order", pool.source, field.source
         )
-    elif any(key.role == "ids" and key.shuffled for key in known):
+    elif any(key.role == "ids" and key.shuffled for key in pool.keys) or (pool.partitioned and not field.partitioned):
         log.warning("%s has no ids, so its rows are taken to be in the order of %s", field.source, pool.source)
 
 

@@ -132,12 +132,12 @@ class Table:
             cells = self.head(column)
             if kind == item and cells and _VECTOR.match(cells[0]):
                 return "list"
-            numeric = 2 * sum(bool(NUMBER.fullmatch(cell)) for cell in cells) >= len(cells)
+            numeric = 2 * sum(bool(NUMBER.fullmatch(cell)) for cell in cells) >= max(len(cells), kind != item)
         else:
             numeric = any(test(item) for test in _NUMERIC)
         if numeric:
             return "number" if kind == item else "list"
-        if "binary" in str(kind) and not pa.types.is_nested(kind):  # Old writers store text so, and new ones UUIDs.
+        if "binary" in str(kind) and not pa.types.is_nested(kind):  # Old writers store text so.
             return "text" if all(len(cell) <= 20 or cell.isascii() for cell in self.head(column)) else "other"
         return "other" if pa.types.is_nested(kind) else "text"
 

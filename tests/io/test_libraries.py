@@ -3,6 +3,7 @@
 import json
 import resource
 import tracemalloc
+import uuid
 
 import datasets
 import numpy as np
@@ -71,6 +72,7 @@ WITH_IDS = {
     "categories.arrow": pl.DataFrame(COLUMNS).cast({"id": pl.Categorical}).write_ipc,
     "polars.json": pl.DataFrame(COLUMNS).write_json,
     "polars.ndjson": pl.DataFrame(COLUMNS).write_ndjson,
+    "no tags.jsonl": lambda path: frame(X).assign(tags=[[]] * 24).to_json(path, orient="records", lines=True),
     "dataset": dataset,
     "one split": lambda path: datasets.DatasetDict(train=datasets.Dataset.from_dict(COLUMNS)).save_to_disk(path),
     "tensor.parquet": arrow(pa.FixedShapeTensorArray.from_numpy_ndarray(X)),
@@ -107,6 +109,13 @@ def test_ordinary_files_give_the_clean_values(name, tmp_path):
     assert ids == (IDS if name in WITH_IDS else None)
 
 
+@pytest.mark.skipif(not hasattr(pa, "uuid"), reason="this PyArrow has no UUIDs")
+def test_uuids_are_spelled_as_in_text_files(tmp_path):
+    names = [uuid.UUID(int=row) for row in range(24)]
+    pq.write_table(pa.table({**COLUMNS, "id": pa.array([name.bytes for name in names], pa.uuid())}), tmp_path / "a.pq")
+    assert gs.read_embeddings(tmp_path / "a.pq")[1] == list(map(str, names))
+
+
 def shards(*names):
     return lambda path: (path.mkdir(), [np.save(path / name, X) for name in names])
 
@@ -120,7 +129,7 @@ REFUSED = {
     "cut.csv": (frame([np.ones(2000)] * 24).to_csv, "line 2, column 'embedding'.*cut short"),
     "ragged.parquet": (arrow([*X[:20].tolist(), *X[20:, 1:].tolist()]), "row 20.*8 numbers, the first has 9"),
     "null.parquet": (arrow([*X[:23].tolist(), None]), "row 23.*0 numbers"),
-    "tokens.parquet": (arrow(X.reshape(24, 3, 3).tolist()), r"matrix of numbers.*\(3, 3\)"),
+    "tokens.parquet": (arrow(X.reshape(24, 3, 3).tolist()), r"matrix of numbers.*\(24, 3, 3\) in 'embedding'"),
     "unread.csv": (frame(["AAAA+g=="] * 24).rename(columns={"embedding": "v"}).to_csv, "several.*'n_tokens', 'v'"),
     "box.parquet": (pd.DataFrame(X).add_prefix("e").assign(box=[[1, 2]] * 24).to_parquet, "several.*'box', 'e0'"),
     "counted.csv": (lambda path: pd.DataFrame(X).assign(sure=X[:, 0]).to_csv(path, index=False), "'sure' may be"),

@@ -174,6 +174,23 @@ def test_partitions_are_no_order_to_go_by():
     assert np.array_equal(pool.scores, SCORES[rows]) and pool.labels == [LABELS[row] for row in rows]
 
 
+def test_numbered_partitions_keep_the_order_with_a_warning(caplog):
+    table(embedding=X, shard=np.arange(ROWS) // 2).to_parquet("hive", partition_cols=["shard"])
+    np.save("s.npy", SCORES)
+    assert np.array_equal(pool_of(embeddings="hive", scores="s.npy").embeddings, X) and "in the order of" in caplog.text
+
+
+def test_an_archive_may_hold_every_role():
+    np.savez("all.npz", x=X, y=LABELS, margins=SCORES, ids=WORDS, preselected=[3, 1])
+    pool = pool_of(**dict.fromkeys(("embeddings", "scores", "labels", "preselected"), "all.npz"))
+    assert (pool.labels, pool.ids, pool.preselected.tolist(), pool.scores.tolist()) == (
+        LABELS,
+        WORDS,
+        [3, 1],
+        [*SCORES],
+    )
+
+
 PARTLY = [row % 3 if row % 4 else None for row in range(ROWS)]
 PARTLY_LABELLED = {
     "pandas.csv": lambda path: table(label=PARTLY).to_csv(path, index=False),
