@@ -58,7 +58,7 @@ class _Columnar(Table):
             yield
         except (FormatError, PermissionError):
             raise
-        except (pa.ArrowException, OSError, ValueError, *_sizes.DAMAGED) as error:
+        except (pa.ArrowException, OSError, EOFError, ValueError, *_sizes.DAMAGED) as error:
             raise FormatError(f"{self.path} is not a readable {self.format} file: {error}") from None
 
     def rows(self, column: int) -> int:

@@ -61,11 +61,11 @@ def _parsed(path: Path, number: int, text: str) -> Any:
 
 
 def _records(value: Any, role: str) -> Iterable[Any]:
-    """A document's rows."""
+    """A document's rows. The orients are those of pandas' to_json."""
     if not isinstance(value, dict):
         return value if isinstance(value, list) else [value]
     lists = {name: item for name, item in value.items() if isinstance(item, list) and item}
-    if {"columns", "data"} <= set(lists):  # pandas, orient="split"
+    if {"columns", "data"} <= set(lists) and all(isinstance(row, list) for row in lists["data"]):  # orient="split"
         rows = (dict(zip(map(str, lists["columns"]), row, strict=False)) for row in lists["data"])
         return ({**row, "": name} for row, name in zip(rows, lists.get("index") or itertools.count(), strict=False))
     if len(wrapped := [item for item in lists.values() if isinstance(item[0], dict)]) == 1:

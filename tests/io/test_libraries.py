@@ -196,6 +196,18 @@ def test_a_matrix_beyond_the_memory_is_streamed(name, tmp_path):
     assert isinstance(read, np.memmap) and np.array_equal(read, values) and peak < 2e6 < values.nbytes
 
 
+def test_every_damaged_byte_of_an_arrow_file_is_read_or_refused(tmp_path):
+    pl.DataFrame({"x": X[:2, :2].tolist()}).write_ipc(tmp_path / "a.arrow", compression="lz4")
+    sound, refused = (tmp_path / "a.arrow").read_bytes(), 0
+    for place in range(len(sound)):
+        (tmp_path / f"{place}.arrow").write_bytes(sound[:place] + b"\0" + sound[place + 1 :])
+        try:
+            gs.read_embeddings(tmp_path / f"{place}.arrow")
+        except gs.FormatError:
+            refused += 1
+    assert refused > 50
+
+
 def test_sizes_in_metadata_are_those_of_the_content(tmp_path):
     arrow(X.tolist())(tmp_path / "a.parquet")
     counts = _sizes.parquet_values(pa.py_buffer((tmp_path / "a.parquet").read_bytes()))
