@@ -7,8 +7,10 @@ from gist_select._typing import Array, compiled
 
 def pack(flags: Array) -> Array:
     """Masks from booleans along the last axis."""
-    padding = [(0, 0)] * (flags.ndim - 1) + [(0, -flags.shape[-1] % 64)]
-    return np.packbits(np.pad(flags, padding), axis=-1, bitorder="little").view("<u8")
+    packed = np.packbits(flags, axis=-1, bitorder="little")
+    masks = np.zeros((*flags.shape[:-1], -(-flags.shape[-1] // 64) * 8), np.uint8)
+    masks[..., : packed.shape[-1]] = packed
+    return masks.view("<u8")
 
 
 def has_bit(masks: Array, bit: int) -> Array:

@@ -24,7 +24,7 @@ def _farthest_bounds(pool: FramedRows, rows: Array, triangle: bool) -> Array:
     best = torch.zeros(pool.size, dtype=torch.float32, device=workspace.device)
     for down in workspace.steps("Diameter", len(rows), min(pool.per_fetch, 512)):
         vectors, norms = pool.upper_operands(rows[down])
-        for span in workspace.steps("Diameter", pool.size, min(pool.per_fetch, workspace.tile // len(vectors))):
+        for span in workspace.steps("Diameter", pool.size, min(pool.per_pass, workspace.tile // len(vectors))):
             if not triangle or span.stop > down.start:
                 others, other_norms = pool.upper_operands(span)
                 farthest = other_norms - 2 * _kernels.closeness(vectors, norms / 2, others).amin(0)

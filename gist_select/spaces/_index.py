@@ -8,9 +8,9 @@ import torch
 from gist_select._device import require_memory, to_device, to_host
 from gist_select._typing import Array
 from gist_select.spaces import _kernels
+from gist_select.spaces._filter import GROUP, ProjectionFilter, crowded
 from gist_select.spaces._rows import FramedRows
-from gist_select.spaces._search import PairSearch, group_size
-from gist_select.spaces._shortcuts import ProjectionFilter, same_cells
+from gist_select.spaces._search import PairSearch
 from gist_select.spaces._sketch import WIDTHS, Projection, Sketch
 from gist_select.spaces._source import spans
 from gist_select.spaces._space import BYTES_PER_ROW, WORKING_MEMORY, Pairs
@@ -18,8 +18,21 @@ from gist_select.spaces._workspace import retried_smaller
 
 SKETCH_DIMENSIONS = 96  # With fewer, a projection saves too little.
 SKETCH_WORK = 2e10  # Multiplications that a job must have ahead to repay fitting one.
+PICKS_PER_DIRECTION = 100  # Only budgets this large repay the fitting of more than 384 directions.
+NARROW = 256  # With fewer dimensions products are cheap, so groups are twice as large and take half the steps.
 FILTER_PAIRS = 2**18  # Smaller searches compare in full at once.
 FILTER_WORK = 2**21  # Multiplications for each row, below which the filter's many small steps cost more.
+
+
+def same_cells(sketch: Sketch, rows: Array, targets: Array) -> Iterator[tuple[Array, Array]]:
+    """Places of each group of similar rows, and of the targets in and beside its cells. May miss close pairs."""
+    row_cells, target_cells = sketch.cells_of(rows), sketch.cells_of(targets)
+    order, target_order = np.argsort(row_cells, kind="stable"), np.argsort(target_cells, kind="stable")
+    target_cells = target_cells[target_order]
+    for span in sketch.workspace.steps("Comparing", len(rows), GROUP * (2 if sketch.pool.dimensions < NARROW else 1)):
+        members = order[span]
+        first, last = np.searchsorted(target_cells, (row_cells[members[0]] - 1, row_cells[members[-1]] + 2))
+        yield members, target_order[first:last]
 
 
 class PairIndex:
@@ -35,7 +48,8 @@ class PairIndex:
         if self.sketch or dimensions < SKETCH_DIMENSIONS or size * picks * dimensions < SKETCH_WORK:
             return
         fixed = size * (BYTES_PER_ROW + 4 * len(WIDTHS)) + WORKING_MEMORY + 40_000 * dimensions
-        useful = [width for width in WIDTHS if width <= max(WIDTHS[0], dimensions // 4)]
+        widest = max(WIDTHS[0], min(dimensions // 4, 384), min(dimensions // 3, picks // PICKS_PER_DIRECTION))
+        useful = [width for width in WIDTHS if width <= widest]
         job = f"the exact scan of {size:,} x {dimensions:,} embeddings"
         require_memory(fixed + 4 * size * min(128, useful[-1]), memory, job)
         widths = tuple(width for width in useful if width <= 128 or fixed + 4 * size * width <= 0.65 * memory)
@@ -50,31 +64,35 @@ class PairIndex:
         large = len(rows) * len(targets) >= FILTER_PAIRS and len(targets) * self.rows.dimensions >= FILTER_WORK
         return self.sketch if large else None
 
-    def _all_pairs(self, rows: Array, targets: Array) -> Iterator[tuple[Array, Array]]:
-        row_places, target_places = np.arange(len(rows)), np.arange(len(targets))
-        height = min(self.rows.per_fetch, int(self.workspace.tile**0.5))
-        return ((row_places[span], target_places) for span in self.workspace.steps("Comparing", len(rows), height))
+    def _all_pairs(self, rows: Array, target_places: Array) -> Iterator[tuple[Array, Array]]:
+        places, height = np.arange(len(rows)), min(self.rows.per_fetch, int(self.workspace.tile**0.5))
+        return ((places[span], target_places) for span in self.workspace.steps("Comparing", len(rows), height))
 
     def close_pairs(self, asking: "PairIndex", rows: Array, targets: Array, radii: Array) -> Iterator[Pairs]:
         """`Space.close_pairs`. The `rows` are those of `asking`, which shares this frame and projection."""
-        search, sketch = PairSearch(asking.rows, rows, self.rows, targets, radii), self._sketch_for(rows, targets)
-        if sketch is None or asking.sketch is None or radii.min() > self.filter_radius:
-            return search.among(self._all_pairs(rows, targets))
-        shortcut = ProjectionFilter(asking.sketch, sketch, targets, search.squared_radii)
-        return search.among(shortcut.survivors(rows, group_size(self.rows)))
+        search = PairSearch(asking.rows, rows, self.rows, targets, radii)
+        sketch = self._sketch_for(rows, targets) or self._sketch_for(targets, rows)
+        in_full = np.ones(len(targets), bool)
+        if sketch is not None and asking.sketch is not None:
+            in_full = crowded(asking.sketch, rows, sketch, targets, search.squared_radii)
+            if len(rest := np.flatnonzero(~in_full)):
+                shortcut = ProjectionFilter(asking.sketch, sketch, targets[rest], search.squared_radii[rest])
+                for row, target in shortcut.survivors(rows):
+                    yield search.among(row, rest[target], rest[shortcut.order])
+        yield from search.between(self._all_pairs(rows, np.flatnonzero(in_full)))
 
     def likely_pairs(self, rows: Array, targets: Array, radii: Array) -> Iterator[Pairs]:
         sketch = self._sketch_for(rows, targets)
         if sketch is None:
             return iter(())
         search = PairSearch(self.rows, rows, self.rows, targets, radii)
-        return search.among(same_cells(sketch, rows, targets, group_size(self.rows)))
+        return search.between(same_cells(sketch, rows, targets))
 
     @retried_smaller
     def nearest_bound(self, rows: Array, targets: Array) -> Array:
         """`Space.nearest_bound`. With a sketch and many targets, a row meets only those of its own cells."""
         sketch, device = self._sketch_for(rows, targets), self.workspace.device
-        work = same_cells(sketch, rows, targets, group_size(self.rows)) if sketch else self._all_pairs(rows, targets)
+        work = same_cells(sketch, rows, targets) if sketch else self._all_pairs(rows, np.arange(len(targets)))
         squared = torch.empty(len(rows), dtype=torch.float32, device=device)
         for row_places, target_places in work:
             vectors, norms = self.rows.upper_operands(rows[row_places])

@@ -4,6 +4,9 @@ With h = (|x|^2 - slack) / 2 for each row, `x.y - h_x - h_y` is at least minus h
 distance, whatever float32 rounding did. So one product gives a lower bound for a tile of pairs.
 """
 
+import warnings
+from collections.abc import Iterable, Iterator
+
 import torch
 from torch import Tensor
 
@@ -42,10 +45,32 @@ def entries_above(tile: Tensor, limits: Tensor) -> tuple[Tensor, Tensor, Tensor]
     return fold[hit] * FOLD + offset, column[hit], values[hit, offset]
 
 
-def group_maxima(rows: Tensor, targets: Tensor, group: int, scratch: Tensor) -> Tensor:
-    """(groups, targets): the largest product of each target with any row of each group."""
-    tile = scratch[: len(rows) * len(targets)].view(len(rows), len(targets))
-    return torch.mm(rows, targets.T, out=tile).view(-1, group, len(targets)).amax(1)
+def batched(hits: Iterable[tuple[Tensor, ...]], least: int) -> Iterator[list[Tensor]]:
+    """Join columns of hits on the device, so that they cross to the host only when there are many, or at the end."""
+    pending: list[tuple[Tensor, ...]] = []
+    count = 0
+    for columns in hits:
+        pending.append(columns)
+        count += len(columns[0])
+        if count > least:
+            yield [torch.cat(column) for column in zip(*pending, strict=True)]
+            pending, count = [], 0
+    if count:
+        yield [torch.cat(column) for column in zip(*pending, strict=True)]
+
+
+def product(rows: Tensor, targets: Tensor, scratch: Tensor) -> Tensor:
+    """(rows, targets) `x.y`, written into `scratch`."""
+    return torch.mm(rows, targets.T, out=scratch[: len(rows) * len(targets)].view(len(rows), len(targets)))
+
+
+def listed_products(rows: Tensor, targets: Tensor, starts: Tensor, columns: Tensor) -> Tensor:
+    """`x.y` of only the pairs that are listed in compressed sparse row form."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta", UserWarning)
+        shape, zeros = (len(rows), len(targets)), rows.new_zeros(len(columns))
+        pattern = torch.sparse_csr_tensor(starts, columns, zeros, shape, device=rows.device, check_invariants=False)
+    return torch.sparse.sampled_addmm(pattern, rows, targets.T).values()
 
 
 def squared_distances(rows: Tensor, row_norms: Tensor, targets: Tensor, target_norms: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from gist_select._device import to_device, to_host
 from gist_select._typing import Array
 from gist_select.spaces import _kernels
 from gist_select.spaces._frame import Frame
-from gist_select.spaces._source import Rows, Source
+from gist_select.spaces._source import Rows, Source, spans
 from gist_select.spaces._workspace import Workspace
 
 
@@ -25,9 +25,10 @@ class FramedRows:
             norms = self._load()
         self.norms, self.largest_norm = norms, float(norms.max())
         self.slack = _kernels.rounding_factor(self.dimensions) * norms + 1e-36
+        self.lower_norms = norms - self.slack
         self._norms, self._lower, self._upper = (
             to_device(values, workspace.device, torch.float32)
-            for values in (norms, norms - self.slack, norms + self.slack)
+            for values in (norms, self.lower_norms, norms + self.slack)
         )
 
     def _load(self) -> Array:
@@ -40,7 +41,7 @@ class FramedRows:
             except torch.OutOfMemoryError:
                 self.resident = None
         norms = torch.empty(self.size, dtype=torch.float32, device=device)
-        for span in self.workspace.steps("Reading", self.size, self.workspace.tile // 2 // self.dimensions):
+        for span in self.workspace.steps("Reading", self.size, self.per_pass):
             vectors = self.placed(span, torch.float32)
             if self.resident is not None:
                 self.resident[span] = vectors
@@ -51,6 +52,11 @@ class FramedRows:
     def per_fetch(self) -> int:
         """The number of rows that fill a tile."""
         return max(1, self.workspace.tile // self.dimensions)
+
+    @property
+    def per_pass(self) -> int:
+        """Rows at once in a step that does little with each, so that a CPU converts them within its cache."""
+        return max(1, self.per_fetch // 4)
 
     def per_tile(self, height: int) -> int:
         """How many consecutive rows to compare with `height` others at once."""
@@ -65,7 +71,14 @@ class FramedRows:
 
     def vectors(self, rows: Rows) -> Tensor:
         """Float32 rows in the frame; possibly a view."""
-        return self.placed(rows, torch.float32) if self.resident is None else _taken(self.resident, rows)
+        if self.resident is not None:
+            return _taken(self.resident, rows)
+        if isinstance(rows, slice) or len(rows) <= self.per_pass:
+            return self.placed(rows, torch.float32)
+        vectors = self._norms.new_empty((len(rows), self.dimensions))
+        for span in spans(len(rows), self.per_pass):
+            vectors[span] = self.placed(rows[span], torch.float32)
+        return vectors
 
     def operands(self, rows: Rows) -> tuple[Tensor, Tensor]:
         """Vectors and squared norms."""

@@ -1,9 +1,10 @@
-"""Compare embeddings in full, and list the close pairs."""
+"""Compare embeddings in full, by the tile or pair by pair, and list the close pairs."""
 
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from gist_select._device import to_device, to_host
@@ -13,18 +14,12 @@ from gist_select.spaces._rows import FramedRows
 from gist_select.spaces._source import spans
 from gist_select.spaces._space import Pairs
 
-GROUP = 128  # Similar rows that share one list of targets to compare in full.
-NARROW = 256  # With fewer dimensions products are cheap, so groups are twice as large and take half the steps.
-
-Hits = tuple[Tensor, Tensor, Tensor]
-
-
-def group_size(pool: FramedRows) -> int:
-    return GROUP * (2 if pool.dimensions < NARROW else 1)
-
 
 class PairSearch:
-    """One search. Rows and targets may come from two pools that share a frame."""
+    """One search. Rows and targets may come from two pools that share a frame.
+
+    Work is given, and pairs are returned, as places in `rows` and in `targets`.
+    """
 
     def __init__(self, row_pool: FramedRows, rows: Array, pool: FramedRows, targets: Array, radii: Array) -> None:
         self.row_pool, self.rows, self.pool, self.targets = row_pool, rows, pool, targets
@@ -32,24 +27,14 @@ class PairSearch:
         self.squared_radii = pool.frame.squared(radii)
         self.half_squares = to_device(self.squared_radii / 2, self.workspace.device, torch.float32)
 
-    def among(self, work: Iterable[tuple[Array, Array]]) -> Iterator[Pairs]:
-        """The close pairs between each list of places in `rows` and its list of places in `targets`.
+    def between(self, work: Iterable[tuple[Array, Array]]) -> Iterator[Pairs]:
+        """The close pairs between each list of rows and its list of targets."""
+        hits = (found for rows, targets in work for found in self._compare(rows, targets))
+        for batch in _kernels.batched(hits, self.workspace.tile // 4):
+            row, target, low = to_host(torch.stack([column.double() for column in batch]))
+            yield self._pairs(row.astype(np.int64), target.astype(np.int64), low)
 
-        Hits gather on the device, and cross to the host only when there are many, or at the end.
-        """
-        pending: list[Hits] = []
-        count = 0
-        for rows, targets in work:
-            for hits in self._compare(rows, targets):
-                pending.append(hits)
-                count += len(hits[0])
-                if count > self.workspace.tile // 4:
-                    yield self._to_host(pending)
-                    pending, count = [], 0
-        if count:
-            yield self._to_host(pending)
-
-    def _compare(self, rows: Array, targets: Array) -> Iterator[Hits]:
+    def _compare(self, rows: Array, targets: Array) -> Iterator[tuple[Tensor, ...]]:
         if len(targets) == 0:
             return
         vectors, halves = _kernels.padded(*self.row_pool.lower_operands(self.rows[rows]), _kernels.FOLD)
@@ -61,8 +46,31 @@ class PairSearch:
             row, column, value = _kernels.entries_above(tile, other_halves - self.half_squares[index])
             yield row_index[row], index[column], 2 * (other_halves[column] - value)
 
-    def _to_host(self, hits: list[Hits]) -> Pairs:
-        found = to_host(torch.stack([torch.cat(column).double() for column in zip(*hits, strict=True)]))
-        row, target, low = found[0].astype(np.int64), found[1].astype(np.int64), found[2]
+    def among(self, rows: Array, targets: Array, target_order: Array) -> Pairs:
+        """The close ones of these distinct pairs. Each row is fetched once, and each target, in `target_order`."""
+        rows, row_numbers = _renumbered(rows, np.arange(len(self.rows)))
+        targets, target_numbers = _renumbered(targets, target_order)
+        pattern = sparse.csr_array((np.ones(len(row_numbers), bool), (target_numbers, row_numbers)))
+        starts, columns = (to_device(part, self.workspace.device) for part in (pattern.indptr, pattern.indices))
+        vectors, products = self.row_pool.vectors(self.rows[rows]), []
+        for span in spans(len(targets), self.pool.per_pass):
+            first, last = pattern.indptr[[span.start, span.stop]].tolist()
+            mine = starts[span.start : span.stop + 1] - first, columns[first:last]
+            products.append(_kernels.listed_products(self.pool.vectors(self.targets[targets[span]]), vectors, *mine))
+        row, target = rows[pattern.indices], np.repeat(targets, np.diff(pattern.indptr))
+        norms = self.row_pool.lower_norms[self.rows[row]] + self.pool.lower_norms[self.targets[target]]
+        low = norms - 2 * to_host(torch.cat(products))
+        close = low < self.squared_radii[target]
+        return self._pairs(row[close], target[close], low[close])
+
+    def _pairs(self, row: Array, target: Array, low: Array) -> Pairs:
         slack = self.row_pool.slack[self.rows[row]] + self.pool.slack[self.targets[target]]
         return Pairs(row, target, self.pool.frame.distance(low), self.pool.frame.distance(low + 2 * slack))
+
+
+def _renumbered(places: Array, order: Array) -> tuple[Array, Array]:
+    """The distinct places as they come in `order`, and the position of each place among them."""
+    counts = np.bincount(places, minlength=order.max() + 1)
+    distinct = order[counts[order] > 0]
+    counts[distinct] = np.arange(len(distinct))
+    return distinct, counts[places]

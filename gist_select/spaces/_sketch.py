@@ -13,13 +13,17 @@ from gist_select.spaces._rows import FramedRows
 from gist_select.spaces._source import spans
 
 SLACK = 1e-3  # Share of a row's squared norm; far above the rounding of projection and product.
-ROWS_PER_CELL = 512
+ROWS_PER_CELL = 192
 MOST_CELLS = 2048
 CELL_WIDTH = 128
-WIDTHS = (32, 48, 64, 96, 128, 160, 192, 256, 384)
-EXTRA_PAIRS = 0.002
+WIDTHS = (32, 48, 64, 96, 128, 160, 192, 256, 384, 512, 640)
 
 Fetch = Callable[[Array], Tensor]
+
+
+def pair_cost(dimensions: int) -> int:
+    """What listing one pair and comparing it alone costs, in multiplications of a large product."""
+    return 8000 + 8 * dimensions
 
 
 def sample_rows(size: int, count: int) -> Array:
@@ -68,8 +72,8 @@ def project(fetch: Fetch, rows: Array, basis: Tensor) -> Tensor:
 class Projection:
     """Leading principal directions. Their first `widths[i] - 1` serve a search out to `squared_radii[i]`.
 
-    Within its radius a width lets few more pairs through than the widest does, and the widest still
-    rules out 99% of all pairs.
+    Within its radius a width is the cheapest, counting the pairs that it lets through, and the widest
+    still halves the cost of comparing in full.
     """
 
     basis: Array
@@ -87,41 +91,51 @@ class Projection:
             np.sort(to_host(torch.cdist(probes[::2, : width - 1], probes[1::2, : width - 1])), axis=None)
             for width in widths
         ]
-        grid = np.linspace(0, gaps[-1][len(gaps[-1]) // 100] if len(gaps[-1]) else 0, 100)
-        passing = np.array([np.searchsorted(sample, grid) for sample in gaps])
-        radii = np.where(passing - passing[-1] <= EXTRA_PAIRS * len(gaps[-1]), grid, 0).max(1)
+        grid = np.linspace(0, gaps[-1][len(gaps[-1]) // 10] if len(gaps[-1]) else 0, 256)
+        passing = np.array([np.searchsorted(sample, grid) / max(1, len(sample)) for sample in gaps])
+        costs = np.array(widths)[:, None] + passing * pair_cost(len(basis))
+        cheapest = np.where(costs.min(0) <= len(basis) / 2, costs.argmin(0), len(widths))
+        radii = np.where(cheapest <= np.arange(len(widths))[:, None], grid, 0).max(1)
         centres = cluster_centres(points[:, :CELL_WIDTH].contiguous(), cells)
-        return Projection(to_host(basis), to_host(centres), widths, np.maximum.accumulate(radii) ** 2)
+        return Projection(to_host(basis), to_host(centres), widths, radii**2)
 
 
 class Sketch:
-    """The projection and the cell of each row, computed when the row is first needed."""
+    """The projection and the cell of each row, each computed when it is first needed."""
 
     def __init__(self, projection: Projection, pool: FramedRows) -> None:
         self.projection, self.pool, self.workspace = projection, pool, pool.workspace
         size, device = pool.size, pool.workspace.device
         self.basis = to_device(projection.basis, device)
         self.centres = to_device(projection.centres, device)
-        self._ends = to_device(np.array(projection.widths) - 2, device)
+        leading = np.arange(1, projection.widths[-1])[:, None] < projection.widths
+        self._leading = to_device(leading, device, torch.float32)  # Sums the directions of each width.
         # The first column is 1, so that a product with a query also takes off the query's half norm.
         self.points = torch.empty((size, projection.widths[-1]), dtype=torch.float32, device=device)
         self.halves = torch.empty((size, len(projection.widths)), dtype=torch.float32, device=device)
         self._cells = np.full(size, -1, np.int32)
+        self._projected = np.zeros(size, bool)
 
     def cells_of(self, rows: Array) -> Array:
-        """Also projects the rows that have not been yet."""
-        missing = np.sort(rows[self._cells[rows] < 0])
+        """Quicker than `cover` for rows that may never be searched."""
+        missing, basis = np.sort(rows[self._cells[rows] < 0]), self.basis[:, :CELL_WIDTH]
+        steps = self.workspace.steps("Projecting", len(missing), self.pool.per_pass)
+        if cells := [nearest_centre(self.pool.vectors(missing[span]) @ basis, self.centres) for span in steps]:
+            self._cells[missing] = to_host(torch.cat(cells))
+        return self._cells[rows]
+
+    def cover(self, rows: Array) -> Array:
+        """Project the rows that have not been yet. Returns the rows' cells."""
+        missing = np.sort(rows[~self._projected[rows]])
         cells = []
-        for span in self.workspace.steps("Projecting", len(missing), 2**21 // len(self.basis)):
-            vectors = self.pool.vectors(missing[span])
-            points = vectors @ self.basis
-            slack = SLACK * torch.linalg.vector_norm(vectors, dim=1, keepdim=True).square() + 1e-30
-            index = to_device(missing[span], points.device)
-            self.points[index] = torch.nn.functional.pad(points, (1, 0), value=1.0)
-            self.halves[index] = (points.square().cumsum(1)[:, self._ends] - slack) / 2
+        for span in self.workspace.steps("Projecting", len(missing), self.pool.per_fetch):
+            vectors, norms = self.pool.operands(missing[span])
+            points, index = vectors @ self.basis, to_device(missing[span], vectors.device)
+            self.points.index_copy_(0, index, torch.nn.functional.pad(points, (1, 0), value=1.0))
+            self.halves[index] = (points.square() @ self._leading - (SLACK * norms + 1e-30)[:, None]) / 2
             cells.append(nearest_centre(points[:, :CELL_WIDTH], self.centres))
         if cells:
-            self._cells[missing] = to_host(torch.cat(cells))
+            self._cells[missing], self._projected[missing] = to_host(torch.cat(cells)), True
         return self._cells[rows]
 
     def targets(self, rows: Tensor, stage: int) -> Tensor:

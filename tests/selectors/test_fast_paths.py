@@ -9,7 +9,7 @@ from pytest import approx
 import gist_select as gs
 from gist_select.api._inputs import Points
 from gist_select.selectors import _farthest_first, _packing, _scan
-from gist_select.spaces import _embedding, _index, _kernels, _planes, _shortcuts, _sketch
+from gist_select.spaces import _embedding, _filter, _index, _kernels, _planes, _sketch
 from gist_select.utilities import _facility_location
 
 
@@ -84,11 +84,13 @@ def test_no_close_pair_is_missed_with_or_without_planes(projected, monkeypatch, 
         return used
 
     monkeypatch.setattr(_planes.PlaneFilter, "flag", flag)
-    monkeypatch.setattr(_shortcuts, "GATHER_COST", gather_cost)
+    monkeypatch.setattr(_filter, "GATHER_COST", gather_cost)
     space = Points(points, "points", metric, None, None).space()
     space.prepare(3000)
     found = np.zeros_like(matrix, bool)
     for pairs in space.close_pairs(rows, rows, radii):
+        true = matrix[pairs.row, pairs.target]
+        assert (pairs.low <= true).all() and (true <= pairs.high).all() and not found[pairs.row, pairs.target].any()
         found[pairs.row, pairs.target] = True
     assert found[matrix < radii].all() and "ProjectionFilter" in projected
     assert bool(shares) == (gather_cost < 1)

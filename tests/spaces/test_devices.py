@@ -9,8 +9,8 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.fx.experimental.symbolic_shapes import ShapeEnv
 
 import gist_select as gs
-from gist_select.selectors import _packing
-from gist_select.spaces import _embedding, _index, _kernels, _shortcuts, _sketch
+from gist_select.selectors import _farthest_first, _packing
+from gist_select.spaces import _embedding, _filter, _index, _kernels, _sketch
 from gist_select.spaces._frame import Frame
 
 
@@ -25,7 +25,7 @@ def test_block_kernels_stay_on_a_cuda_device_at_full_size(cosine):
         tile = _kernels.squared_distances(vectors.narrow(0, 0, 8), norms.narrow(0, 0, 8), vectors, norms)
         results = [
             _kernels.closeness(rows, halves, vectors),
-            _kernels.group_maxima(rows, vectors, 128, rows.new_empty(len(rows) * len(vectors))),
+            _kernels.product(rows, vectors, rows.new_empty(len(rows) * len(vectors))),
             _kernels.running_best(frame.finish(tile), norms, 0.5),
             _sketch.nearest_centre(vectors, vectors.narrow(0, 0, 100)),
             frame.squared_gap(raw, raw),
@@ -41,14 +41,19 @@ def test_the_host_is_crossed_by_the_block_not_by_the_pick(method):
     assert 0 < gpu.crossings < 4000 / 8
 
 
-def test_the_plane_filter_runs_on_fake_cuda_tensors(monkeypatch):
+@pytest.mark.parametrize("method", ["gist", "max_min"])
+@pytest.mark.parametrize("gather_cost", [1e-9, 1e9])
+def test_the_filter_runs_on_fake_cuda_tensors_with_and_without_planes(monkeypatch, method, gather_cost):
     points, scores = ref.clustered(1500, 256)
     for name in ("SKETCH_WORK", "FILTER_PAIRS", "FILTER_WORK"):
         monkeypatch.setattr(_index, name, 0)
-    monkeypatch.setattr(_shortcuts, "GATHER_COST", 1e-9)
-    expected = gs.select(points, 0.7, scores=scores)
-    with PretendGpu():
-        assert gs.select(on_gpu(points), 0.7, scores=scores) == expected
+    monkeypatch.setattr(_filter, "GATHER_COST", gather_cost)
+    monkeypatch.setattr(_sketch, "pair_cost", lambda dimensions: 1000)
+    monkeypatch.setattr(_farthest_first, "LEAST_PAIRS", 0)
+    expected = gs.select(points, 0.7, scores=scores, method=method)
+    with PretendGpu() as gpu:
+        assert gs.select(on_gpu(points), 0.7, scores=scores, method=method) == expected
+    assert "sparse_sampled_addmm" in gpu.called
 
 
 def test_the_projected_scan_matrices_graphs_and_scores_run_on_fake_cuda_tensors(monkeypatch):
