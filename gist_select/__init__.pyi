@@ -58,3 +58,7 @@ from gist_select.vision._embed import Embedded as Embedded
 from gist_select.vision._embed import embed as embed
 
 __version__: str
+from gist_select._result import BudgetCurve as BudgetCurve
+from gist_select._result import CurvePoint as CurvePoint
+from gist_select.api._budget_curve import budget_curve as budget_curve
+from gist_select.api._scores import bald as bald

@@ -1,5 +1,6 @@
 """What a pandas index says about the order of an argument's rows."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -11,18 +12,18 @@ def in_order_of(embeddings: Any, values: Any, name: str) -> Any:
     """`values` (scores, labels, logits, costs) in the order of the embeddings.
 
     Two indexes that name the same rows are joined. Where one side only counts its rows, nothing tells whether
-    it was made before or after the other was reordered, so that is refused. Arrays go by position.
+    it was made before or after the other was reordered. Both are common, so that gets a warning.
     """
     own, wanted = _index(values), _index(embeddings)
     if own is None or (wanted is not None and own.equals(wanted)):
         return values
     if _counts(own):
         if wanted is not None and len(own) == len(wanted) and _is_shuffled(wanted):
-            raise _doubt("embeddings", name)
+            _warn_of_order("embeddings", name)
         return values
     if wanted is None or _counts(wanted):
         if _is_shuffled(own) or (name == "scores" and _is_sorted(values) and not own.is_monotonic_increasing):
-            raise _doubt(name, "embeddings")
+            _warn_of_order(name, "embeddings")
         return values
     known = wanted.isin(own)
     if not known.any() or len(own) != len(wanted):  # Indexes of different kinds say nothing of each other.
@@ -54,8 +55,9 @@ def _is_sorted(scores: Any) -> bool:
     )
 
 
-def _doubt(reordered: str, other: str) -> InputError:
-    return InputError(
-        f"the index of {reordered} is out of order, and {other} has none to join it by: pass {reordered}.sort_index()"
-        f" if {other} is in the original order, or {reordered}.to_numpy() to go by position"
+def _warn_of_order(reordered: str, other: str) -> None:
+    warnings.warn(
+        f"the index of {reordered} is out of order, and {other} has none to join it by, so rows go by position. Pass"
+        f" {reordered}.sort_index() if {other} is in the original order, or {reordered}.to_numpy() if both were reordered",
+        stacklevel=2,
     )

@@ -1,11 +1,12 @@
 """What the public functions return."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from gist_select._errors import InputError
 from gist_select._typing import Array
 
 
@@ -42,12 +43,21 @@ class GistDetails:
 
 @dataclass(frozen=True)
 class AutoDetails:
-    """What `method="auto"` chose, with `rule` saying it in words."""
+    """What `method="auto"` or `"tilted"` did.
+
+    Attributes:
+        rule: what was done and why, in words.
+        sharpness: the logarithm of the odds of the best score against the worst.
+        spacing: the typical distance between neighbours in a random subset of this size.
+        threshold: rows nearer than this to an earlier pick were skipped.
+        doubtful: the rows whose labels look wrong, the surest first.
+    """
 
     rule: str
     sharpness: float
     spacing: float
     threshold: float
+    doubtful: tuple[int, ...] = field(default=(), repr=False)
 
 
 @dataclass(frozen=True)
@@ -78,6 +88,41 @@ class PartitionDetails:
 
 
 Details = GistDetails | AutoDetails | SearchDetails | PartitionDetails | None
+
+
+@dataclass(frozen=True)
+class CurvePoint:
+    """A probe's accuracy on held-out rows, in percent, and its `gain` in points over a random subset.
+
+    Both are means over the splits, and each `spread` is a standard deviation. `budget` is as it was given, and
+    `k` is the number of picks that it came to.
+    """
+
+    method: str
+    budget: int | float
+    k: int
+    accuracy: float
+    spread: float
+    gain: float
+    gain_spread: float
+
+
+@dataclass(frozen=True)
+class BudgetCurve:
+    """A point for each method and budget, then those of "random", then one for "all" the data.
+
+    `held_out` counts the rows that judged each split, and `verdict` sums the curve up in one sentence.
+    """
+
+    points: tuple[CurvePoint, ...]
+    held_out: int
+    verdict: str
+
+    def point(self, method: str, budget: int | float = 1.0) -> CurvePoint:
+        for point in self.points:
+            if (point.method, point.budget) == (method, budget):
+                return point
+        raise InputError(f"the curve has no point for method {method!r} at budget {budget!r}")
 
 
 class _ComparedByValue:

@@ -1,148 +1,165 @@
-"""Train on each selector's subset and report accuracy. Finished runs are cached, so it can be stopped.
+"""Train a judge on each method's subset, and report its gain over a random subset. Finished runs are cached.
 
-benchmark_accuracy.py validation   choose the constants of `auto`: 50,000 rows to pick from, 10,000 to judge
-                                   (validation-6000, validation-1200 and validation-digits are small pools)
-benchmark_accuracy.py fashion      every selector, judged on the test split with two networks
-benchmark_accuracy.py copies       the same pool with a third replaced by near-copies
-benchmark_accuracy.py digits       scikit-learn's digits
-benchmark_accuracy.py time         the default's time, beside the training that it saves
+benchmark_accuracy.py run       the runs that are missing; several copies of this can share the work
+benchmark_accuracy.py table     the gains, the default against each baseline, and the verdict against the judges
+benchmark_accuracy.py picture   draw docs/gains.png
 """
 
 import argparse
+import itertools
 import json
-from collections import defaultdict
-from functools import cache
+from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
-import torch
-from _common import CACHE, DEVICE, header, row, seed_view, timed
+from _common import CACHE, header, row
+from _pools import load
+from filelock import FileLock, Timeout
+from matplotlib.figure import Figure
 
 import gist_select as gs
-from gist_select._progress import SILENT
-from gist_select._typing import Array
-from gist_select.api._inputs import Points
-from gist_select.constraints._budget import Budget
-from gist_select.selectors._auto import AutoRule, auto
-from gist_select.vision._images import FASHION_MNIST, TensorImages, fashion_mnist
-from gist_select.vision._trainer import Recipe, accuracy, train
 
-SHARES = (0.01, 0.05, 0.1, 0.3, 0.5, 0.7)
-SELECTORS = ("random", "top_k", "gist", "max_min", "max_sum", "mmr", "facility_location", "submod", "gist_submod")
-DEFAULTS = ("auto", "auto without scores")
-DEGREES = {"facility_location": 100, "submod": 10, "gist_submod": 10}  # Of the graphs that these run on.
-RULES = ("0 0 0", "400 0.8 0", "400 0.8 600")  # Fields of AutoRule: random, without a core, and the default.
-VALIDATION_POOLS = {"validation": 50_000, "validation-6000": 6000, "validation-1200": 1200}
-
-
-def part(images: TensorImages, rows: Array | slice) -> TensorImages:
-    return TensorImages(images.pixels[rows], images.targets[rows], 0.286, 0.353)
+TEXT_SHARES, IMAGE_SHARES = (0.05, 0.1, 0.3, 0.5, 0.7), (0.1, 0.3)
+POOLS = ("banking77", "ohsumed", "cifar100", "fashion")
+NOISES = (0.0, 0.2)
+DEFAULT = "auto, margins and labels"
+RULES = {  # The method, and what it is given beside the embeddings.
+    "random": ("random", ()),
+    DEFAULT: ("auto", ("scores", "labels")),
+    "auto, margins": ("auto", ("scores",)),
+    "auto, nothing": ("auto", ()),
+    "herding": ("herding", ("labels",)),
+    "ccs": ("ccs", ("labels",)),
+    "tilted": ("tilted", ("scores",)),
+}
 
 
-@cache
-def splits(study: str) -> tuple[TensorImages, TensorImages]:
-    rng = np.random.default_rng([0, 2])  # Not the stream of any seed, or "random" would pick just the copies.
-    if study == "digits":
-        from sklearn.datasets import load_digits
-
-        digits = load_digits()
-        images, order = (
-            TensorImages(digits.images * 255 / 16, digits.target, 0, 1),
-            rng.permutation(len(digits.target)),
-        )
-        return part(images, order[:1200]), part(images, order[1200:])
-    if study == "validation-digits":
-        pool = splits("digits")[0]
-        return part(pool, slice(900)), part(pool, slice(900, None))
-    pool = fashion_mnist(FASHION_MNIST, "train")
-    if study in VALIDATION_POOLS:
-        return part(pool, slice(VALIDATION_POOLS[study])), part(pool, slice(50_000, None))
-    if study == "copies":
-        order, pixels, targets = rng.permutation(len(pool)), pool.pixels.copy(), pool.targets.copy()
-        replaced, originals = order[:20_000], rng.choice(order[20_000:20_300], 20_000)
-        pixels[replaced] = (pixels[originals] + rng.normal(0, 4, (20_000, 28, 28))).clip(0, 255).round()
-        targets[replaced] = targets[originals]
-        pool = TensorImages(pixels, targets, 0.286, 0.353)
-    return pool, fashion_mnist(FASHION_MNIST, "t10k")
+def shares_of(name: str) -> tuple[float, ...]:
+    return IMAGE_SHARES if name in ("cifar100", "fashion") else TEXT_SHARES
 
 
-@cache
-def picks(study: str, method: str, share: float, seed: int) -> Array:
-    embeddings, margins = seed_view(splits(study)[0], seed, study)
-    k = round(share * len(margins))
-    if study.startswith("validation"):
-        space, rule = (
-            Points(embeddings, "embeddings", "euclidean", None, None).space(),
-            AutoRule(*map(float, method.split())),
-        )
-        return auto(space, margins, Budget.plain(len(margins), k), 0.5, np.random.default_rng(seed), SILENT, rule)[0]
-    scores = None if method == "auto without scores" else margins
-    graph = None
-    if method in DEGREES and study == "fashion":
-        whole, degree = gs.knn_graph(embeddings, max(DEGREES.values()), cache=CACHE), DEGREES[method]
-        graph = gs.NeighborGraph(whole.indices[:, :degree], whole.distances[:, :degree], diameter=whole.diameter)
-    return gs.select(
-        embeddings, k, scores=scores, method=method.split()[0], graph=graph, seed=seed, verify=False
-    ).indices
-
-
-def judged(study: str, network: str, method: str, share: float, seed: int, compute: bool) -> float | None:
-    path = CACHE / "accuracy" / f"{study} {network} {method} {share} {seed}.json"
-    if not path.exists() and compute:
-        (pool, test), recipe = splits(study), Recipe(network)
-        model = train(pool, picks(study, method, share, seed), recipe, seed, DEVICE)
+def cached(key: tuple, compute: Callable[[], float] | None) -> float:
+    """NaN for a run that is missing, or that another process is making."""
+    path = CACHE / "gains" / f"{' '.join(map(str, key))}.json"
+    if compute and not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps(accuracy(model, test, recipe, DEVICE)))
-    return json.loads(path.read_text()) if path.exists() else None
+        try:
+            with FileLock(path.with_suffix(".lock"), timeout=0):
+                path.write_text(json.dumps(compute()))
+        except Timeout:
+            pass
+    return json.loads(path.read_text()) if path.exists() else np.nan
 
 
-def cell(runs: list[float]) -> str:
-    return f"{np.mean(runs):.2f} ± {np.std(runs, ddof=1):.2f}" if len(runs) > 1 else ""
+def accuracy(split: str, name: str, noise: float, rule: str, share: float, seed: int, run: bool = False) -> float:
+    def judged() -> float:
+        (pool, logits), (method, given) = load(name, split, noise, seed), RULES[rule]
+        inputs = {"scores": gs.margin(logits, kind="logits"), "labels": pool.labels}
+        picks = gs.select(pool.embeddings, share, method=method, seed=seed, **{key: inputs[key] for key in given})
+        return pool.accuracy(picks.indices, seed)
+
+    return cached((split, name, noise, rule, share, seed), judged if run else None)
 
 
-def table(title: str, shares: tuple[float, ...], results: dict[str, dict[float, list[float]]]) -> None:
-    header(title, *(f"{share:.0%}" for share in shares))
-    for method, by_share in results.items():
-        row([method, *(cell(by_share[share]) for share in shares)])
+def verdict(split: str, name: str, noise: float, share: float, seed: int, run: bool = False) -> float:
+    """The default's gain as `budget_curve` estimates it, from the embeddings and the labels as they are."""
+
+    def estimated() -> float:
+        pool, logits = load(name, split, noise, seed)
+        scores = gs.margin(logits, kind="logits")
+        curve = gs.budget_curve(pool.embeddings, pool.labels, budgets=[share], scores=scores, repeats=1, seed=seed)
+        return curve.point("auto", share).gain
+
+    return cached((split, name, noise, "verdict", share, seed), estimated if run else None)
 
 
-def time_saved() -> None:
-    pool = splits("fashion")[0]
-    embeddings, margins = seed_view(pool, 0, "fashion")
-    gs.select(embeddings[:2000], 100, scores=margins[:2000])
-    whole = timed(lambda: train(pool, np.arange(len(pool)), Recipe(), 0, DEVICE))[1]
-    header("budget", "selecting", "training saved", "ratio")
-    for share in (0.1, 0.3, 0.7):
-        result, selecting = timed(lambda share=share: gs.select(embeddings, share, scores=margins))
-        saved = whole - timed(lambda result=result: train(pool, result.indices, Recipe(), 0, DEVICE))[1]
-        row([f"{share:.0%}", f"{selecting:.2f} s", f"{saved:.1f} s", f"{selecting / saved:.3f}"])
+def gains(options: argparse.Namespace, name: str, noise: float, rule: str) -> np.ndarray:
+    """(shares, seeds), in points over the random subset of the same seed. For "random", its accuracy."""
+
+    def accuracies(rule: str) -> np.ndarray:
+        runs = itertools.product(shares_of(name), options.seeds)
+        return np.reshape([accuracy(options.split, name, noise, rule, *run) for run in runs], (-1, len(options.seeds)))
+
+    return accuracies(rule) - (0 if rule == "random" else accuracies("random"))
+
+
+def title(name: str, noise: float) -> str:
+    return f"{name}, {noise:.0%} wrong" if noise else f"{name}, clean"
+
+
+def run(options: argparse.Namespace) -> None:
+    for seed, name, noise in itertools.product(options.seeds, options.pools, NOISES):
+        for rule, share in itertools.product(options.rules, shares_of(name)):
+            if rule == "verdict":
+                verdict(options.split, name, noise, share, seed, True)
+            else:
+                accuracy(options.split, name, noise, rule, share, seed, True)
+        load.cache_clear()
+
+
+def table(options: argparse.Namespace) -> None:
+    cases = list(itertools.product(options.pools, NOISES))
+    for name, noise in cases:
+        header(title(name, noise), *(f"{share:.0%}" for share in shares_of(name)))
+        for rule in RULES:
+            sign = "" if rule == "random" else "+"
+            row([rule, *(f"{cell.mean():{sign}.2f} ± {cell.std():.1f}" for cell in gains(options, name, noise, rule))])
+    cells = [(name, noise, share) for name, noise in cases for share in shares_of(name)]
+    means = {rule: np.concatenate([gains(options, *case, rule).mean(1) for case in cases]) for rule in RULES}
+    header("rule", "mean gain", "worst", "where", "cells where it leads the default by over 0.5")
+    for rule in list(RULES)[1:]:
+        named = [f"{title(name, noise)}, {share:.0%}" for name, noise, share in cells]
+        leads = [
+            f"{cell} ({lead:+.1f})"
+            for cell, lead in zip(named, means[rule] - means[DEFAULT], strict=True)
+            if lead > 0.5
+        ]
+        row(
+            [
+                rule,
+                f"{means[rule].mean():+.2f}",
+                f"{means[rule].min():+.2f}",
+                named[means[rule].argmin()],
+                "; ".join(leads),
+            ]
+        )
+    estimates = np.array([np.mean([verdict(options.split, *cell, seed) for seed in options.seeds]) for cell in cells])
+    header("pool", "budget", "verdict", "judge")
+    for (name, noise, share), estimate, gain in zip(cells, estimates, means[DEFAULT], strict=True):
+        row([title(name, noise), f"{share:.0%}", f"{estimate:+.1f}", f"{gain:+.1f}"])
+    correlation, error = np.corrcoef(estimates, means[DEFAULT])[0, 1], np.abs(estimates - means[DEFAULT]).mean()
+    print(f"\nThe verdict's correlation with the judges is {correlation:.2f}, its mean error {error:.1f} points.")
+
+
+def picture(options: argparse.Namespace) -> None:
+    figure = Figure((12, 6), 100, layout="constrained")
+    panels = figure.subplots(len(NOISES), len(options.pools), squeeze=False)
+    colours = ("#c2410c", "#f59e0b", "#a16207", "#2563eb", "#059669", "#64748b")
+    for axes, (noise, name) in zip(panels.flat, itertools.product(NOISES, options.pools), strict=True):
+        axes.axhline(0, color="black", linewidth=0.8)
+        budgets = [100 * share for share in shares_of(name)]
+        for rule, colour in zip(list(RULES)[1:], colours, strict=True):
+            runs, style = gains(options, name, noise, rule), "o-" if rule.startswith("auto") else ".--"
+            axes.plot(budgets, runs.mean(1), style, color=colour, label=rule, markersize=4)
+            axes.fill_between(budgets, runs.min(1), runs.max(1), color=colour, alpha=0.12, linewidth=0)
+        axes.set(title=title(name, noise), xticks=budgets)
+        axes.spines[["top", "right"]].set_visible(False)
+    figure.supxlabel("budget, in percent of the pool")
+    figure.supylabel("points of test accuracy over a random subset")
+    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=6, frameon=False)
+    figure.savefig(Path(__file__).parents[1] / "docs" / "gains.png")
 
 
 def main() -> None:
+    steps = {"run": run, "table": table, "picture": picture}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument(
-        "study", choices=[*VALIDATION_POOLS, "validation-digits", "fashion", "copies", "digits", "time"]
-    )
+    parser.add_argument("step", choices=steps)
+    parser.add_argument("--pools", nargs="+", default=POOLS, help="folders of subsets/, or fashion")
+    parser.add_argument("--rules", nargs="+", default=[*RULES, "verdict"], choices=[*RULES, "verdict"])
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
-    parser.add_argument("--methods", nargs="+")
-    parser.add_argument("--shares", type=float, nargs="+")
-    parser.add_argument("--threads", type=int, default=torch.get_num_threads())
-    parser.add_argument("--cached", action="store_true", help="only print what has been run")
+    parser.add_argument("--split", default="test", choices=["test", "validation"], help="choose on validation")
     options = parser.parse_args()
-    torch.set_num_threads(options.threads)
-    study = options.study
-    if study == "time":
-        return time_saved()
-    validating = study.startswith("validation")
-    usual = RULES if validating else ("auto", "random", "top_k") if study == "copies" else DEFAULTS + SELECTORS
-    shares = tuple(options.shares or ((0.3,) if study == "copies" else SHARES))
-    for network in ("small_cnn",) if validating else ("small_cnn", "mlp"):
-        results: dict[str, dict[float, list[float]]] = defaultdict(lambda: defaultdict(list))
-        for method in options.methods or usual:
-            for seed in options.seeds:
-                for share in shares:
-                    if (score := judged(study, network, method, share, seed, not options.cached)) is not None:
-                        results[method][share].append(score)
-        table(network, shares, results)
+    steps[options.step](options)
 
 
 if __name__ == "__main__":

@@ -130,3 +130,11 @@ def dcg(order, sets, requirements):
     place = {element: position + 1 for position, element in enumerate(order)}
     times = (sorted(place[e] for e in members)[need - 1] for members, need in zip(sets, requirements, strict=True))
     return sum(1 / math.log2(time + 1) for time in times)
+
+
+def labelled(rows, classes, dimensions, spread=1.0, wrong=0.0, seed=0):
+    """Gaussian classes, their labels, and a mask of the labels that were changed to another class."""
+    rng, labels = np.random.default_rng([seed, 11]), np.arange(rows) % classes
+    points = 3 * rng.standard_normal((classes, dimensions))[labels] + spread * rng.standard_normal((rows, dimensions))
+    changed = rng.random(rows) < wrong
+    return points, np.where(changed, (labels + rng.integers(1, classes, rows)) % classes, labels), changed

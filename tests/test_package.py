@@ -16,7 +16,7 @@ LAYERS = [
     {"engines"},
     {"selectors"},
     {"solvers"},
-    {"utilities", "constraints"},
+    {"evidence", "utilities", "constraints"},
     {"spaces", "neighbors"},
 ]
 

@@ -1,2 +1,2 @@
-# Sample by score and skip near-copies: good at every budget.
+# A balanced sample of the rows that a model can learn from: the choice for training.
 name: auto

@@ -15,11 +15,14 @@ from gist_select.api._inputs import bound_utility, embedding_space
 from gist_select.api._max_min import farthest_first_guarantee
 from gist_select.api._max_sum import greedy_guarantee, greedy_picks
 from gist_select.constraints._budget import Budget
+from gist_select.evidence._labels import probed
 from gist_select.neighbors._builder import LocalProposer, build_graph
-from gist_select.selectors._auto import AutoRule, auto
+from gist_select.selectors._auto import STREAM, Clues, auto
+from gist_select.selectors._baselines import coverage_centric, herding
 from gist_select.selectors._farthest_first import farthest_first
 from gist_select.selectors._gist import gist
 from gist_select.selectors._lazy_greedy import lazy_greedy
+from gist_select.selectors._tilted import TiltedRule, tilted
 from gist_select.solvers._max_sum_problem import MaxSum
 from gist_select.spaces._graph import GraphSpace
 from gist_select.spaces._space import Space
@@ -30,6 +33,9 @@ from gist_select.utilities._utility import Utility
 
 PAPER_DEGREE = 10
 SCORE_FLOOR = 0.1  # So that easy rows still want a stand-in under facility location.
+HARDEST_CUT = 0.37  # So that CCS drops the hardest 30% at a budget of a tenth, as its authors do on CIFAR-10.
+LABEL_READERS = ("auto", "herding", "ccs")  # The methods that use labels without a quota.
+FOR_ACCURACY = Guarantee(None, "the rule is tuned for accuracy, not for the objective")
 
 
 @dataclass(frozen=True)
@@ -44,6 +50,7 @@ class Request:
     seed: int
     monitor: Monitor
     pool_share: float = 1.0  # Below 1 for one part of a partition.
+    clues: Clues = Clues()
 
     @property
     def worth(self) -> Array:
@@ -72,11 +79,39 @@ class Picks(NamedTuple):
 
 
 def _auto(request: Request) -> Picks:
-    rng, rule = np.random.default_rng(request.seed), AutoRule(core=AutoRule.core * request.pool_share)
     rows, minimum, details = auto(
+        request.space, request.scores, request.clues, request.budget, request.diversity, request.seed, request.monitor
+    )
+    return Picks(rows, FOR_ACCURACY, minimum, details)
+
+
+def _tilted(request: Request) -> Picks:
+    rng, rule = np.random.default_rng(request.seed), TiltedRule(core=TiltedRule.core * request.pool_share)
+    rows, minimum, details = tilted(
         request.space, request.scores, request.budget, request.diversity, rng, request.monitor, rule
     )
-    return Picks(rows, Guarantee(None, "the rule is tuned for accuracy, not for the objective"), minimum, details)
+    return Picks(rows, FOR_ACCURACY, minimum, details)
+
+
+def _herding(request: Request) -> Picks:
+    space = embedding_space(request.space, "herding")
+    return Picks(herding(space, request.clues.classes, request.budget, request.monitor), FOR_ACCURACY)
+
+
+def _ccs(request: Request) -> Picks:
+    rng, share = np.random.default_rng([request.seed, STREAM]), request.budget.k / request.space.size
+    difficulty = _probed_difficulty(request, rng) if request.scores is None else request.scores
+    cut = 2 * request.diversity * HARDEST_CUT * (1 - share) ** 2
+    return Picks(coverage_centric(difficulty, cut, request.budget, rng), FOR_ACCURACY)
+
+
+def _probed_difficulty(request: Request, rng: np.random.Generator) -> Array:
+    evidence = request.clues.evidence or probed(request.space, request.clues.classes, rng, request.monitor)
+    if evidence is None:
+        raise InputError("method='ccs' needs scores, or embeddings with labels that a probe can tell apart")
+    difficulty = np.full(request.space.size, 1 - np.median(evidence.fit))
+    difficulty[evidence.rows] = 1 - evidence.fit
+    return difficulty
 
 
 def _gist_with(utility: Utility, request: Request) -> Picks:
@@ -164,6 +199,9 @@ METHODS: dict[str, Callable[[Request], Picks]] = {
     "facility_location": _facility_location,
     "submod": _submod,
     "gist_submod": _gist_submod,
+    "tilted": _tilted,
+    "herding": _herding,
+    "ccs": _ccs,
     "top_k": _top_k,
     "random": _random,
 }

@@ -1,6 +1,7 @@
 """The partitioned route of `select`: solve parts of the pool one by one, and merge their picks."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,11 @@ from gist_select._errors import InputError
 from gist_select._progress import SILENT
 from gist_select._result import Guarantee, PartitionDetails
 from gist_select._typing import Array
-from gist_select.api._inputs import Points, embedding_space
-from gist_select.api._methods import METHODS, Picks, Request
+from gist_select.api._inputs import Points, digest, embedding_space
+from gist_select.api._methods import LABEL_READERS, METHODS, Picks, Request
 from gist_select.constraints._budget import Budget, encode_labels
+from gist_select.evidence._labels import probed
+from gist_select.selectors._auto import Clues
 from gist_select.selectors._partition import ROWS_PER_PART, cluster_rows, part_budgets
 
 
@@ -40,9 +43,10 @@ def _solve_part(
     eps: float,
     seed: int,
     pool_share: float,
+    clues: Clues,
 ) -> Array:
     space = Points(vectors, "embeddings", metric, device, memory).space()
-    return METHODS[method](Request(space, scores, budget, diversity, eps, seed, SILENT, pool_share)).rows
+    return METHODS[method](Request(space, scores, budget, diversity, eps, seed, SILENT, pool_share, clues)).rows
 
 
 def partitioned(request: Request, pool: Points, method: str, partition: str | int, labels: Any) -> Picks:
@@ -56,7 +60,12 @@ def partitioned(request: Request, pool: Points, method: str, partition: str | in
     largest = max(len(rows) for rows, _ in plan)
     size = largest * space.dimensions * space.source.take(slice(0, 1)).element_size()
     require_memory(2 * size, space.memory, f"the largest part ({largest:,} rows)")
-    monitor = request.monitor.within("parts")
+    clues = request.clues
+    monitor = request.monitor.within("parts" + (digest(*vars(clues).values()) if method in LABEL_READERS else ""))
+    if method == "auto" or (method == "ccs" and request.scores is None):
+        clues = replace(
+            clues, evidence=probed(space, clues.classes, np.random.default_rng(request.seed), request.monitor)
+        )
     saved = monitor.restore()
     picks, done = saved.get("picks", _checks.NO_ROWS), int(saved.get("done", 0))
 
@@ -64,7 +73,8 @@ def partitioned(request: Request, pool: Points, method: str, partition: str | in
         for number, (rows, budget) in list(enumerate(plan))[first:]:
             scores = None if request.scores is None else request.scores[rows]
             settings = (request.diversity, request.eps, request.seed + number, len(rows) / space.size)
-            yield (space.source.take(rows).cpu(), pool.metric, space.memory, method, scores, budget, *settings)
+            vectors = space.source.take(rows).cpu()
+            yield (vectors, pool.metric, space.memory, method, scores, budget, *settings, clues.of(rows))
 
     with monitor.task("Parts", len(plan)) as advance:
         for places in pool.engine._map(_solve_part, jobs(done), space.device):

@@ -1,5 +1,6 @@
 """`select`: the front door for training subsets."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,15 +9,19 @@ from gist_select import _checks
 from gist_select._atomic import PathLike
 from gist_select._device import Device, Memory, exact_math
 from gist_select._errors import InputError
+from gist_select._frames import in_order_of
 from gist_select._progress import log
 from gist_select._result import Selection
 from gist_select._typing import Array
 from gist_select.api._inputs import Points, as_graph, digest, monitoring
-from gist_select.api._methods import METHODS, Picks, Request
+from gist_select.api._methods import LABEL_READERS, METHODS, Picks, Request
 from gist_select.api._partitioned import check_partition, partitioned
-from gist_select.constraints._budget import Budget, Quota
+from gist_select.api._scores import predictions
+from gist_select.constraints._budget import Budget, Quota, encode_labels
 from gist_select.engines._engine import Engine
+from gist_select.evidence._labels import known_classes
 from gist_select.neighbors._graph import NeighborGraph
+from gist_select.selectors._auto import Clues
 from gist_select.selectors._gist import threshold_steps
 from gist_select.selectors._max_sum_greedy import summed_distance
 from gist_select.selectors._scan import min_distance
@@ -33,6 +38,7 @@ def select(
     k: int | float,
     *,
     scores: Any = None,
+    logits: Any = None,
     method: str = "auto",
     diversity: float = 0.5,
     metric: str = "euclidean",
@@ -60,9 +66,13 @@ def select(
         embeddings: (rows, features), a neighbour graph, or a matrix with `metric="precomputed"`.
         k: a count, or a share of the rows.
         scores: one number a row, higher for rows more worth having, such as `margin(logits)`.
-        method: "auto", "gist", "max_sum", "max_min", "mmr", "facility_location", "submod",
-            "gist_submod", "top_k" or "random". A method that needs no scores ignores them.
-        quota: with `labels`: "proportional", "equal", or a mapping from label to count.
+        logits: a classifier's (rows, classes) logits or probabilities. Their margins are the scores,
+            unless `scores` are given, and "auto" also reads the predicted classes.
+        method: "auto", "gist", "max_sum", "max_min", "mmr", "facility_location", "submod", "gist_submod",
+            "tilted", "herding", "ccs", "top_k" or "random". A method that needs no scores ignores them.
+        labels: one class a row; None or NaN where it is unknown. "auto", "herding" and "ccs" use them
+            without a quota.
+        quota: with `labels`: "proportional", "balanced", "equal", or a mapping from label to count.
         preselected: rows that you have already. They count for distances, but not toward `k`.
         eps: the step between GIST's thresholds.
         graph: select on this neighbour graph of the embeddings, as the GIST paper does.
@@ -74,9 +84,12 @@ def select(
         checkpoint: a file to save progress to every `checkpoint_every` seconds, and to resume from.
     """
     pool = Points(embeddings, "embeddings", metric, device, memory, engine)
+    scores, logits, labels = in_row_order(embeddings, scores, logits, labels)
     budget = Budget.checked(pool.size, k, preselected, labels, quota)
-    scaled = None if scores is None else _scaled(_checks.vector(scores, "scores", pool.size, signed=True))
     _checks.choice(method, "method", METHODS)
+    clues = checked_clues(labels if method in LABEL_READERS else None, logits, pool.size)
+    scores = clues.margins if scores is None else scores
+    scaled = None if scores is None else _scaled(_checks.vector(scores, "scores", pool.size, signed=True))
     diversity, eps = (_checks.number(diversity, "diversity", 0, 1), _checks.number(eps, "eps", 0, 1, strict=True))
     threshold_steps(eps)
     check_partition(partition, labels)
@@ -95,13 +108,30 @@ def select(
         return digest(space.fingerprint(), scaled, budget, method, diversity, eps, seed, parts)
 
     with monitoring(progress, checkpoint, checkpoint_every, job) as monitor:
-        request = Request(space, scaled, budget, diversity, eps, seed, monitor)
+        space.watch(monitor)
+        request = Request(space, scaled, budget, diversity, eps, seed, monitor, clues=clues)
         picks = partitioned(request, pool, method, partition, labels) if partition else METHODS[method](request)
         distance, exact = _distance_term(request, picks, whole, method == "max_sum", verify)
     mean = 0.0 if scaled is None else float(scaled[picks.rows].mean())
     objective = (1 - diversity) * mean + diversity * distance / (whole.diameter().value or 1.0)
     route = picks.route or space.route
     return Selection(picks.rows, objective, mean, distance, exact, *picks.guarantee, method, route, picks.details)
+
+
+def in_row_order(embeddings: Any, scores: Any, logits: Any, labels: Any) -> list[Any]:
+    named = {"scores": scores, "logits": logits, "labels": labels}
+    return [in_order_of(embeddings, values, name) for name, values in named.items()]
+
+
+def checked_clues(labels: Any, logits: Any, rows: int) -> Clues:
+    classes = None if labels is None else known_classes(*encode_labels(labels, rows, partial=True))
+    if logits is None:
+        return Clues(classes)
+    if isinstance(logits, Clues):  # From callers of our own, which have read the logits already.
+        return replace(logits, classes=classes)
+    margins, predicted = predictions(logits, "logits")
+    _checks.same_length(len(margins), "logits", rows)
+    return Clues(classes, margins, predicted)
 
 
 def _scaled(scores: Array) -> Array:

@@ -11,6 +11,7 @@ import torch
 from gist_select import _checks
 from gist_select._device import to_host
 from gist_select._errors import InputError
+from gist_select._spellings import warn_of_spellings
 from gist_select._typing import Array
 
 Quota = str | Mapping[Any, int] | None
@@ -34,7 +35,8 @@ class Budget:
         fixed = _checks.row_numbers(preselected, "preselected", rows)
         count = _checks.budget(k, rows, rows - len(fixed))
         if labels is not None:
-            names, classes = encode_labels(labels, rows)
+            names, classes = encode_labels(labels, rows, partial=quota is None)
+            warn_of_spellings(names)
         if quota is None:
             return Budget.plain(rows, count, fixed)
         if labels is None:
@@ -69,14 +71,21 @@ class Budget:
         return order[rank < self.caps[classes]]
 
 
-def encode_labels(labels: Any, rows: int | None = None) -> tuple[list[Hashable], Array]:
-    """The distinct labels in order of first appearance, and each row's number in that list."""
+def encode_labels(labels: Any, rows: int | None = None, *, partial: bool = False) -> tuple[list[Hashable], Array]:
+    """The distinct labels in order of first appearance, and each row's number in that list.
+
+    With `partial`, NaN and pandas' NA count as None.
+    """
     if isinstance(labels, torch.Tensor) or hasattr(labels, "__array__"):
         labels = to_host(labels)
         if labels.ndim == 2 and labels.shape[1] == 1:
             labels = labels[:, 0]
         if labels.ndim != 1:
             raise InputError(f"labels must hold one label a row, but has shape {labels.shape}")
+        if labels.dtype.kind in "iub":
+            _checks.same_length(len(labels), "labels", rows)
+            values, firsts, places = np.unique(labels, return_index=True, return_inverse=True)
+            return values[np.argsort(firsts)].tolist(), np.argsort(np.argsort(firsts))[places]
         labels = labels.tolist()
     if isinstance(labels, str | Mapping | set) or not hasattr(labels, "__len__"):
         raise InputError(f"labels must hold one label a row, not a {type(labels).__name__}")
@@ -86,6 +95,8 @@ def encode_labels(labels: Any, rows: int | None = None) -> tuple[list[Hashable],
     for row, label in enumerate(labels):
         if isinstance(label, torch.Tensor | np.generic):
             label = label.tolist()
+        if partial and (type(label).__name__ == "NAType" or (isinstance(label, float) and np.isnan(label))):
+            label = None
         if not isinstance(label, Hashable) or (isinstance(label, float) and np.isnan(label)):
             raise InputError(f"labels must be hashable and not NaN, but row {row} holds {label!r}")
         classes[row] = numbers.setdefault(label, len(numbers))
@@ -99,6 +110,15 @@ def apportion(sizes: Array, total: int) -> Array:
     return counts
 
 
+def level(sizes: Array, total: int) -> Array:
+    """Shares of `total` that are as equal as `sizes` allow. The largest get what does not divide."""
+    counts, left = np.zeros(len(sizes), np.int64), total
+    for served, place in enumerate(np.argsort(-sizes, kind="stable")[::-1]):
+        counts[place] = min(sizes[place], left // (len(sizes) - served))
+        left -= counts[place]
+    return counts
+
+
 def _quota_counts(quota: Quota, names: list[Hashable], available: Array, k: int) -> Array:
     if isinstance(quota, Mapping):
         counts = _mapped_counts(quota, names)
@@ -106,11 +126,15 @@ def _quota_counts(quota: Quota, names: list[Hashable], available: Array, k: int)
             raise InputError(f"quota adds up to {counts.sum()}, but k is {k}")
     elif isinstance(quota, str) and quota == "proportional":
         counts = apportion(available, k)
+    elif isinstance(quota, str) and quota == "balanced":
+        counts = level(available, k)
     elif isinstance(quota, str) and quota == "equal":
         counts = np.full(len(names), k // len(names))
         counts[np.argsort(-available, kind="stable")[: k % len(names)]] += 1
     else:
-        raise InputError(f"quota must be 'proportional', 'equal' or a mapping from label to count, not {quota!r}")
+        raise InputError(
+            f"quota must be 'proportional', 'balanced', 'equal' or a mapping from label to count, not {quota!r}"
+        )
     for short in np.flatnonzero(counts > available)[:1]:
         raise InputError(
             f"quota asks for {counts[short]} rows of class {names[short]!r}, which has {available[short]} candidates"

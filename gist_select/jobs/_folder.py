@@ -12,7 +12,8 @@ from gist_select._atomic import PARTIAL_SUFFIX, atomic_write
 from gist_select._errors import InputError
 
 RECORD, SWEEP_NOTE, CHECKPOINT, REPORT = "run.json", ".sweep-job.json", "checkpoint.npz", "report.html"
-_OURS = (RECORD, "indices.npy", "selection.csv", "ids.json", "files.txt", "sets.json", "run.trec", REPORT)
+_TABLES = ("selection.csv", "doubtful.csv", "curve.csv")
+_OURS = (RECORD, "indices.npy", *_TABLES, "ids.json", "files.txt", "sets.json", "run.trec", REPORT)
 _STAGING, _COMMITTED = ".staging", ".committed"
 
 

@@ -58,7 +58,7 @@ def image_pool(config: Config, engine: Engine | None) -> Pool:
 
 
 def pool_of_images(images: ImageFiles | TensorImages, embedded: Embedded, config: Config) -> Pool:
-    paths, kind = embedded.paths, config["data"].get("logits_kind", "auto")
+    paths, kind = embedded.paths, config["data"]["logits_kind"]
     kind = embedded.logits_kind if kind == "auto" else kind
 
     def picture(row: int) -> Image.Image:
@@ -76,4 +76,5 @@ def pool_of_images(images: ImageFiles | TensorImages, embedded: Embedded, config
         picture=picture,
         inputs={"images": dataset_fingerprint(images)},
         logits=embedded.logits,
+        logits_kind=kind,
     )

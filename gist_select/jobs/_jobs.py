@@ -2,6 +2,7 @@
 
 from gist_select import _checks
 from gist_select.jobs import _solvers
+from gist_select.jobs._budget_curve import run_budget_curve
 from gist_select.jobs._job import Config
 from gist_select.jobs._protocol import run_protocol
 from gist_select.jobs._selection import run_selection
@@ -74,6 +75,7 @@ _PROTOCOL_CONDITIONS = (
 JOBS = {
     "select": Job(run_selection, f"{POOL_KEYS} {_SELECTING}", POOL_CONDITIONS),
     "protocol": Job(run_protocol, f"{_COMMON} {_SELECTING} train.* model.image_size data.root", _PROTOCOL_CONDITIONS),
+    "budget_curve": Job(run_budget_curve, f"{POOL_KEYS} selector.name selector.diversity", POOL_CONDITIONS),
     **_solvers.JOBS,
 }
 

@@ -29,6 +29,7 @@ class Pool:
     picture: Callable[[int], Image.Image] | None = None
     inputs: dict[str, Any] = field(default_factory=dict)
     logits: Any = None
+    logits_kind: str = "auto"
 
 
 def scorer(config: Config) -> Callable[..., Any]:

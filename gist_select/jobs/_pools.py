@@ -104,7 +104,8 @@ def with_files(pool: Pool | None, config: Config) -> Pool:
     pool = replace(pool or Pool(embeddings.values), ids=ids, scores=values.get("scores", pool and pool.scores))
     if (logits := values.get("logits")) is not None:
         logits = np.moveaxis(np.asarray(logits), 0, 1) if logits.ndim == 3 else logits
-        pool = replace(pool, logits=logits, scores=scorer(config)(logits, kind=data["logits_kind"]))
+        kind = data["logits_kind"]
+        pool = replace(pool, logits=logits, logits_kind=kind, scores=scorer(config)(logits, kind=kind))
     if (labels := values.get("labels")) is not None:
         pool = replace(
             pool, labels=merged_spellings(labels, fields["labels"].source) if data["merge_labels"] else labels

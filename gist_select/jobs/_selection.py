@@ -5,12 +5,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from gist_select import _checks
 from gist_select._errors import InputError
-from gist_select._result import AutoDetails, Selection
+from gist_select._result import AutoDetails, BudgetCurve, Selection
+from gist_select._typing import Array
+from gist_select.api._budget_curve import budget_curve
 from gist_select.api._graphs import knn_graph
 from gist_select.api._inputs import KeptCheckpoint, Points
 from gist_select.api._methods import METHODS, PAPER_DEGREE
+from gist_select.api._scores import predictions
 from gist_select.api._select import select
 from gist_select.constraints._budget import Budget
 from gist_select.engines._engine import Engine
@@ -19,6 +24,10 @@ from gist_select.jobs._job import Config, Outcome, cache_folder, engine_of
 from gist_select.jobs._pool import Pool
 from gist_select.jobs._pools import load_pool
 from gist_select.jobs._store import selection_files
+from gist_select.selectors._auto import Clues
+
+VERDICT_ROWS = 25_000  # So that the report's estimate takes seconds on any pool.
+QUICK = ("auto", "tilted", "ccs", "gist", "top_k", "random")  # Other methods get a fifth of those rows.
 
 
 def check_settings(config: Config) -> None:
@@ -65,6 +74,7 @@ def selected(pool: Pool, config: Config, folder: Path, engine: Engine | None) ->
         pool.embeddings,
         config["k"],
         scores=pool.scores,
+        logits=_predictions(pool) if selector["name"] == "auto" else None,
         method=selector["name"],
         diversity=selector["diversity"],
         metric=config["metric"],
@@ -97,26 +107,76 @@ def figures_of(selection: Selection, rows: int) -> dict[str, Any]:
     return {**figures, "rule": selection.details.rule} if isinstance(selection.details, AutoDetails) else figures
 
 
+def _predictions(pool: Pool) -> Clues | None:
+    return None if pool.logits is None else Clues(None, *predictions(pool.logits, "data.logits", pool.logits_kind))
+
+
+def curve_of(
+    pool: Pool,
+    config: Config,
+    budgets: Any,
+    methods: Any,
+    max_rows: int | None,
+    held_out: float = 0.2,
+    repeats: int = 3,
+) -> BudgetCurve:
+    return budget_curve(
+        pool.embeddings,
+        pool.labels,
+        budgets=budgets,
+        methods=methods,
+        scores=pool.scores,
+        logits=_predictions(pool),
+        diversity=config["selector"]["diversity"],
+        metric=config["metric"],
+        quota=config["quota"],
+        preselected=pool.preselected,
+        held_out=held_out,
+        repeats=repeats,
+        max_rows=max_rows,
+        seed=config["seed"],
+        device=config["device"],
+        memory=config["memory"],
+        progress=config["progress"],
+    )
+
+
+def _verdict(pool: Pool, selection: Selection, config: Config) -> str | None:
+    """The same method and share, run again on a part of the pool so that other rows can judge it."""
+    if pool.labels is None:
+        return None
+    share, most = len(selection) / len(pool.labels), VERDICT_ROWS if selection.method in QUICK else VERDICT_ROWS // 5
+    try:
+        return curve_of(pool, config, [share], [selection.method], most).verdict
+    except InputError as error:
+        return f"There is no estimate of accuracy: {error}."
+
+
 def outcome_of(pool: Pool, selection: Selection, figures: dict[str, Any], config: Config) -> Outcome:
-    picks = selection.indices
-    indices = picks if pool.rows is None else pool.rows[picks]
-    files = selection_files(indices, picks, pool.ids, pool.labels, pool.scores)
+    def users(rows: Array) -> Array:
+        return rows if pool.rows is None else pool.rows[rows]
+
+    picks, details = selection.indices, selection.details
+    files = selection_files(users(picks), picks, pool.ids, pool.labels, pool.scores)
     if pool.paths:
         files["files.txt"] = "".join(f"{pool.paths[row]}\n" for row in picks).encode(errors="surrogateescape")
+    if isinstance(details, AutoDetails) and details.doubtful:
+        doubtful = np.array(details.doubtful)
+        files["doubtful.csv"] = selection_files(users(doubtful), doubtful, pool.ids, pool.labels, pool.scores)[
+            "selection.csv"
+        ]
+        details = replace(details, doubtful=tuple(users(doubtful).tolist()))
 
     def report() -> str:
         from gist_select.report._run import Shown, run_page
 
+        verdict, diversity = _verdict(pool, selection, config), config["selector"]["diversity"]
         space = Points(pool.embeddings, "embeddings", config["metric"], config["device"], config["memory"]).space()
-        diversity = config["selector"]["diversity"]
-        return run_page(
-            Shown(
-                selection, space, diversity, pool.scores, pool.labels, pool.ids, pool.picture, figures.get("accuracy")
-            )
-        )
+        known = (pool.scores, pool.labels, pool.ids, pool.picture, figures.get("accuracy"), verdict)
+        return run_page(Shown(selection, space, diversity, *known))
 
     return Outcome(
-        replace(selection, indices=indices),
+        replace(selection, indices=users(picks), details=details),
         files,
         {**figures_of(selection, len(pool.embeddings)), **figures},
         pool.inputs,

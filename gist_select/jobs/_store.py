@@ -19,7 +19,7 @@ import gist_select
 from gist_select import _result
 from gist_select._atomic import PathLike, check_format
 from gist_select._errors import FormatError
-from gist_select._result import DiverseSets, FrontierPoint, Ranking, Selection
+from gist_select._result import BudgetCurve, CurvePoint, DiverseSets, FrontierPoint, Ranking, Selection
 from gist_select._typing import Array
 from gist_select.io._arrays import read_npy
 from gist_select.jobs._folder import RECORD, stored
@@ -36,7 +36,7 @@ _DETAILS = {
     )
 }
 
-Result = Selection | Ranking | DiverseSets
+Result = Selection | Ranking | DiverseSets | BudgetCurve
 
 
 def _plain(value: Any) -> Any:
@@ -149,12 +149,12 @@ def read_record(folder: Path) -> dict[str, Any]:
 def _tuples(value: Any) -> Any:
     if isinstance(value, dict):
         fields = {name: _tuples(item) for name, item in value.items() if name != "kind"}
-        return {**_DETAILS, "FrontierPoint": FrontierPoint}[value["kind"]](**fields)
+        return {**_DETAILS, "FrontierPoint": FrontierPoint, "CurvePoint": CurvePoint}[value["kind"]](**fields)
     return tuple(map(_tuples, value)) if isinstance(value, list) else value
 
 
 def load_run(folder: PathLike) -> Any:
-    """The result that the command line stored in a folder: a `Selection`, or that job's `Ranking` or `DiverseSets`."""
+    """The result that the command line stored in a folder: a `Selection`, or what else that job returns."""
     folder = Path(folder).parent if Path(folder).name == RECORD else Path(folder)
     described = read_record(folder).get("result")
     if described is None:
@@ -164,6 +164,8 @@ def load_run(folder: PathLike) -> Any:
             described["kind"],
             {name: _tuples(value) for name, value in described.items() if name != "kind"},
         )
+        if kind == "BudgetCurve":
+            return BudgetCurve(**fields)
         if kind == "DiverseSets":
             return DiverseSets(**{**fields, "sets": tuple(map(frozenset, fields["sets"]))})
         indices = np.array(read_npy(stored(folder, "indices.npy"))["array"], np.int64)

@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
-from gist_select._result import GistDetails, Selection
+from gist_select._result import BudgetCurve, GistDetails, Selection
 from gist_select._typing import Array
 
 PICKED, OTHER, RANDOM = "#c2410c", "#cbd5e1", "#475569"
@@ -94,6 +94,19 @@ def histogram(title: str, quantity: str, picked: Array, random: Array) -> Plot:
     with _drawing(plot, quantity, "rows") as axes:
         axes.hist(random, bins, color=OTHER, label="random subset")
         axes.hist(picked, bins, color=PICKED, histtype="step", linewidth=1.6, label="picks")
+    return plot
+
+
+def curve(result: BudgetCurve, *, gains: bool) -> Plot:
+    plot, whole = Plot("Gain over a random subset" if gains else "Accuracy of the probe"), result.point("all")
+    with _drawing(plot, "picks", "points" if gains else "percent of the held-out rows") as axes:
+        for method in dict.fromkeys(point.method for point in result.points[:-1]):
+            mine = sorted((point for point in result.points if point.method == method), key=lambda point: point.k)
+            values = [(point.gain, point.gain_spread) if gains else (point.accuracy, point.spread) for point in mine]
+            colour = {"random": RANDOM, result.points[0].method: PICKED}.get(method)
+            axes.errorbar([point.k for point in mine], *zip(*values, strict=True), fmt=".-", color=colour, label=method)
+        if not gains:
+            axes.axhline(whole.accuracy, color=RANDOM, linestyle=":", label="all the data")
     return plot
 
 

@@ -13,7 +13,7 @@ h1 { font-size: 1.45rem; margin: 0 0 .6rem } h2 { font-size: 1.1rem; margin: 1.4
 table { border-collapse: collapse; margin: .4rem 0 }
 th, td { text-align: left; padding: .2rem 1.4rem .2rem 0; border-bottom: 1px solid #e2e8f0; overflow-wrap: anywhere }
 th { color: #475569; font-weight: 600; overflow-wrap: normal }
-p { color: #475569; margin: .3rem 0 } summary { cursor: pointer }
+p { color: #475569; margin: .3rem 0 } summary { cursor: pointer } .lead { color: inherit; font-size: 1.1rem }
 .plots { display: grid; grid-template-columns: repeat(auto-fill, minmax(360px, 1fr)); gap: .8rem; margin-top: 1rem }
 figure { margin: 0 } .plots img { width: 100% } .plots figcaption { font-weight: 600 }
 .thumbs { display: flex; flex-wrap: wrap; gap: .5rem } .thumbs img { height: 64px; margin-right: 2px }
@@ -24,6 +24,10 @@ _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 def text(value: Any) -> str:
     return escape("" if value is None else f"{value:.5g}" if isinstance(value, float) else str(value))
+
+
+def lead(sentence: str) -> str:
+    return f'<p class="lead">{text(sentence)}</p>'
 
 
 def _image(png: bytes, description: str) -> str:

@@ -16,7 +16,7 @@ from gist_select.spaces._embedding import EmbeddingSpace
 from gist_select.spaces._sketch import principal_basis
 from gist_select.spaces._space import Space
 
-MAP_ROWS, THUMBNAILS, PAIRS = 4000, 32, 8
+MAP_ROWS, THUMBNAILS, PAIRS, DOUBTFUL = 4000, 32, 8, 16
 PROBE_WORK = 5e10  # Multiplications for each set of nearest-pick distances.
 
 
@@ -32,6 +32,7 @@ class Shown:
     ids: list[str] | None = None
     picture: Callable[[int], Image.Image] | None = None
     accuracy: float | None = None
+    verdict: str | None = None
 
     def name(self, row: int) -> str:
         return self.ids[row] if self.ids else f"row {row}"
@@ -53,10 +54,12 @@ def run_page(shown: Shown) -> str:
         **({} if shown.accuracy is None else {"accuracy (%)": shown.accuracy}),
         "guarantee": f"{_page.text(selection.guarantee) or 'none'}: {selection.guarantee_reason}",
     }
-    parts = [_page.table(list(figures), [list(figures.values())])]
+    parts = [_page.lead(shown.verdict)] if shown.verdict else []
+    parts.append(_page.table(list(figures), [list(figures.values())]))
     if isinstance(selection.details, AutoDetails):
         parts.append(f"<p>{_page.text(selection.details.rule)}</p>")
     parts.append(_page.plots(_plots(shown, random, rng)))
+    parts.append(_doubtful(shown))
     if shown.picture is not None:
         parts.append(
             _page.thumbnails(
@@ -84,10 +87,26 @@ def run_page(shown: Shown) -> str:
     return _page.page(f"{len(picks):,} of {size:,} rows, picked by {selection.method}", parts)
 
 
+def _doubtful(shown: Shown) -> str:
+    rows = getattr(shown.selection.details, "doubtful", ())
+    if not rows or shown.labels is None:
+        return ""
+    title, first = f"Labels that look wrong: the surest of {len(rows):,}", rows[:DOUBTFUL]
+    if shown.picture is None:
+        cells = ([shown.name(row), shown.labels[row]] for row in first)
+        return f"<h2>{title}</h2>" + _page.table(["id", "label"], cells)
+    captions = (f"{shown.name(row)}, labelled {shown.labels[row]}" for row in first)
+    return _page.thumbnails(title, zip(captions, ([_thumbnail(shown, row)] for row in first), strict=True))
+
+
 def _plots(shown: Shown, random: Array, rng: np.random.Generator) -> list[_figures.Plot]:
     selection, space, picks = shown.selection, shown.space, shown.selection.indices
     linear = selection.method == "gist" and shown.diversity < 1
-    plots = [_figures.frontier(selection, 1 / (1 - shown.diversity) if linear else None)]
+    plots = (
+        []
+        if selection.method == "auto"
+        else [_figures.frontier(selection, 1 / (1 - shown.diversity) if linear else None)]
+    )
     if isinstance(space, EmbeddingSpace) and space.dimensions > 1:
         pool = space.vectors(np.sort(rng.permutation(space.size)[:MAP_ROWS]))
         some = rng.permutation(picks)[: max(300, MAP_ROWS * len(picks) // space.size)]

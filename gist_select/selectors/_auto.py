@@ -1,105 +1,217 @@
-"""The default for training subsets: a core of typical rows, then a sample by score, all a modest distance apart.
+"""The default for training subsets: a better-balanced sample of the rows that a model can learn from.
 
-The hardest rows alone teach badly when the budget is small, since they leave easy classes with no
-example. So the core covers every region, and scores only tilt the random order of the other picks,
-harder as the budget grows. One threshold scan along that order then skips near-copies.
-docs/choosing.md has the measurements behind the constants.
+A random subset is hard to beat because it is spread as the pool is. So the picks are spread that way too, only
+more evenly, and depart from it only as far as the evidence carries. A row's weight is the chance that its label
+can be learnt, times the chance that the other picks have not taught it already. docs/choosing.md has the
+measurements.
 """
 
 import zlib
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from gist_select._checks import NO_ROWS
 from gist_select._progress import Monitor
 from gist_select._result import AutoDetails
 from gist_select._typing import Array
 from gist_select.constraints._budget import Budget
+from gist_select.evidence._features import CELL_ROWS, Features, Splitter, features_of
+from gist_select.evidence._labels import LabelEvidence, label_evidence
+from gist_select.evidence._neighbourhood import (
+    COPY_SHARE,
+    copy_distance,
+    distance_power,
+    neighbourhood,
+    typical_spacing,
+)
+from gist_select.selectors._balanced_sample import Allotment, balanced_order
+from gist_select.selectors._partition import split_by
 from gist_select.selectors._scan import widest_spread
-from gist_select.selectors._typical import typical_rows
-from gist_select.spaces._embedding import EmbeddingSpace
+from gist_select.selectors._tilted import FALLBACKS, quantiles
+from gist_select.spaces._graph import GraphSpace
 from gist_select.spaces._space import Space
 
-PROBES = 256
-CORE_SHARE = 0.01  # Of the pool; larger pools tend to have more classes to cover.
-FALLBACKS = (1.0, 0.8, 0.6, 0.4, 0.2, 0.05)  # For pools too crowded to fill the budget at the first.
+AMPLE_PICKS = 100  # For each class.
+LEAST_DIFFICULTY = 0.15  # Strong embeddings make a task look easier than the user's model will find it.
+SURE_PICKS = 5  # From this many picks a class on average, even the smallest class gets one.
+PLENTY = 0.75  # The chance of being taught anyway, from which hard rows are favoured.
+# Row by row, high scores mark outliers as well as teachers. Averaged over a large region they are safe to follow.
+REGIONS, REGION_TILT = 10, 3.0
+ROW_TILT = 8.0  # For a diversity below the default, which asks for high scores row by row.
+STREAM = 0x6175746F  # Keeps our random numbers apart from those of a caller with the same seed.
 
 
 @dataclass(frozen=True)
-class AutoRule:
-    """Sharpness at a budget of 100%, the threshold as a share of the spacing, and the size of the core."""
+class Clues:
+    """Any may be None. `classes` has -1 for rows without a label; `margins` and `predicted` come from logits.
 
-    sharpness: float = 400.0
-    spacing_share: float = 0.8
-    core: float = 600
-    core_tilt: float = 0.25  # The share of the sharpness that acts within a cell of the core.
+    `evidence` is given to the parts of a partition, so that labels are judged against the whole pool.
+    """
+
+    classes: Array | None = None
+    margins: Array | None = None
+    predicted: Array | None = None
+    evidence: LabelEvidence | None = None
+
+    def of(self, rows: Array) -> "Clues":
+        arrays = (None if values is None else values[rows] for values in (self.classes, self.margins, self.predicted))
+        classes, margins, predicted = arrays
+        evidence = self.evidence and self.evidence.of(rows)
+        return Clues(classes, margins, predicted, evidence if evidence and len(evidence.rows) else None)
 
 
 def auto(
-    space: Space,
-    scores: Array | None,
-    budget: Budget,
-    diversity: float,
-    rng: np.random.Generator,
-    monitor: Monitor,
-    rule: AutoRule = AutoRule(),
+    space: Space, scores: Array | None, clues: Clues, budget: Budget, diversity: float, seed: int, monitor: Monitor
 ) -> tuple[Array, float, AutoDetails]:
     """The picks, their minimum distance, and the account of the rule."""
-    size = budget.k + len(budget.preselected)
-    share, chance = size / space.size, rng.gumbel(size=space.size)
-    if scores is None:
-        diversity, sharpness, tilt = max(diversity, 0.5), 0.0, np.zeros(space.size)
-        how = "in random order (no scores)"
-    elif diversity == 0:
-        sharpness, tilt, chance = np.inf, scores, np.zeros(space.size)
-        how = "by score"
+    rng, size = np.random.default_rng([seed, STREAM]), budget.k + len(budget.preselected)
+    spacing, power = typical_spacing(space, size, rng), distance_power(space)
+    if scores is not None and diversity == 0:
+        order, doubtful = budget.candidates_in(np.argsort(-scores, kind="stable")), NO_ROWS
+        sharpness, account = np.inf, ["Rows were taken by score alone, since diversity is 0."]
     else:
-        sharpness = rule.sharpness * share**2 * (1 - diversity) / diversity
-        tilt = sharpness * _ranks(scores)
-        how = f"at random with odds exp({sharpness:.3g} x score quantile), for a budget of {share:.1%}"
-    # Cosine distance is a squared length, so shares of it are squared too.
-    power = 2 if isinstance(space, EmbeddingSpace) and space.frame.cosine else 1
-    spacing = _typical_spacing(space, size, power, rng)
-    thresholds = [spacing * (2 * diversity * rule.spacing_share * factor) ** power for factor in FALLBACKS]
-    order = budget.candidates_in(np.argsort(-(chance + tilt), kind="stable"))
-    core_size = min(size, max(rule.core, CORE_SHARE * space.size) if rule.core else 0) * min(1, 2 * diversity)
-    core, kind = _core(space, budget, round(core_size) - len(budget.preselected), chance, rule.core_tilt * tilt)
-    order = order[np.argsort(~np.isin(order, core), kind="stable")]
+        diversity = max(diversity, 0.5) if scores is None else diversity
+        sharpness = max(0.0, 1 / diversity - 2) * ROW_TILT
+        survey = _survey(space, clues, budget, rng, monitor)
+        ranks = None if scores is None else quantiles(scores)
+        weights, account = _weights(survey, clues, ranks, sharpness, size / space.size)
+        allotment = Allotment(weights, survey.copies, survey.cells, budget)
+        order = balanced_order(survey.features, allotment, ranks, survey.sure, budget, rng, monitor)
+        doubtful = NO_ROWS if survey.evidence is None else survey.evidence.doubtful()
+        del survey, allotment  # The scan needs their memory.
+    thresholds = [spacing * (COPY_SHARE * (2 * diversity) ** 3 * factor) ** power for factor in FALLBACKS]
     # A saved scan holds only for its own order, which another device may round differently.
-    leader = widest_spread(space, order, thresholds, budget, monitor.within(f"auto{zlib.crc32(order.tobytes())}"))
+    leader = widest_spread(space, order, thresholds, budget, monitor.within(f"sample{zlib.crc32(order.tobytes())}"))
     threshold = leader.threshold or 0.0
-    account = (
-        (f"First came {len(core):,} {kind}, to cover the pool. Further rows" if len(core) else "Rows")
-        + f" were drawn {how}. Those nearer than {threshold:.3g} to an earlier pick were skipped;"
-        f" neighbours in a random subset of this size are typically {spacing:.3g} apart."
+    account.append(
+        f"Rows nearer than {threshold:.3g} to an earlier pick were skipped; neighbours in a random subset of this"
+        f" size are typically {spacing:.3g} apart."
     )
-    return leader.picks, leader.minimum, AutoDetails(account, sharpness, spacing, threshold)
+    details = AutoDetails(" ".join(account), sharpness, spacing, threshold, tuple(doubtful.tolist()))
+    return leader.picks, leader.minimum, details
 
 
-def _core(space: Space, budget: Budget, count: int, chance: Array, bonus: Array) -> tuple[Array, str]:
-    """Up to `count` rows that cover the pool whatever its scores, and what they are."""
-    if count <= 0:
-        return NO_ROWS, ""
-    shuffled = budget.candidates_in(np.argsort(-chance))
-    seeds = budget.first_in(shuffled)[:count]
-    if isinstance(space, EmbeddingSpace):
-        return typical_rows(space, seeds, shuffled, budget.preselected, bonus), "typical rows of k-means cells"
-    # Without cells, scores have no say in the core, so half of the budget is left to them.
-    return seeds[: budget.k // 2], "uniform draws"
+@dataclass(frozen=True)
+class _Survey:
+    """`regions` split the pool coarsely. `cells` split each class finely, and those marked `sure` get a pick."""
+
+    features: Features | None
+    regions: list[Array]
+    cells: list[Array]
+    sure: Array
+    copies: Array
+    evidence: LabelEvidence | None
 
 
-def _ranks(scores: Array) -> Array:
-    """Quantiles in [0, 1], so that only the order of the scores matters. Ties share their middle rank."""
-    ordered = np.sort(scores)
-    return (np.searchsorted(ordered, scores) + np.searchsorted(ordered, scores, side="right")) / (2 * len(scores))
+def _survey(
+    space: Space,
+    clues: Clues,
+    budget: Budget,
+    rng: np.random.Generator,
+    monitor: Monitor,
+) -> _Survey:
+    classes, evidence, features = clues.classes, clues.evidence, None
+    groups, sure_rows = _groups(classes, budget)
+    if isinstance(space, GraphSpace):
+        regions, cells, copies = [np.arange(space.size)], split_by(groups), np.ones(space.size)
+    else:
+        features = features_of(space)
+        splitter = Splitter(features, space.memory, rng, monitor)
+        regions = splitter.cells(np.arange(space.size), max(CELL_ROWS, space.size // REGIONS))
+        cells = [cell for rows in regions for cell in splitter.cells(rows)]
+        closest = copy_distance(space, budget.k + len(budget.preselected), rng)
+        near = neighbourhood(features, cells, closest, classes, monitor)
+        copies = near.copies
+        if classes is not None and evidence is None:
+            evidence = label_evidence(features, classes, near.classes, monitor)
+        if groups.any():
+            cells = [cell for rows in split_by(groups) for cell in splitter.cells(rows)]
+    firsts = np.array([rows[0] for rows in cells])
+    if evidence is not None:
+        sure_rows[evidence.doubtful()] = False
+    sure = np.isin(groups[firsts], groups[sure_rows]) & (np.diff(groups[firsts], prepend=-1) != 0)
+    return _Survey(features, regions, cells, sure, copies, evidence)
 
 
-def _typical_spacing(space: Space, size: int, power: int, rng: np.random.Generator) -> float:
-    """The median distance from a row to a random subset of this size, leaving out near-copies."""
-    if space.size == 1:
-        return 0.0
-    rows = rng.permutation(space.size)
-    probes = min(PROBES, space.size // 2)
-    gaps = space.nearest(rows[:probes], np.sort(rows[probes : probes + size]))
-    return float(np.median(gaps[gaps >= np.quantile(gaps, 0.9) / 4**power]))
+def _groups(classes: Array | None, budget: Budget) -> tuple[Array, Array]:
+    """The groups that are sampled apart, and a mask of the rows whose group is sure of a pick."""
+    rows = len(budget.classes)
+    if classes is None or budget.has_quota:
+        return budget.classes, np.zeros(rows, bool)
+    # A class that is wholly preselected shows the rows without labels what is covered already.
+    classes = np.where(np.isin(classes, np.delete(classes, budget.preselected)), classes, -1)
+    counts = np.bincount(classes + 1)
+    if SURE_PICKS * np.count_nonzero(counts[1:]) <= budget.k:
+        return classes + 1, classes >= 0
+    # With too few picks to go round, the classes that are due less than half of one are sampled together.
+    return np.where(2 * counts[classes + 1] * budget.k >= rows, classes + 1, 0), np.zeros(rows, bool)
+
+
+def _taught(difficulty: float, share: float, classes: Array) -> tuple[float, float]:
+    """The chance that the other picks teach an easy row anyway, and the number of picks a class.
+
+    The odds are even where the budget equals the pool's share of hard rows, at AMPLE_PICKS a class. The chance
+    stays low where the probe is little better than guessing, since hard rows are then mostly noise.
+    """
+    shares = np.bincount(classes) / len(classes)
+    per_class = share * len(classes) / np.exp(special.entr(shares).sum())
+    difficulty = float(np.clip(difficulty / (1 - shares @ shares + 1e-9), LEAST_DIFFICULTY, 1))
+    odds = (share / difficulty * per_class / AMPLE_PICKS) ** 2
+    return odds / (1 + odds) * (1 - difficulty**2), per_class
+
+
+def _weights(
+    survey: _Survey, clues: Clues, ranks: Array | None, sharpness: float, share: float
+) -> tuple[Array, list[str]]:
+    """Each row's weight by the best evidence about it, and the reasons. `ranks` are the scores' quantiles."""
+    weights, evidence = np.ones(len(survey.copies)), survey.evidence
+    account = [
+        "A graph has no coordinates, so rows were drawn at random."
+        if survey.features is None
+        else "The picks are spread as the pool is, but more evenly than random draws."
+    ]
+    if evidence is None and clues.classes is not None:
+        account.append("No probe could tell the classes apart, so the labels only set each class's share.")
+    if evidence is None or len(evidence.rows) < len(weights):
+        if clues.margins is not None and clues.predicted is not None:
+            # Between two classes, the chance of each times that of the other is about a quarter of the margin.
+            taught, per_class = _taught(float(clues.margins.mean()), share, clues.predicted)
+            weights = 1 - taught * (1 - clues.margins / 4) if taught > PLENTY else weights
+            account.append(_leaning(taught, per_class, "rows of which the logits are unsure", "no rows over others"))
+        if ranks is not None:
+            for rows in survey.regions:
+                weights[rows] *= np.exp(REGION_TILT * ranks[rows].mean())
+            account.append("Regions with high scores got more picks, and scores settled close calls between rows.")
+        weights /= weights.mean()
+    if evidence is not None and clues.classes is not None:
+        weights[evidence.rows], reasons = _label_weights(evidence, clues.classes, share)
+        account += reasons
+    if ranks is not None and sharpness:
+        weights *= np.exp(sharpness * (ranks - 1))
+        account.append(f"As diversity asks, each row's weight was multiplied by exp({sharpness:.3g} x score quantile).")
+    return weights, account
+
+
+def _label_weights(evidence: LabelEvidence, all_classes: Array, share: float) -> tuple[Array, list[str]]:
+    fit, trust, classes = evidence.fit, 1 - evidence.doubt, all_classes[evidence.rows]
+    taught, per_class = _taught(1 - float(fit.mean()), share, classes)
+    # A class that is hard as a whole keeps its share: only its wrong labels are taken off.
+    learnable = fit * trust + 1e-12
+    learnable *= np.bincount(classes, trust)[classes] / np.bincount(classes, learnable)[classes]
+    weights = learnable * (1 - taught * fit)
+    account = [
+        f"A probe that had not seen a row's label agreed with {1 - evidence.contradicted.mean():.0%} of"
+        f" {len(fit):,} labels, and {len(evidence.doubtful()):,} look wrong. The less a label fits its row, the less"
+        " the row counted.",
+        _leaning(taught, per_class, "rows that lie near another class", "typical rows"),
+    ]
+    if unlabelled := int((all_classes < 0).sum()):
+        account.append(f"The {unlabelled:,} rows without a label kept their share.")
+    return weights / (weights.mean() or 1.0), account
+
+
+def _leaning(taught: float, per_class: float, if_plenty: str, if_scarce: str) -> str:
+    state, favoured = ("repeat each other", if_plenty) if taught > PLENTY else ("still teach", if_scarce)
+    return f"At about {per_class:,.0f} picks a class the easy rows {state}, so the picks favour {favoured}."

@@ -15,6 +15,7 @@ import gist_select as gs
 from gist_select import _progress
 from gist_select.api._methods import METHODS
 
+BLIND_TO_COPIES = ("top_k", "random", "herding", "ccs")
 POINTS, SCORES = ref.clustered(120, 6)
 LABELS = [("cat", 7, (1, 2), None)[row % 7 % 4] for row in range(120)]
 
@@ -90,7 +91,7 @@ def test_an_impossible_quota_names_the_class(method):
         picks(method, labels=LABELS, quota={"cat": 2, None: 18})
 
 
-@pytest.mark.parametrize("name", [name for name in METHODS if name not in ("top_k", "random", "max_sum", "submod")])
+@pytest.mark.parametrize("name", [name for name in METHODS if name not in (*BLIND_TO_COPIES, "max_sum", "submod")])
 def test_copies_of_preselected_rows_are_avoided(name):
     points = np.vstack([POINTS[10:60], POINTS[10:20]])
     assert max(picks(name, points, 10, scores=None, preselected=np.arange(10))) < 50
@@ -139,7 +140,7 @@ class Interrupted(Exception):
 
 
 @pytest.mark.parametrize(
-    "name, partition", [(name, None) for name in METHODS if name not in ("top_k", "random")] + [("max_min", 5)]
+    "name, partition", [(name, None) for name in METHODS if name not in ("top_k", "random", "ccs")] + [("max_min", 5)]
 )
 def test_a_checkpoint_resumes_to_the_same_result(name, partition, tmp_path, monkeypatch):
     points, scores = ref.clustered(1300, 8)

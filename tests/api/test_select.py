@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 import reference as ref
@@ -64,7 +66,7 @@ def test_k_is_a_count_or_a_share(k, count):
     assert len(gs.select(POINTS, k, method="random")) == count
 
 
-@pytest.mark.parametrize("method", ["auto", "gist", "max_sum", "mmr", "top_k"])
+@pytest.mark.parametrize("method", ["auto", "tilted", "gist", "max_sum", "mmr", "top_k"])
 def test_no_diversity_means_the_best_scores(method):
     assert (
         gs.select(POINTS, 9, scores=SCORES, method=method, diversity=0).indices.tolist()
@@ -72,8 +74,7 @@ def test_no_diversity_means_the_best_scores(method):
     )
 
 
-@pytest.mark.parametrize("method", ["auto", "gist"])
-@pytest.mark.parametrize("diversity", [0, 0.5])
+@pytest.mark.parametrize("method, diversity", [*itertools.product(["tilted", "gist"], [0, 0.5]), ("auto", 0.8)])
 def test_without_scores_the_picks_still_spread(method, diversity):
     assert (
         gs.select(POINTS, 20, method=method, diversity=diversity).diversity
@@ -81,9 +82,9 @@ def test_without_scores_the_picks_still_spread(method, diversity):
     )
 
 
-def test_auto_leans_harder_on_scores_as_the_budget_grows():
+def test_tilted_leans_harder_on_scores_as_the_budget_grows():
     points, scores = ref.clustered(4000, 16, copies=0)
-    results = [gs.select(points, share, scores=scores) for share in (0.01, 0.1, 0.5)]
+    results = [gs.select(points, share, scores=scores, method="tilted") for share in (0.01, 0.1, 0.5)]
     leads = [(scores[r.indices].mean() - 0.5) / (np.sort(scores)[-len(r) :].mean() - 0.5) for r in results]
     assert leads[0] < 0.25 < leads[1] < 0.8 < leads[2]
     assert "typical row" in results[0].details.rule and "50.0%" in results[2].details.rule
@@ -91,11 +92,11 @@ def test_auto_leans_harder_on_scores_as_the_budget_grows():
 
 @pytest.mark.parametrize("share", [0.05, 0.1, 0.3])
 @pytest.mark.parametrize("metric", ["euclidean", "precomputed"])
-def test_auto_leaves_no_easy_class_without_examples(share, metric):
+def test_tilted_leaves_no_easy_class_without_examples(share, metric):
     rng, labels = np.random.default_rng(0), np.arange(1500) % 10
     points, scores = 5 * np.eye(10)[labels] + rng.standard_normal((1500, 10)), labels + rng.random(1500)
     given = points if metric == "euclidean" else ref.distances(points)
-    picks = gs.select(given, share, scores=scores, metric=metric).indices
+    picks = gs.select(given, share, scores=scores, method="tilted", metric=metric).indices
     assert np.bincount(labels[picks], minlength=10).min() >= len(picks) / 40
     assert share < 0.3 or scores[picks].mean() > scores.mean() + 0.2
 
@@ -110,25 +111,35 @@ def test_the_core_takes_the_middle_of_each_cell_unless_a_score_outweighs_it():
 
 def test_preselected_rows_and_other_parts_stand_in_for_the_core():
     points, scores = ref.clustered(4000, 16, copies=0)
-    assert "First came 200 typical" in gs.select(points, 900, scores=scores, preselected=range(400)).details.rule
-    assert "typical row" not in gs.select(points, 900, scores=scores, preselected=range(600)).details.rule
-    whole, parts = (gs.select(points, 0.5, scores=scores, partition=count).indices for count in (None, 8))
+    assert (
+        "First came 200 typical"
+        in gs.select(points, 900, scores=scores, method="tilted", preselected=range(400)).details.rule
+    )
+    assert (
+        "typical row" not in gs.select(points, 900, scores=scores, method="tilted", preselected=range(600)).details.rule
+    )
+    whole, parts = (
+        gs.select(points, 0.5, scores=scores, method="tilted", partition=count).indices for count in (None, 8)
+    )
     assert scores[parts].mean() == approx(scores[whole].mean(), abs=0.02)
 
 
-def test_auto_picks_alike_under_cosine_and_on_unit_vectors():
+def test_tilted_picks_alike_under_cosine_and_on_unit_vectors():
     points, scores = ref.clustered(2000, 16)
     first, second = (
-        set(gs.select(points, 0.2, scores=scores, metric=name).indices) for name in ("cosine", "euclidean")
+        set(gs.select(points, 0.2, scores=scores, method="tilted", metric=name).indices)
+        for name in ("cosine", "euclidean")
     )
     assert len(first & second) >= 395
 
 
-def test_auto_takes_one_row_of_each_burst_of_near_copies():
+def test_tilted_takes_one_row_of_each_burst_of_near_copies():
     points, scores = ref.clustered(3000, 16, copies=0)
     points[:1000] = points[np.arange(1000) % 10] + 1e-3 * np.random.default_rng(0).standard_normal((1000, 16))
     scores[:1000] = 2
-    assert sorted(row % 10 for row in gs.select(points, 0.3, scores=scores).indices if row < 1000) == list(range(10))
+    assert sorted(
+        row % 10 for row in gs.select(points, 0.3, scores=scores, method="tilted").indices if row < 1000
+    ) == list(range(10))
 
 
 @pytest.mark.parametrize("method", ["max_min", "max_sum"])

@@ -229,6 +229,11 @@ def test_spellings_of_one_class_are_merged(caplog):
     assert merged_spellings(["A", "a", "3", "3.0", "é", "e\u0301", None, 3], "labels") == [*"Aa33éé", None, 3]
 
 
+def test_spellings_of_one_class_are_warned_of_in_python():
+    with pytest.warns(match="'Cat', 'cat '"):
+        gs.select(X, 3, labels=["Cat", "cat ", *LABELS[2:]], quota="proportional")
+
+
 def test_the_header_of_a_series_without_a_name():
     np.save("e.npy", X)
     pd.Series(SCORES).to_csv("s.csv", index=False)
@@ -261,7 +266,7 @@ def test_a_run_states_what_it_took(cli, capsys):
     assert inputs["taken"]["embeddings"]["shape"] == [30, 4] and inputs["scores"][0]["path"] == "s.csv"
 
 
-def test_pandas_indexes_are_joined_or_refused():
+def test_pandas_indexes_are_joined_or_warned_of():
     named, counted = table(index=WORDS, x=X, score=SCORES), table(x=X, score=SCORES)
     assert in_order_of(named.x, named.score.sort_values(), "scores").tolist() == SCORES.tolist()
     shuffled = counted.iloc[ORDER]
@@ -274,7 +279,8 @@ def test_pandas_indexes_are_joined_or_refused():
         (X, named.score.sort_values()),
     )
     for embeddings, scores in doubts:
-        with pytest.raises(gs.InputError, match="out of order.*to_numpy"):
-            in_order_of(embeddings, scores, "scores")
+        with pytest.warns(match="out of order.*to_numpy"):
+            gs.select(embeddings, 3, scores=scores, method="top_k")
+    assert gs.select(named.x, 3, scores=named.score.sort_values()) == gs.select(X, 3, scores=SCORES)
     with pytest.raises(gs.InputError, match=f"lacks '{WORDS[0]}'"):
         in_order_of(named.x, named.score.rename({WORDS[0]: "other"}), "scores")

@@ -1,0 +1,2 @@
+# A core of typical rows, then a sample that leans toward high scores.
+name: tilted

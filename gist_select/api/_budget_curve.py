@@ -1,0 +1,182 @@
+"""`budget_curve`: how much data a probe needs, and whether selecting helps it."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gist_select import _checks
+from gist_select._device import Device, Memory, exact_math, require_memory, to_host
+from gist_select._errors import InputError
+from gist_select._progress import Monitor
+from gist_select._result import BudgetCurve, CurvePoint
+from gist_select._typing import Array
+from gist_select.api._inputs import Points
+from gist_select.api._methods import METHODS
+from gist_select.api._select import checked_clues, in_row_order, select
+from gist_select.evidence._features import features_of
+from gist_select.evidence._linear import ridge_accuracy
+from gist_select.selectors._auto import STREAM
+from gist_select.spaces._source import Rows, Shards, Source
+
+BUDGETS = (0.05, 0.1, 0.3, 0.5, 0.7)
+RANDOM_DRAWS = 3  # For each split, since one random subset is a noisy yardstick.
+SAMPLED_CLASSES = 100
+NEAR_ENOUGH = 1.0  # Points of accuracy below that of all the data.
+
+
+class _SomeRows(Shards):
+    """Rows of a source that read as an array of their own, without being copied."""
+
+    def __init__(self, source: Source, rows: Array) -> None:
+        self.source, self.rows = source, rows
+        self.shape, self.ndim, self.dtype = (len(rows), source.columns), 2, self[:1].dtype
+
+    def __getitem__(self, rows: Rows) -> Array:
+        return to_host(self.source.take(self.rows[rows]))
+
+
+@exact_math()
+def budget_curve(
+    embeddings: Any,
+    labels: Any,
+    *,
+    budgets: Sequence[int | float] = BUDGETS,
+    methods: Sequence[str] = ("auto",),
+    scores: Any = None,
+    logits: Any = None,
+    diversity: float = 0.5,
+    metric: str = "euclidean",
+    quota: str | None = None,
+    preselected: Any = None,
+    held_out: float = 0.2,
+    repeats: int = 3,
+    max_rows: int | None = None,
+    seed: int = 0,
+    device: Device = None,
+    memory: Memory = None,
+    progress: bool = False,
+) -> BudgetCurve:
+    """Estimate accuracy against budget for each method, beside a random subset and all the data.
+
+    Some labelled rows are held out, each method selects from the others, and a linear probe on the embeddings
+    trains on the picks and is judged on the held-out rows. Other arguments are those of `select`.
+
+    Args:
+        budgets: counts, or shares of the rows that are not held out.
+        methods: names of `select`'s methods. "random" is always added.
+        held_out: the share of the labelled rows that judges.
+        repeats: the number of different splits, over which the spread is taken.
+        max_rows: work on a sample of at most this many rows, drawn from at most 100 classes.
+    """
+    pool = Points(embeddings, "embeddings", metric, device, memory)
+    source = pool.data
+    scores, logits, labels = in_row_order(embeddings, scores, logits, labels)
+    if not isinstance(source, Source):
+        raise InputError("budget_curve needs embeddings or a distance matrix, not a graph")
+    budgets, methods = _listed(budgets, "budgets"), _listed(methods, "methods")
+    methods = [_checks.choice(method, "methods", METHODS) for method in methods if method != "random"]
+    if quota is not None:
+        _checks.choice(quota, "quota", ("proportional", "balanced", "equal"))
+    held_out, repeats = _checks.number(held_out, "held_out", 0, 1, strict=True), _checks.integer(repeats, "repeats", 1)
+    clues, rng = (
+        checked_clues(labels, logits, pool.size),
+        np.random.default_rng([_checks.integer(seed, "seed"), STREAM, 1]),
+    )
+    if clues.classes is None or clues.classes.max() < 1:
+        raise InputError("budget_curve needs labels of at least two classes")
+    classes, scores = (
+        clues.classes,
+        None if scores is None else _checks.vector(scores, "scores", pool.size, signed=True),
+    )
+    fixed = np.isin(np.arange(pool.size), _checks.row_numbers(preselected, "preselected", pool.size))
+    rows = _sample(classes, pool.size if max_rows is None else _checks.integer(max_rows, "max_rows", 2), rng)
+    labelled = rows[(classes[rows] >= 0) & ~fixed[rows]]
+    judges = round(held_out * len(labelled))
+    if not 0 < judges < len(labelled):
+        raise InputError(f"held_out={held_out} of {len(labelled)} labelled rows that are not preselected leaves none")
+    counts = [_checks.budget(budget, len(rows) - judges, len(rows) - judges - fixed[rows].sum()) for budget in budgets]
+    space = pool.space()
+    features, results = features_of(space), defaultdict(list)
+    with Monitor(progress).task("Budget curve", repeats * len(counts)) as advance:
+        for repeat in range(repeats):
+            test = np.sort(rng.permutation(labelled)[:judges])
+            rest = np.setdiff1d(rows, test)
+            if metric == "precomputed":
+                require_memory(16 * len(rest) ** 2, pool.memory, f"the distances of {len(rest):,} rows")
+            given = space.matrix(rest, rest) if metric == "precomputed" else _SomeRows(source, rest)
+
+            def accuracy(picks: Array, rest: Array = rest, test: Array = test) -> float:
+                trained = np.union1d(rest[picks], rest[fixed[rest]])
+                return ridge_accuracy(features, classes, trained[classes[trained] >= 0], test)
+
+            results["all", len(rest)].append(accuracy(np.arange(len(rest))))
+            for number, k in enumerate(counts, 1):
+                draws = (rng.permutation(np.flatnonzero(~fixed[rest]))[:k] for _ in range(RANDOM_DRAWS))
+                results["random", k].append(sum(map(accuracy, draws)) / RANDOM_DRAWS)
+                for method in methods:
+                    picks = select(
+                        given,
+                        k,
+                        scores=None if scores is None else scores[rest],
+                        logits=clues.of(rest),
+                        method=method,
+                        diversity=diversity,
+                        metric=metric,
+                        labels=[None if label < 0 else label for label in classes[rest].tolist()],
+                        quota=quota,
+                        preselected=fixed[rest],
+                        seed=seed + repeat,
+                        device=pool.device,
+                        verify=False,
+                        memory=pool.memory,
+                        progress=progress,
+                    )
+                    results[method, k].append(accuracy(picks.indices))
+                advance(repeat * len(counts) + number)
+    points = [
+        _point(method, budget, k, results[method, k], results["random", k])
+        for method in (*methods, "random")
+        for budget, k in zip(budgets, counts, strict=True)
+    ]
+    whole = _point("all", 1.0, len(rest), results["all", len(rest)], results["all", len(rest)])
+    sampled = "" if len(rows) == pool.size else f" from a sample of {len(rows):,} rows"
+    return BudgetCurve((*points, whole), judges, _verdict(points, whole, sampled))
+
+
+def _listed(values: Any, name: str) -> list[Any]:
+    values = [values] if np.ndim(values) == 0 else values
+    if len(values) == 0:
+        raise InputError(f"{name} must not be empty")
+    return [value.item() if isinstance(value, np.generic) else value for value in dict.fromkeys(values)]
+
+
+def _sample(classes: Array, most: int, rng: np.random.Generator) -> Array:
+    """Fewer classes before fewer rows of each, since the picks a class decide how much selecting helps."""
+    if len(classes) <= most:
+        return np.arange(len(classes))
+    count = int(classes.max()) + 1
+    kept = rng.permutation(count)[: max(SAMPLED_CLASSES, count * most // len(classes))]
+    rows = np.flatnonzero(np.isin(classes, kept) | (classes < 0))
+    return np.sort(rng.permutation(rows)[:most])
+
+
+def _point(method: str, budget: int | float, k: int, accuracies: list[float], random: list[float]) -> CurvePoint:
+    gains, freedom = np.subtract(accuracies, random), min(1, len(accuracies) - 1)
+    figures = np.mean(accuracies), np.std(accuracies, ddof=freedom), gains.mean(), gains.std(ddof=freedom)
+    return CurvePoint(method, budget, k, *map(float, figures))
+
+
+def _verdict(points: list[CurvePoint], whole: CurvePoint, sampled: str) -> str:
+    """Of the first method, at the least budget that nearly matches all the data, or else at the largest."""
+    mine = sorted((point for point in points if point.method == points[0].method), key=lambda point: point.k)
+    point = next((point for point in mine if point.accuracy >= whole.accuracy - NEAR_ENOUGH), mine[-1])
+    lead = f"{abs(point.gain):.1f} ± {point.gain_spread:.1f} points {'above' if point.gain >= 0 else 'below'}"
+    clear = abs(point.gain) > max(point.gain_spread, 0.05)
+    against = f"{lead} a random subset" + ("" if clear else " (no clear difference)")
+    return (
+        f"Estimate{sampled}: trained on the {point.k / whole.k:.0%} that {point.method} picks, a linear probe gets"
+        f" {point.accuracy:.1f}% of the held-out rows right, {'' if point.method == 'random' else against + ', '}"
+        f"where all the data gives {whole.accuracy:.1f}%."
+    )

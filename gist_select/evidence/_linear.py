@@ -1,0 +1,88 @@
+"""Linear classifiers in closed form, from one pass over the labelled rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gist_select._device import to_device, to_host
+from gist_select._typing import Array
+from gist_select.evidence._features import Features
+
+SHRINKAGE = 1.0  # Added to each variance within classes, in units of their mean.
+RIDGE = 1.0  # In units of a row's mean squared distance from the centre.
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Float64, about the `centre` of the rows: each class's count and sum, and the (width, width) scatter."""
+
+    centre: Tensor
+    counts: Tensor
+    sums: Tensor
+    scatter: Tensor
+
+    @staticmethod
+    def of(features: Features, rows: Array, classes: Array, class_count: int) -> "Moments":
+        """`classes` are those of `rows`."""
+        order, width, device = np.argsort(classes, kind="stable"), features.width, features.device
+        sums = torch.zeros((class_count, width), dtype=torch.float64, device=device)
+        scatter = sums.new_zeros((width, width))
+        for span, vectors in features.pieces(rows[order]):
+            # A product, since a GPU's indexed sums add in no fixed order.
+            present, own = np.unique(classes[order[span]], return_inverse=True)
+            members = to_device(own == np.arange(len(present))[:, None], device, torch.float32)
+            sums[to_device(present, device)] += members @ vectors
+            scatter += vectors.T @ vectors
+        counts = to_device(np.bincount(classes, minlength=class_count), device, torch.float64)
+        centre = sums.sum(0) / len(rows)
+        return Moments(centre, counts, sums - counts[:, None] * centre, scatter - len(rows) * centre.outer(centre))
+
+
+def _inverse_root(scatter: Tensor, added: Tensor) -> Tensor:
+    """Of the scatter with `added` on its diagonal. Float32 sums may have left variances below zero."""
+    values, directions = torch.linalg.eigh(scatter)
+    return directions / (values.clamp_min(0) + added.clamp_min(1e-30)).sqrt()
+
+
+class Discriminant:
+    """Classes as Gaussians that share one covariance. Every class needs two rows or more."""
+
+    def __init__(self, moments: Moments) -> None:
+        means, rows = moments.sums / moments.counts[:, None], moments.counts.sum()
+        within = (moments.scatter - moments.sums.T @ means) / rows
+        spread = torch.maximum(within.trace(), 1e-4 * moments.scatter.trace() / rows) / len(within)
+        whitening = _inverse_root(within, SHRINKAGE * spread)
+        self.centre, self.whitening, self.means, self.counts = (
+            values.float() for values in (moments.centre, whitening, means @ whitening, moments.counts)
+        )
+
+    def held_out(self, vectors: Tensor, own: Tensor) -> Tensor:
+        """(rows, classes) log-likelihoods, with each row taken out of the covariance and of its `own` class's mean."""
+        points, count = (vectors - self.centre) @ self.whitening, self.counts[own, None]
+        squares = torch.add(points.square().sum(1, keepdim=True), self.means.square().sum(1))
+        squares.addmm_(points, self.means.T, alpha=-2)
+        # Sherman and Morrison's formula takes the row's offset from its mean out of the covariance.
+        offsets = points - self.means[own]
+        along = torch.addmm((offsets * points).sum(1, keepdim=True), offsets, self.means.T, alpha=-1)
+        rest = self.counts.sum() * (count - 1) / count - offsets.square().sum(1, keepdim=True)
+        squares.addcdiv_(along.square_(), rest.clamp_min(1e-3))
+        # The mean of n rows is itself off by 1/n of a row's variance, which would count against small classes.
+        squares.mul_(self.counts / (self.counts + 1))
+        squares.scatter_(1, own[:, None], squares.gather(1, own[:, None]) * (count + 1) / (count - 1))
+        return squares.mul_(-0.5)
+
+
+def ridge_accuracy(features: Features, classes: Array, rows: Array, test: Array) -> float:
+    """The percentage of the `test` rows that a ridge regression on `rows` puts in their class."""
+    if len(rows) == 0:
+        return 0.0
+    present, own = np.unique(classes[rows], return_inverse=True)
+    moments = Moments.of(features, rows, own, len(present))
+    root = _inverse_root(moments.scatter, RIDGE * moments.scatter.trace() / len(rows))
+    weights = root @ (root.T @ moments.sums.T)
+    offsets, weights = (moments.counts / len(rows) - moments.centre @ weights).float(), weights.float()
+    pieces = features.pieces(test, len(present))
+    predicted = torch.cat([torch.addmm(offsets, vectors, weights).argmax(1) for _, vectors in pieces])
+    return 100 * float(np.mean(present[to_host(predicted)] == classes[test]))

@@ -1,0 +1,102 @@
+"""Picks that are spread as a weighted pool is, more evenly than independent draws would be.
+
+Weights become each row's chance of a pick. Each cell gets the sum of its rows' chances, and kernel herding
+(Chen, Welling and Smola, 2010) spends that: every pick goes where the picks so far fall shortest of the chances.
+"""
+
+import numpy as np
+
+from gist_select._device import to_host
+from gist_select._progress import Monitor
+from gist_select._typing import Array, compiled
+from gist_select.constraints._budget import Budget
+from gist_select.evidence._features import Features, squared_distances
+
+BANDWIDTH = 0.3  # Of the kernel, as a share of the mean squared distance within the cell.
+RELUCTANCE = 0.05  # What a row loses for each factor of e by which it is less wanted than the best of its cell.
+JITTER = 1e-3  # Breaks ties by the seed, and not by rounding.
+LEAST_WEIGHT, COPY_WEIGHT = 1e-6, 1e-9
+
+
+class Allotment:
+    """`wanted` is each row's weight on the scale of a probability; `chances` also shares one pick among copies."""
+
+    def __init__(self, weights: Array, copies: Array, cells: list[Array], budget: Budget) -> None:
+        self.cells, self.owner = cells, budget.classes[[rows[0] for rows in cells]]
+        self.cell_of = np.empty(len(weights), np.int64)
+        self.cell_of[np.concatenate(cells)] = np.repeat(np.arange(len(cells)), [len(rows) for rows in cells])
+        had = np.bincount(self.cell_of[budget.preselected], minlength=len(cells))
+        weights = np.maximum(weights / weights.max(), LEAST_WEIGHT)
+        # Bisects, for each class of the quota, the logarithm of the factor from weights to chances.
+        low, high = np.full(len(budget.caps), -30.0), np.full(len(budget.caps), 36.0)
+        for _ in range(32):
+            middle = (low + high) / 2
+            self.wanted = weights * np.exp(middle)[budget.classes]
+            self.chances = np.maximum(np.minimum(self.wanted, 1 / copies), np.minimum(COPY_WEIGHT * self.wanted, 1))
+            self.shares = np.maximum(np.bincount(self.cell_of, self.chances) - had, 0)
+            enough = np.bincount(self.owner, self.shares, len(low)) >= budget.caps
+            low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+        self.wanted = np.minimum(self.wanted, 1)
+
+
+@compiled
+def _herded(kernel: Array, target: Array, handicap: Array, taken: Array) -> Array:
+    """The places of the rows that are not `taken`, in the order in which herding adds them."""
+    count = taken.sum()
+    order, covered, handicap = np.empty(len(target) - count, np.int64), np.zeros(len(target)), handicap.copy()
+    for had in np.flatnonzero(taken):
+        covered += kernel[had]
+        handicap[had] = np.inf
+    for turn in range(len(order)):
+        best, best_need = 0, -np.inf
+        for place in range(len(target)):
+            need = (count + turn + 1) * target[place] - covered[place] - handicap[place]
+            if need > best_need:
+                best, best_need = place, need
+        order[turn], handicap[best] = best, np.inf
+        covered += kernel[best]
+    return order
+
+
+def _cell_order(features: Features, rows: Array, chances: Array, handicap: Array, taken: Array) -> Array:
+    squares, shares = to_host(squared_distances(features.fetch(rows))), (chances / chances.sum()).astype(np.float32)
+    spread = max(float(np.einsum("i,ij,j", shares, squares, shares)), 1e-30)
+    # Clipped, since numbers near zero slow a processor down.
+    kernel = np.exp(np.minimum(squares, 40 * BANDWIDTH * spread, out=squares) / np.float32(-BANDWIDTH * spread))
+    return _herded(kernel, np.einsum("ij,j", kernel, shares), handicap, taken)
+
+
+def balanced_order(
+    features: Features | None,
+    allotment: Allotment,
+    preference: Array | None,
+    sure: Array,
+    budget: Budget,
+    rng: np.random.Generator,
+    monitor: Monitor,
+) -> Array:
+    """All open rows, so that each cell has its share among the first k. Without features, cells draw at random.
+
+    `preference`, from 0 to 1, decides between rows that are about equally needed.
+    The cells marked `sure` have a row at the very front.
+    """
+    size, done = len(allotment.chances), 0
+    noise, turns, taken = rng.gumbel(size=size), np.full(size, np.inf), np.zeros(size, bool)
+    taken[budget.preselected] = True
+    leanings = noise if preference is None else noise + 2 * preference
+    with monitor.task("Picking", size) as advance:
+        for rows, share, first in zip(allotment.cells, allotment.shares, sure, strict=True):
+            dislike = -np.log(allotment.wanted[rows])
+            if features is None or len(rows) == 1:
+                queue = rows[np.argsort(dislike - noise[rows])]
+                queue = queue[~taken[queue]]
+            else:
+                handicap = RELUCTANCE * dislike - JITTER * leanings[rows]
+                queue = rows[_cell_order(features, rows, allotment.chances[rows], handicap, taken[rows])]
+            # Sainte-Laguë's rule for seats, which favours neither large cells nor small ones.
+            turns[queue] = (np.arange(len(queue)) + 0.5) / (share + 1e-9) * (1 + 1e-6 * noise[rows[0]])
+            if first and len(queue) == len(rows):
+                turns[queue[0]] = 0
+            done += len(rows)
+            advance(done)
+    return budget.candidates_in(np.argsort(turns, kind="stable"))

@@ -1,0 +1,72 @@
+"""Models that judge a subset. They train on its raw texts or pixels, and never see the embeddings."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from sklearn.feature_extraction.text import TfidfVectorizer
+from sklearn.svm import LinearSVC
+from torch import Tensor, nn
+
+from gist_select._typing import Array
+
+BATCH = 64
+
+
+def text_accuracy(texts: Array, labels: Array, test_texts: Array, test_labels: Array, seed: int) -> float:
+    """TF-IDF of words and word pairs, fitted on the subset alone, and a linear SVM."""
+    words = TfidfVectorizer(ngram_range=(1, 2), sublinear_tf=True)
+    model = LinearSVC(random_state=seed, tol=1e-2).fit(words.fit_transform(texts), labels)
+    return 100 * float(np.mean(model.predict(words.transform(test_texts)) == test_labels))
+
+
+@dataclass(frozen=True)
+class ImageJudge:
+    """A small CNN from scratch. It makes the same number of steps whatever the size of the subset."""
+
+    widths: tuple[int, ...]
+    steps: int
+    augment: bool
+
+    def network(self, channels: int, side: int, classes: int) -> nn.Sequential:
+        layers: list[nn.Module] = []
+        for before, width in zip((channels, *self.widths), self.widths, strict=False):
+            layers += [nn.Conv2d(before, width, 3, 2, 1, bias=False), nn.BatchNorm2d(width), nn.ReLU(inplace=True)]
+            side = (side + 1) // 2
+        head = nn.Flatten(), nn.Linear(self.widths[-1] * side**2, 128), nn.ReLU(), nn.Linear(128, classes)
+        return nn.Sequential(*layers, *head).to(memory_format=torch.channels_last)
+
+    def trained(self, pixels: Array, labels: Array, classes: int, seed: int) -> nn.Sequential:
+        torch.manual_seed(seed)
+        rng, targets = np.random.default_rng([seed, 3]), torch.from_numpy(labels).long()
+        network = self.network(pixels.shape[3], pixels.shape[1], classes)
+        optimiser = torch.optim.AdamW(network.parameters(), weight_decay=0.05, fused=True)
+        schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 4e-3, total_steps=self.steps)
+        epochs = [rng.permutation(len(pixels)) for _ in range(-(-self.steps * BATCH // len(pixels)))]
+        for batch in np.concatenate(epochs)[: self.steps * BATCH].reshape(-1, BATCH):
+            images = _shifted_and_flipped(pixels[batch], rng) if self.augment else pixels[batch]
+            loss = nn.functional.cross_entropy(network(as_input(images)), targets[batch])
+            optimiser.zero_grad()
+            loss.backward()
+            optimiser.step()
+            schedule.step()
+        return network.eval()
+
+    def __call__(self, pixels: Array, labels: Array, test_pixels: Array, test_labels: Array, seed: int) -> float:
+        network = self.trained(pixels, labels, int(test_labels.max()) + 1, seed)
+        return 100 * float(np.mean(outputs(network, test_pixels).argmax(1) == test_labels))
+
+
+def as_input(pixels: Array) -> Tensor:
+    return torch.from_numpy(np.ascontiguousarray(pixels)).permute(0, 3, 1, 2).float().div_(64).sub_(2)
+
+
+@torch.no_grad()
+def outputs(network: nn.Module, pixels: Array) -> Array:
+    return torch.cat([network(as_input(part)) for part in np.array_split(pixels, len(pixels) // 200)]).numpy()
+
+
+def _shifted_and_flipped(pixels: Array, rng: np.random.Generator) -> Array:
+    pixels = np.roll(pixels, rng.integers(-2, 3, 2), (1, 2))
+    pixels[::2] = pixels[::2, :, ::-1]
+    return pixels
