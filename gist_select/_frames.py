@@ -58,6 +58,6 @@ def _is_sorted(scores: Any) -> bool:
 def _warn_of_order(reordered: str, other: str) -> None:
     warnings.warn(
         f"the index of {reordered} is out of order, and {other} has none to join it by, so rows go by position. Pass"
-        f" {reordered}.sort_index() if {other} is in the original order, or {reordered}.to_numpy() if both were reordered",
+        f" {reordered}.sort_index() if {other} is in the original order, or else {reordered}.to_numpy()",
         stacklevel=2,
     )

@@ -129,8 +129,8 @@ def _survey(
         if groups.any():
             cells = [cell for rows in split_by(groups) for cell in splitter.cells(rows)]
     firsts = np.array([rows[0] for rows in cells])
-    if evidence is not None:
-        sure_rows[evidence.doubtful()] = False
+    if clues.evidence is not None:  # A part of the pool may hold nothing of a class but its wrong labels.
+        sure_rows[clues.evidence.doubtful()] = False
     sure = np.isin(groups[firsts], groups[sure_rows]) & (np.diff(groups[firsts], prepend=-1) != 0)
     return _Survey(features, regions, cells, sure, copies, evidence)
 
