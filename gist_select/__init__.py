@@ -46,7 +46,7 @@ _EXPORTS = {
     "io._tsplib": ["read_tsplib"],
     "jobs._store": ["load_run"],
     "neighbors._graph": ["NeighborGraph"],
-    "solvers._digraph": ["Digraph"],
+    "solvers.asymmetric._digraph": ["Digraph"],
     "training._samplers": ["SelectionSampler"],
     "training._subsets": ["chosen_files", "subset"],
     "utilities._coverage": ["Coverage"],

@@ -43,7 +43,7 @@ from gist_select.io._trec import write_trec_run as write_trec_run
 from gist_select.io._tsplib import read_tsplib as read_tsplib
 from gist_select.jobs._store import load_run as load_run
 from gist_select.neighbors._graph import NeighborGraph as NeighborGraph
-from gist_select.solvers._digraph import Digraph as Digraph
+from gist_select.solvers.asymmetric._digraph import Digraph as Digraph
 from gist_select.training._samplers import SelectionSampler as SelectionSampler
 from gist_select.training._subsets import chosen_files as chosen_files
 from gist_select.training._subsets import subset as subset

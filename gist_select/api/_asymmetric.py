@@ -12,9 +12,10 @@ from gist_select._progress import Deadline, Monitor
 from gist_select._result import OPTIMAL, AsymmetricDetails, Guarantee, Selection
 from gist_select._typing import Array
 from gist_select.api._max_min import MOST_SUBSETS_LOG10
-from gist_select.solvers import _digraph, _max_min_search
-from gist_select.solvers._ball_antichain import DEFAULT_WORK, BallAntichain
-from gist_select.solvers._max_sum_exact import require_reach
+from gist_select.solvers._reach import require_reach
+from gist_select.solvers.asymmetric import _digraph
+from gist_select.solvers.asymmetric._ball_antichain import DEFAULT_WORK, BallAntichain
+from gist_select.solvers.max_min import _search
 from gist_select.spaces._matrix import obeys_triangle, require_square
 from gist_select.spaces._source import Source
 
@@ -62,8 +63,8 @@ def asymmetric_max_min(
         require_reach(len(matrix), count, MOST_SUBSETS_LOG10, "'auto'")
     shorter = np.minimum(matrix, matrix.T)
     picks, optimal, work, guarantee = _solved(algorithm, matrix, shorter, count, iterations, deadline, rng, monitor)
-    value = _max_min_search.diversity(shorter, picks)
-    bound = value if optimal else _max_min_search.upper_bound(shorter, count)
+    value = _search.diversity(shorter, picks)
+    bound = value if optimal else _search.upper_bound(shorter, count)
     if bound <= value:
         guarantee = OPTIMAL
     elif guarantee.ratio and not closed and not obeys_triangle(matrix, np.arange(len(matrix)), 1e-9 * matrix.max()):
@@ -107,18 +108,16 @@ def _solved(
     monitor: Monitor,
 ) -> tuple[Array, bool, int, Guarantee]:
     """The picks, whether they are proved optimal, the work, and the guarantee that a metric would give."""
-    picks, work = _max_min_search.farthest_first(shorter, k), 0
+    picks, work = _search.farthest_first(shorter, k), 0
     if k == 1 or algorithm == "greedy":
         return picks, k == 1, 0, _greedy_guarantee(matrix)
     if algorithm == "random":
         tries = [rng.choice(len(matrix), k, replace=False) for _ in range(RANDOM_TRIES)]
-        best = max(tries, key=lambda picks: _max_min_search.diversity(shorter, picks))
+        best = max(tries, key=lambda picks: _search.diversity(shorter, picks))
         return best, False, 0, Guarantee(None, "the best of ten random sets")
     searching = algorithm in ("auto", "exact")
     if searching:
-        picks, optimal, work = _max_min_search.prove(
-            shorter, picks, iterations or _max_min_search.CLIQUE_WORK, deadline, rng, monitor
-        )
+        picks, optimal, work = _search.prove(shorter, picks, iterations or _search.CLIQUE_WORK, deadline, rng, monitor)
         if optimal or deadline.passed:
             return picks, optimal, work, _greedy_guarantee(matrix)
     budget = iterations or DEFAULT_WORK
@@ -132,7 +131,7 @@ def _solved(
             solver.bac(refine=algorithm == "bcr")
         else:
             solver.bcf()
-    if not searching or solver.value > _max_min_search.diversity(shorter, picks):
+    if not searching or solver.value > _search.diversity(shorter, picks):
         picks = solver.best
     return (
         picks,

@@ -13,7 +13,7 @@ from gist_select._typing import Array
 from gist_select.constraints._families import IndependentSets
 from gist_select.constraints._matroids import Matroid
 from gist_select.solvers._diverse_sets import DEFAULT_ROUNDS, Oracle, Search
-from gist_select.solvers._max_min_search import diversity
+from gist_select.solvers.max_min._search import diversity
 from gist_select.utilities._coverage import incidence, item_weights
 
 

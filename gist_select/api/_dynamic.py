@@ -10,7 +10,7 @@ from gist_select._errors import InputError
 from gist_select._result import Guarantee, SearchDetails, Selection
 from gist_select.api._inputs import Points
 from gist_select.api._max_sum import max_sum
-from gist_select.solvers._dynamic import SwapKeeper
+from gist_select.solvers.max_sum._dynamic import SwapKeeper
 from gist_select.spaces._matrix import TOLERANCE
 
 

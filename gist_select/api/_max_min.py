@@ -15,8 +15,8 @@ from gist_select.api._inputs import Points, true_space
 from gist_select.constraints._budget import Budget, Quota
 from gist_select.selectors._farthest_first import farthest_first
 from gist_select.selectors._scan import min_distance
-from gist_select.solvers import _max_min_search
-from gist_select.solvers._max_sum_exact import require_reach
+from gist_select.solvers._reach import require_reach
+from gist_select.solvers.max_min import _search
 from gist_select.spaces._space import Space
 
 MOST_SUBSETS_LOG10 = 60
@@ -103,12 +103,10 @@ def _searched(
     np.minimum(np.minimum(matrix, floors, out=matrix), floors[:, None], out=matrix)
     places, optimal = np.searchsorted(rows, picks), False
     if algorithm == "tabu":
-        iterations = iterations or _max_min_search.default_iterations(len(rows), budget.k)
-        places, done = _max_min_search.tabu(matrix, places, iterations, deadline, rng, monitor)
+        iterations = iterations or _search.default_iterations(len(rows), budget.k)
+        places, done = _search.tabu(matrix, places, iterations, deadline, rng, monitor)
     else:
-        places, optimal, done = _max_min_search.prove(
-            matrix, places, iterations or _max_min_search.CLIQUE_WORK, deadline, rng, monitor
-        )
-    value = _max_min_search.diversity(matrix, places)
-    bound = value if optimal else _max_min_search.upper_bound(matrix, budget.k)
+        places, optimal, done = _search.prove(matrix, places, iterations or _search.CLIQUE_WORK, deadline, rng, monitor)
+    value = _search.diversity(matrix, places)
+    bound = value if optimal else _search.upper_bound(matrix, budget.k)
     return rows[places], SearchDetails(algorithm, bound <= value, bound, done)

@@ -18,10 +18,11 @@ from gist_select.constraints._budget import Budget, Quota
 from gist_select.constraints._matroids import Matroid
 from gist_select.selectors._farthest_first import farthest_first
 from gist_select.selectors._max_sum_greedy import linear_greedy, submodular_greedy, summed_distance
-from gist_select.solvers import _max_sum_exact, _max_sum_tabu
 from gist_select.solvers._densest import Scheme
-from gist_select.solvers._max_sum_problem import MaxSum, best_pair, edge_greedy, local_search
-from gist_select.solvers._max_sum_scheme import ball_scheme
+from gist_select.solvers.max_sum import _exact as _max_sum_exact
+from gist_select.solvers.max_sum import _tabu as _max_sum_tabu
+from gist_select.solvers.max_sum._problem import MaxSum, best_pair, edge_greedy, local_search
+from gist_select.solvers.max_sum._scheme import ball_scheme
 from gist_select.utilities._modular import Linear
 
 

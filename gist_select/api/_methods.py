@@ -23,7 +23,7 @@ from gist_select.selectors._farthest_first import farthest_first
 from gist_select.selectors._gist import gist
 from gist_select.selectors._lazy_greedy import lazy_greedy
 from gist_select.selectors._tilted import TiltedRule, tilted
-from gist_select.solvers._max_sum_problem import MaxSum
+from gist_select.solvers.max_sum._problem import MaxSum
 from gist_select.spaces._graph import GraphSpace
 from gist_select.spaces._space import Space
 from gist_select.utilities._facility_location import FacilityLocation

@@ -13,8 +13,8 @@ from gist_select._errors import BudgetError, InputError
 from gist_select._progress import Monitor
 from gist_select._result import OPTIMAL, Guarantee, Ranking
 from gist_select._typing import Array
-from gist_select.solvers import _dcg, _dcg_ptas
-from gist_select.solvers._dcg import Instance
+from gist_select.solvers.ranking import _dcg, _ptas
+from gist_select.solvers.ranking._dcg import Instance
 
 AUTO_NODES, EXACT_NODES, PREFIXES = 20_000, 2_000_000, 2000
 AUTO_VARIABLES = 5000  # Beyond these, `auto` goes without the LP bound.
@@ -58,7 +58,7 @@ def dcg_rank(
         most = iterations or PREFIXES
         prefixes = min(100 * most, math.perm(len(instance.members), min(prefix, instance.horizon)))
         with monitor.task("Prefixes", prefixes) as advance:
-            order, lp_bound, _ = _dcg_ptas.ptas(instance, prefix, gamma, most, deadline, rng, advance)
+            order, lp_bound, _ = _ptas.ptas(instance, prefix, gamma, most, deadline, rng, advance)
     else:
         with monitor.task("Ranking"):
             order = _dcg.greedy(instance, NO_ROWS)
@@ -67,9 +67,9 @@ def dcg_rank(
         nodes = min(AUTO_NODES, 10**8 // instance.members.size) if algorithm == "auto" else iterations or EXACT_NODES
         with monitor.task("Exact search", nodes) as advance:
             order, bound = _dcg.search(instance, order, nodes, deadline, advance)
-        if algorithm == "auto" and _dcg_ptas.variables(instance) <= AUTO_VARIABLES:
+        if algorithm == "auto" and _ptas.variables(instance) <= AUTO_VARIABLES:
             with monitor.task("Bounding"):
-                relaxation = _dcg_ptas.relax(instance, 0, deadline)
+                relaxation = _ptas.relax(instance, 0, deadline)
             lp_bound = relaxation.bound if relaxation else None
     order = whole.completed(whole.useful[order])
     value = whole.value(order)
@@ -87,9 +87,9 @@ def _require_reach(instance: Instance, algorithm: str) -> None:
         raise BudgetError(
             f"algorithm='exact' cannot order {elements:,} distinct elements over {horizon} places: use 'auto'"
         )
-    if algorithm == "ptas" and (size := _dcg_ptas.variables(instance)) > _dcg_ptas.MOST_VARIABLES:
+    if algorithm == "ptas" and (size := _ptas.variables(instance)) > _ptas.MOST_VARIABLES:
         raise BudgetError(
-            f"algorithm='ptas' needs an LP of {size:,} variables; the limit is {_dcg_ptas.MOST_VARIABLES:,}: use 'auto'"
+            f"algorithm='ptas' needs an LP of {size:,} variables; the limit is {_ptas.MOST_VARIABLES:,}: use 'auto'"
         )
 
 

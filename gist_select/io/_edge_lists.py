@@ -15,7 +15,7 @@ from gist_select.io._layout import named_columns, only
 from gist_select.io._names import HEADS, TAILS, WEIGHTS, plain_name, role_of
 from gist_select.io._table import ReadOptions, Table
 from gist_select.io._text import numbered_lines
-from gist_select.solvers._digraph import Digraph
+from gist_select.solvers.asymmetric._digraph import Digraph
 
 
 def read_edge_list(

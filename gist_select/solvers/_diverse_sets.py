@@ -8,7 +8,7 @@ import numpy as np
 
 from gist_select._progress import Advance, Deadline
 from gist_select._typing import Array
-from gist_select.solvers import _max_min_search
+from gist_select.solvers.max_min import _search
 
 DEFAULT_ROUNDS = 200
 MOST_CANDIDATES = 3000
@@ -121,6 +121,4 @@ class Search:
         taken = {mask.tobytes() for mask in sets}
         pool = np.array([*sets, *[mask for key, mask in self.seen.items() if key not in taken][-MOST_CANDIDATES:]])
         gaps = self.distances(pool, pool)
-        return pool[
-            _max_min_search.prove(np.minimum(gaps, gaps.T), np.arange(len(sets)), 10**8, self.deadline, self.rng)[0]
-        ]
+        return pool[_search.prove(np.minimum(gaps, gaps.T), np.arange(len(sets)), 10**8, self.deadline, self.rng)[0]]

@@ -4,7 +4,7 @@ import reference as ref
 from pytest import approx
 
 import gist_select as gs
-from gist_select.solvers._max_sum_tabu import _best_swap
+from gist_select.solvers.max_sum._tabu import _best_swap
 
 
 def problem(seed, largest=9):

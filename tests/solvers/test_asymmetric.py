@@ -10,7 +10,8 @@ from scipy.sparse import csgraph
 
 import gist_select as gs
 from gist_select._progress import Deadline
-from gist_select.solvers import _antichain, _clique
+from gist_select.solvers.asymmetric import _antichain
+from gist_select.solvers.max_min import _clique
 
 
 def metric(seed, largest=11):

@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 import gist_select as gs
 from gist_select._progress import Deadline
 from gist_select.api._ranking import _instance
-from gist_select.solvers import _dcg, _dcg_ptas
+from gist_select.solvers.ranking import _dcg, _ptas
 
 
 def random_sets(seed, n, count):
@@ -52,7 +52,7 @@ def test_lazy_cuts_reach_the_value_of_the_full_lp():
     cuts = 0
     for seed in range(15):
         sets, needs = random_sets(seed, 7, 6)
-        relaxation = _dcg_ptas.relax(_instance(sets, needs, 7).reduced(), 0, Deadline())
+        relaxation = _ptas.relax(_instance(sets, needs, 7).reduced(), 0, Deadline())
         assert relaxation.bound == approx(the_papers_lp(sets, needs, 7), abs=1e-5)
         cuts += relaxation.cuts
     assert cuts > 0
@@ -60,7 +60,7 @@ def test_lazy_cuts_reach_the_value_of_the_full_lp():
 
 def test_rounding_draws_with_the_papers_probabilities():
     ranked, rng = np.array([[1, 1], [0.02, 0.1], [0, 0]]), np.random.default_rng(0)
-    draws = np.concatenate([_dcg_ptas.rounded(ranked, 0, 0.5, rng) for _ in range(4000)])
+    draws = np.concatenate([_ptas.rounded(ranked, 0, 0.5, rng) for _ in range(4000)])
     assert np.bincount(draws, minlength=3) / 4000 == approx([1, 0.1 * np.log2(3) / 0.5, 0], abs=0.02)
 
 

@@ -4,7 +4,7 @@ import reference as ref
 from pytest import approx
 
 import gist_select as gs
-from gist_select.solvers import _max_sum_scheme
+from gist_select.solvers.max_sum import _scheme
 
 
 def with_outliers(seed, n=14):
@@ -17,7 +17,7 @@ def with_outliers(seed, n=14):
 @pytest.mark.parametrize("seed", range(8))
 def test_far_rows_leave_the_subgraph_and_the_ball_is_solved_at_its_own_scale(seed):
     points, matrix = with_outliers(seed)
-    splits = _max_sum_scheme.balls(matrix, 6, 0.2)
+    splits = _scheme.balls(matrix, 6, 0.2)
     assert any(ball.far == (0, 1) and ball.ring for ball in splits)
     best = ref.optimum(14, [6], lambda picks: ref.sum_distance(matrix, picks))
     proved = gs.max_sum(points, None, 6, algorithm="qptas", eps=0.2)

@@ -11,7 +11,9 @@ from scipy.spatial.distance import cdist
 
 import gist_select as gs
 from gist_select import _progress
-from gist_select.solvers import _dcg, _dcg_ptas, _digraph, _max_sum_tabu
+from gist_select.solvers.asymmetric import _digraph
+from gist_select.solvers.max_sum import _tabu
+from gist_select.solvers.ranking import _dcg, _ptas
 
 RNG = np.random.default_rng(0)
 POINTS = RNG.random((300, 8))
@@ -84,8 +86,8 @@ def test_results_do_not_depend_on_where_the_work_is_cut(monkeypatch):
         )
 
     whole = results()
-    monkeypatch.setattr(_max_sum_tabu, "_WORK_PER_CALL", 400)
+    monkeypatch.setattr(_tabu, "_WORK_PER_CALL", 400)
     monkeypatch.setattr(_dcg, "_WORK_PER_CALL", 400)
     monkeypatch.setattr(_digraph, "ARCS_PER_CALL", 1)
-    monkeypatch.setattr(_dcg_ptas, "QUICK_VARIABLES", 0)
+    monkeypatch.setattr(_ptas, "QUICK_VARIABLES", 0)
     assert results() == whole

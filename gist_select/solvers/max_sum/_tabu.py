@@ -6,7 +6,7 @@ import numpy as np
 
 from gist_select._progress import Deadline
 from gist_select._typing import Array, compiled
-from gist_select.solvers._max_sum_problem import MaxSum
+from gist_select.solvers.max_sum._problem import MaxSum
 
 _WORK_PER_CALL = 5 * 10**7  # Rows that a compiled stretch looks at.
 

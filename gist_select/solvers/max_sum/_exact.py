@@ -1,25 +1,14 @@
 """Branch and bound for max-sum diversification, under any submodular utility and matroid."""
 
-import math
-
 import numpy as np
 
-from gist_select._errors import BudgetError
 from gist_select._progress import Deadline
 from gist_select._typing import Array
-from gist_select.solvers._max_sum_problem import MaxSum
+from gist_select.solvers._reach import require_reach as require_reach
+from gist_select.solvers.max_sum._problem import MaxSum
 
 MOST_SUBSETS_LOG10 = 14
 DEFAULT_NODES = 1_000_000
-
-
-def require_reach(rows: int, k: int, limit: float, instead: str) -> None:
-    digits = (math.lgamma(rows + 1) - math.lgamma(k + 1) - math.lgamma(rows - k + 1)) / math.log(10)
-    if digits > limit:
-        raise BudgetError(
-            f"algorithm='exact' cannot search the 1e{digits:.0f} ways to pick k={k} of {rows:,} rows"
-            f" (its limit is 1e{limit:g}): use {instead}"
-        )
 
 
 def branch_and_bound(problem: MaxSum, start: Array, nodes: int, deadline: Deadline) -> tuple[Array, float, int]:

@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from gist_select._typing import Array, compiled
-from gist_select.solvers._digraph import source_batches
+from gist_select.solvers.asymmetric._digraph import source_batches
 
 
 @compiled

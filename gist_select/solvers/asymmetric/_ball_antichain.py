@@ -9,8 +9,8 @@ from scipy import sparse
 
 from gist_select._progress import Advance, Deadline
 from gist_select._typing import Array, compiled
-from gist_select.solvers._antichain import condensation, independent_nodes, maximum_antichain
-from gist_select.solvers._max_min_search import diversity, farthest_first, upper_bound
+from gist_select.solvers.asymmetric._antichain import condensation, independent_nodes, maximum_antichain
+from gist_select.solvers.max_min._search import diversity, farthest_first, upper_bound
 
 DEFAULT_WORK = 3 * 10**9  # Matrix entries looked at, about a minute.
 SETUP_COST = 50_000

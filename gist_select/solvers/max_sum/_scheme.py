@@ -12,7 +12,7 @@ from gist_select._errors import BudgetError
 from gist_select._progress import Deadline
 from gist_select._typing import Array
 from gist_select.solvers._densest import DEFAULT_SUBSETS, Scheme, Subgraph, densest
-from gist_select.solvers._max_sum_problem import MaxSum
+from gist_select.solvers.max_sum._problem import MaxSum
 from gist_select.utilities._modular import Linear
 
 MOST_ROWS = 2000

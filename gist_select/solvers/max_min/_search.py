@@ -4,7 +4,7 @@ import numpy as np
 
 from gist_select._progress import SILENT, Deadline, Monitor
 from gist_select._typing import Array, compiled
-from gist_select.solvers._clique import find_clique
+from gist_select.solvers.max_min._clique import find_clique
 
 CLIQUE_WORK = 5 * 10**9  # Word operations; some ten seconds.
 

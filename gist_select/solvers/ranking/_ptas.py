@@ -14,7 +14,7 @@ from scipy.optimize import linprog
 
 from gist_select._progress import Advance, Deadline
 from gist_select._typing import Array
-from gist_select.solvers._dcg import Instance, worth
+from gist_select.solvers.ranking._dcg import Instance, worth
 
 MOST_VARIABLES = 60_000
 CUT_ROUNDS = 50

@@ -1,0 +1,1 @@
+"""Max-min diversity where the way there and the way back differ."""

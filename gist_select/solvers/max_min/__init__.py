@@ -1,0 +1,1 @@
+"""The largest smallest distance, on a symmetric matrix."""

@@ -1,0 +1,1 @@
+"""A utility plus the summed distances between picks."""

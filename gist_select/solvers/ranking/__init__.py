@@ -1,0 +1,1 @@
+"""Ranking for discounted cumulative gain."""
