@@ -46,7 +46,7 @@ def max_min(
     Args:
         start: the first pick of the greedy pass. Default row 0, or the row farthest from `preselected`.
         algorithm: "greedy" (farthest-first, also known as k-center), "tabu" (a local search from
-            there) or "exact" (small instances). The last two store all distances.
+            there) or "exact" (small instances). The last two store all distances. All keep to `quota`.
         iterations: the search budget of "tabu" (swaps) or "exact" (word operations).
         time_limit: seconds after which a search returns its best so far, at the cost of repeatability.
     """
@@ -55,10 +55,9 @@ def max_min(
     _checks.choice(algorithm, "algorithm", ("greedy", "tabu", "exact"))
     if start is not None and not budget.open_rows()[_checks.integer(start, "start", 0, pool.size - 1)]:
         raise InputError(f"start={start} is preselected, or in a class whose quota is 0")
-    if algorithm != "greedy" and budget.has_quota:
-        raise InputError(f"algorithm={algorithm!r} does not take a quota: use 'greedy'")
     if algorithm == "exact":
-        require_reach(pool.size - len(budget.preselected), budget.k, MOST_SUBSETS_LOG10, "'tabu'")
+        candidates = np.bincount(budget.classes[budget.open_rows()], minlength=len(budget.caps))
+        require_reach(candidates, budget.caps, MOST_SUBSETS_LOG10, "'tabu'")
     iterations = None if iterations is None else _checks.integer(iterations, "iterations", 1)
     deadline, rng, monitor = _checks.deadline(time_limit), _checks.generator(seed), Monitor(progress)
     with monitor.task("Preparing"):
@@ -102,11 +101,17 @@ def _searched(
     matrix = matrix[np.ix_(rows, rows)]
     np.minimum(np.minimum(matrix, floors, out=matrix), floors[:, None], out=matrix)
     places, optimal = np.searchsorted(rows, picks), False
+    classes = np.unique(budget.classes[rows], return_inverse=True)[1]
     if algorithm == "tabu":
         iterations = iterations or _search.default_iterations(len(rows), budget.k)
-        places, done = _search.tabu(matrix, places, iterations, deadline, rng, monitor)
+        places, done = _search.tabu(matrix, places, iterations, deadline, rng, monitor, classes)
     else:
-        places, optimal, done = _search.prove(matrix, places, iterations or _search.CLIQUE_WORK, deadline, rng, monitor)
+        places, optimal, done = _search.prove(
+            matrix, places, iterations or _search.CLIQUE_WORK, deadline, rng, monitor, classes
+        )
     value = _search.diversity(matrix, places)
     bound = value if optimal else _search.upper_bound(matrix, budget.k)
+    for label, count in enumerate(np.bincount(classes[places])):
+        if 1 < count < budget.k:  # The picks of one class alone can be no further apart than this.
+            bound = min(bound, _search.upper_bound(matrix[np.ix_(classes == label, classes == label)], int(count)))
     return rows[places], SearchDetails(algorithm, bound <= value, bound, done)

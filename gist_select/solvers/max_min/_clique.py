@@ -1,4 +1,4 @@
-"""Find k mutually adjacent nodes, or prove that there are none: peeling, then a bit-set search."""
+"""Find mutually adjacent nodes, so many of each class, or prove that there are none: peeling, then a bit-set search."""
 
 import numpy as np
 
@@ -51,10 +51,36 @@ def _branches(neighbours: Array, candidates: Array, needed: int, out: Array) -> 
 
 
 @compiled
+def _fewest_branches(neighbours: Array, candidates: Array, members: Array, room: Array, out: Array) -> tuple[int, int]:
+    """Each class must give a clique of its own `room`. Branch on the whole or on one class: on the fewest nodes."""
+    count, work = _branches(neighbours, candidates, room.sum(), out)
+    if len(room) > 1:
+        options = np.empty_like(out)
+        for label in range(len(room)):
+            if count and room[label]:
+                fewer, spent = _branches(neighbours, candidates & members[label], room[label], options)
+                work += spent
+                if fewer < count:
+                    count, out[:fewer] = fewer, options[:fewer]
+    return count, work
+
+
+@compiled
 def _advance(
-    neighbours: Array, candidates: Array, branches: Array, counts: Array, depth: int, budget: int
+    neighbours: Array,
+    classes: Array,
+    members: Array,
+    candidates: Array,
+    room: Array,
+    branches: Array,
+    counts: Array,
+    depth: int,
+    budget: int,
 ) -> tuple[int, int, int]:
-    """Go on with a depth-first search whose state is in the arrays. Returns the status, the depth and the work."""
+    """Go on with a depth-first search, whose state at each depth is in the last four arrays.
+
+    Returns the status, the depth and the work.
+    """
     k, work = len(counts), 0
     while work < budget:
         if counts[depth] == 0:
@@ -69,17 +95,27 @@ def _advance(
         candidates[depth, node >> 6] &= ~(np.uint64(1) << np.uint64(node & 63))
         candidates[depth + 1] = candidates[depth] & neighbours[node]
         depth += 1
-        counts[depth], spent = _branches(neighbours, candidates[depth], k - depth, branches[depth])
+        for label in range(room.shape[1]):
+            room[depth, label] = room[depth - 1, label] - (label == classes[node])
+        if room[depth, classes[node]] == 0:
+            candidates[depth] &= ~members[classes[node]]
+        counts[depth], spent = _fewest_branches(neighbours, candidates[depth], members, room[depth], branches[depth])
         work += spent
     return _SEARCHING, depth, work
 
 
 def find_clique(
-    adjacent: Array, k: int, budget: int, deadline: Deadline, before: int = 0, advance: Advance = lambda done: None
+    adjacent: Array,
+    k: int,
+    budget: int,
+    deadline: Deadline,
+    before: int = 0,
+    advance: Advance = lambda done: None,
+    quota: tuple[Array, Array] | None = None,
 ) -> tuple[Array | None, bool, int]:
     """A clique or None, whether that answer is final, and the work spent, with that from `before`.
 
-    The diagonal must be false.
+    The diagonal must be false. `quota` holds each node's class, and each class's positive share of the `k`.
     """
     budget -= before
     nodes = _core_order(adjacent, k - 1)
@@ -92,10 +128,15 @@ def find_clique(
     neighbours = bits(np.ascontiguousarray(adjacent[nodes][:, nodes]))
     candidates = bits(np.ones((k, len(nodes)), bool))
     branches, counts = np.empty((k, len(nodes)), np.int32), np.zeros(k, np.int64)
-    counts[0], work = _branches(neighbours, candidates[0], k, branches[0])
+    classes, caps = quota or (np.zeros(len(adjacent), np.int64), np.array([k]))
+    classes, room = classes[nodes], np.tile(caps, (k, 1))
+    members = bits(classes == np.arange(len(caps))[:, None])
+    counts[0], work = _fewest_branches(neighbours, candidates[0], members, caps, branches[0])
     status, depth = _SEARCHING, 0
     while status == _SEARCHING and work < budget and not deadline.passed:
-        status, depth, spent = _advance(neighbours, candidates, branches, counts, depth, min(budget, _WORK_PER_CALL))
+        status, depth, spent = _advance(
+            neighbours, classes, members, candidates, room, branches, counts, depth, min(budget, _WORK_PER_CALL)
+        )
         work += spent
         advance(before + work)
     clique = nodes[branches[np.arange(k), counts]] if status == _FOUND else None

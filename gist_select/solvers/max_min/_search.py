@@ -1,4 +1,7 @@
-"""Max-min diversity on a symmetric matrix, which need not be a metric: greedy, tabu and exact."""
+"""Max-min diversity on a symmetric matrix, which need not be a metric: greedy, tabu and exact.
+
+Given `classes`, which numbers them from 0 without gaps, a search keeps as many picks of each class as its start has.
+"""
 
 import numpy as np
 
@@ -41,9 +44,9 @@ def default_iterations(rows: int, k: int) -> int:
 
 @compiled
 def _clear_conflicts(
-    distances: Array, picks: Array, level: float, steps: int, rng: np.random.Generator
+    distances: Array, classes: Array, picks: Array, level: float, steps: int, rng: np.random.Generator
 ) -> tuple[bool, int]:
-    """Swap picks, in place, until no two are within `level`. Returns whether that worked, and the steps."""
+    """Swap picks within their class, in place, until no two are within `level`. Returns success, and the steps."""
     rows, k = len(distances), len(picks)
     conflicts, free_at = np.zeros(rows, np.int32), np.zeros(rows, np.int64)
     for pick in picks:
@@ -55,9 +58,10 @@ def _clear_conflicts(
             return True, step
         place = troubled[rng.integers(0, len(troubled))]
         leaving, entering, fewest, ties = distances[picks[place]], -1, k + 1, 0
+        label = classes[picks[place]]
         for row in range(rows):
             count = conflicts[row] - (leaving[row] <= level)
-            if count <= fewest and free_at[row] <= step:
+            if count <= fewest and free_at[row] <= step and classes[row] == label:
                 ties = ties + 1 if count == fewest else 1
                 if ties == 1 or rng.random() * ties < 1:
                     entering, fewest = row, count
@@ -78,14 +82,16 @@ def tabu(
     deadline: Deadline,
     rng: np.random.Generator,
     monitor: Monitor = SILENT,
+    classes: Array | None = None,
 ) -> tuple[Array, int]:
     """Ask again and again for a set that is strictly more diverse than the best one."""
     best, picks, done = start, start.copy(), 0
+    classes = np.zeros(len(distances), np.int64) if classes is None else classes
     with monitor.task("Tabu search", iterations) as advance:
         while done < iterations and 1 < len(start) < len(distances) and not deadline.passed:
             advance(done)
             steps = min(iterations - done, max(100, 10**7 // len(distances)))
-            cleared, spent = _clear_conflicts(distances, picks, diversity(distances, best), steps, rng)
+            cleared, spent = _clear_conflicts(distances, classes, picks, diversity(distances, best), steps, rng)
             done += spent + 1
             if cleared:
                 best = picks.copy()
@@ -93,15 +99,24 @@ def tabu(
 
 
 def prove(
-    distances: Array, start: Array, work: int, deadline: Deadline, rng: np.random.Generator, monitor: Monitor = SILENT
+    distances: Array,
+    start: Array,
+    work: int,
+    deadline: Deadline,
+    rng: np.random.Generator,
+    monitor: Monitor = SILENT,
+    classes: Array | None = None,
 ) -> tuple[Array, bool, int]:
     """Improve `start` until no clique of farther pairs exists. Returns the set, whether it is optimal, and the work."""
     best, spent, k = start, 0, len(start)
+    quota = None if classes is None else (classes, np.bincount(classes[start]))
     with monitor.task("Exact search", work) as advance:
         while k > 1:
-            best = tabu(distances, best, min(5000, default_iterations(len(distances), k)), deadline, rng)[0]
+            best = tabu(
+                distances, best, min(5000, default_iterations(len(distances), k)), deadline, rng, SILENT, classes
+            )[0]
             clique, final, spent = find_clique(
-                distances > diversity(distances, best), k, work, deadline, spent, advance
+                distances > diversity(distances, best), k, work, deadline, spent, advance, quota
             )
             if clique is None:
                 return best, final, spent
