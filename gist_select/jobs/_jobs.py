@@ -35,14 +35,14 @@ def _on_fashion_mnist(config: Config) -> bool:
 
 
 _ANY_POOL = (
-    *(only_with(f"data.{role}_*", f"data.{role}") for role in _FILES),
+    *(only_with(f"data.{role}_key data.{role}_by", f"data.{role}") for role in _FILES),
     Condition(
         "data.id_column data.encoding data.delimiter data.decimal data.header data.match_by",
         "where a file is read",
         lambda config: any(config["data"][role] is not None for role in _FILES),
     ),
     only_with("data.merge_labels", "data.labels"),
-    Condition("data.score", "where it computes the scores from logits", _has_logits),
+    Condition("data.score data.logits_kind", "where it computes the scores from logits", _has_logits),
     only_with("engine.address engine.*worker*", "engine.name", "ray"),
     only_with("selector.eps", "selector.name", "gist", "gist_submod"),
     Condition("graph.backend", "where it builds a graph: see graph.degree", _has_graph),
@@ -57,6 +57,11 @@ POOL_KEYS = f"{_COMMON} model.*"
 POOL_CONDITIONS = (
     *_ANY_POOL,
     only_with("data.test_images data.root", "job.name", "protocol"),
+    Condition(
+        "data.logits_kind",
+        "with data.logits or data.images",
+        lambda config: config["data"]["logits"] is not None or config["data"]["images"] is not None,
+    ),
     only_with("model.* data.skip_unreadable", "data.images"),
     Condition("data.source", "where data.images and data.embeddings name no other source", _source_decides),
 )

@@ -21,6 +21,8 @@ def files(workdir):
         "model.name=resnet50",
         "data.skip_unreadable=true",
         "data.labels_key=y",
+        "data.merge_labels=false",
+        "data.logits_kind=logits",
         "data.delimiter=tab",
         "data.embeddings=matrix.npy data.score=entropy",
         "selector=random selector.eps=0.1",
@@ -73,6 +75,11 @@ def test_the_last_setting_is_refused_before_any_work(cli, command):
 def test_settings_with_an_effect_are_taken(cli, command):
     assert cli(*command.split(), "out=run") is None
     assert len(list(Path().glob("run/**/run.json"))) == (2 if command.startswith("-m") else 1)
+
+
+def test_the_kind_of_logits_also_applies_to_those_of_a_model(cli):
+    error = cli("data.images=nowhere", "data.logits_kind=logits")
+    assert "nowhere" in error and "logits_kind" not in error
 
 
 def test_a_users_config_file_is_held_to_the_same_rule(cli, workdir):
