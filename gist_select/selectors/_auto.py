@@ -73,11 +73,14 @@ def auto(
         sharpness, account = np.inf, ["Rows were taken by score alone, since diversity is 0."]
     else:
         diversity = max(diversity, 0.5) if scores is None else diversity
-        sharpness = max(0.0, 1 / diversity - 2) * ROW_TILT
+        sharpness = float(np.clip((1 / diversity - 2) * ROW_TILT, 0, 1e6))
         survey = _survey(space, clues, budget, rng, monitor)
         ranks = None if scores is None else quantiles(scores)
-        weights, account = _weights(survey, clues, ranks, sharpness, size / space.size)
-        allotment = Allotment(weights, survey.copies, survey.cells, budget)
+        weights, account = _weights(survey, clues, ranks, size / space.size)
+        tilt = np.zeros(space.size) if ranks is None else sharpness * (ranks - 1)
+        if sharpness:
+            account.append(f"As diversity asks, weights were multiplied by exp({sharpness:.3g} x score quantile).")
+        allotment = Allotment(weights, tilt, survey.copies, survey.cells, budget)
         order = balanced_order(survey.features, allotment, ranks, survey.sure, budget, rng, monitor)
         doubtful = NO_ROWS if survey.evidence is None else survey.evidence.doubtful()
         del survey, allotment  # The scan needs their memory.
@@ -162,9 +165,7 @@ def _taught(difficulty: float, share: float, classes: Array) -> tuple[float, flo
     return odds / (1 + odds) * (1 - difficulty**2), per_class
 
 
-def _weights(
-    survey: _Survey, clues: Clues, ranks: Array | None, sharpness: float, share: float
-) -> tuple[Array, list[str]]:
+def _weights(survey: _Survey, clues: Clues, ranks: Array | None, share: float) -> tuple[Array, list[str]]:
     """Each row's weight by the best evidence about it, and the reasons. `ranks` are the scores' quantiles."""
     weights, evidence = np.ones(len(survey.copies)), survey.evidence
     account = [
@@ -188,9 +189,6 @@ def _weights(
     if evidence is not None and clues.classes is not None:
         weights[evidence.rows], reasons = _label_weights(evidence, clues.classes, share)
         account += reasons
-    if ranks is not None and sharpness:
-        weights *= np.exp(sharpness * (ranks - 1))
-        account.append(f"As diversity asks, each row's weight was multiplied by exp({sharpness:.3g} x score quantile).")
     return weights, account
 
 

@@ -19,24 +19,29 @@ LEAST_WEIGHT, COPY_WEIGHT = 1e-6, 1e-9
 
 
 class Allotment:
-    """`wanted` is each row's weight on the scale of a probability; `chances` also shares one pick among copies."""
+    """How the budget falls on rows and cells, for `weights` times exp(`tilt`), where the tilt is at most 0.
 
-    def __init__(self, weights: Array, copies: Array, cells: list[Array], budget: Budget) -> None:
-        self.cells, self.owner = cells, budget.classes[[rows[0] for rows in cells]]
-        self.cell_of = np.empty(len(weights), np.int64)
-        self.cell_of[np.concatenate(cells)] = np.repeat(np.arange(len(cells)), [len(rows) for rows in cells])
-        had = np.bincount(self.cell_of[budget.preselected], minlength=len(cells))
+    Attributes:
+        wanted: each row's weight on the scale of a probability.
+        chances: the same, but near-copies share one pick unless nothing else is left.
+        shares: the picks that each cell is due, beyond its preselected rows.
+    """
+
+    def __init__(self, weights: Array, tilt: Array, copies: Array, cells: list[Array], budget: Budget) -> None:
+        self.cells, owner, cell_of = cells, budget.classes[[rows[0] for rows in cells]], np.empty(len(tilt), np.int64)
+        cell_of[np.concatenate(cells)] = np.repeat(np.arange(len(cells)), [len(rows) for rows in cells])
+        had = np.bincount(cell_of[budget.preselected], minlength=len(cells))
         weights = np.maximum(weights / weights.max(), LEAST_WEIGHT)
         # Bisects, for each class of the quota, the logarithm of the factor from weights to chances.
-        low, high = np.full(len(budget.caps), -30.0), np.full(len(budget.caps), 36.0)
-        for _ in range(32):
+        low, high = np.full(len(budget.caps), -30.0), np.full(len(budget.caps), 36.0 - tilt.min())
+        while (high - low).max() > 2e-8:
             middle = (low + high) / 2
-            self.wanted = weights * np.exp(middle)[budget.classes]
-            self.chances = np.maximum(np.minimum(self.wanted, 1 / copies), np.minimum(COPY_WEIGHT * self.wanted, 1))
-            self.shares = np.maximum(np.bincount(self.cell_of, self.chances) - had, 0)
-            enough = np.bincount(self.owner, self.shares, len(low)) >= budget.caps
+            wanted = weights * np.exp(np.clip(tilt + middle[budget.classes], -600, 600))
+            self.chances = np.maximum(np.minimum(wanted, 1 / copies), np.minimum(COPY_WEIGHT * wanted, 1))
+            self.shares = np.maximum(np.bincount(cell_of, self.chances) - had, 0)
+            enough = np.bincount(owner, self.shares, len(low)) >= budget.caps
             low, high = np.where(enough, low, middle), np.where(enough, middle, high)
-        self.wanted = np.minimum(self.wanted, 1)
+        self.wanted = np.minimum(wanted, 1)
 
 
 @compiled

@@ -116,6 +116,12 @@ def test_scores_move_picks_between_regions_and_a_lower_diversity_between_rows():
     assert means[0] + 0.1 < means[1] < means[2] and means[2] > 0.9
 
 
+@pytest.mark.parametrize("diversity", [1e-300, 0.001])
+def test_a_tiny_diversity_comes_near_to_the_best_scores(diversity):
+    points, scores = ref.labelled(2000, 4, 16)[0], np.random.default_rng(1).permutation(2000)
+    assert scores[gs.select(points, 0.6, scores=scores, diversity=diversity).indices].min() >= 795
+
+
 def test_logits_stand_for_their_margins():
     points, logits = ref.labelled(200, 3, 4)[0], np.random.default_rng(0).standard_normal((200, 3))
     assert gs.select(points, 9, logits=logits, method="mmr") == gs.select(
