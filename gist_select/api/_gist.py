@@ -64,7 +64,8 @@ def gist(
     _checks.choice(diameter, "diameter", DIAMETER_MODES)
     _gist.threshold_steps(eps)
     function, rng, monitor = as_utility(utility, pool.size), _checks.generator(seed), Monitor(progress)
-    space, embeddings = pool.space(), true_space(pool, verify)
+    with monitor.task("Reading"):
+        space, embeddings = pool.space(), true_space(pool, verify)
     space.watch(monitor)
     function = bound_utility(function, space, budget)
     if algorithm == "gist":

@@ -93,7 +93,8 @@ def max_sum(
         _max_sum_exact.require_reach(
             pool.size - len(budget.preselected), budget.k, _max_sum_exact.MOST_SUBSETS_LOG10, "'tabu'"
         )
-    space = pool.space()
+    with effort.monitor.task("Reading"):
+        space = pool.space()
     space.watch(effort.monitor)
     problem = MaxSum(space, bound_utility(function, space, budget), lam, budget, matroid)
     picks, guarantee, details = solve(problem, effort)

@@ -8,10 +8,10 @@ import numpy as np
 
 from gist_select._checks import NO_ROWS
 from gist_select._errors import InputError
-from gist_select._progress import Monitor
+from gist_select._progress import Monitor, log
 from gist_select._result import Details, Guarantee
 from gist_select._typing import Array
-from gist_select.api._inputs import bound_utility, embedding_space
+from gist_select.api._inputs import bound_utility, digest, embedding_space
 from gist_select.api._max_min import farthest_first_guarantee
 from gist_select.api._max_sum import greedy_guarantee, greedy_picks
 from gist_select.constraints._budget import Budget
@@ -22,8 +22,10 @@ from gist_select.selectors._baselines import coverage_centric, herding
 from gist_select.selectors._farthest_first import farthest_first
 from gist_select.selectors._gist import gist
 from gist_select.selectors._lazy_greedy import lazy_greedy
+from gist_select.selectors._sparse_facilities import sparse_facilities
 from gist_select.selectors._tilted import TiltedRule, tilted
 from gist_select.solvers.max_sum._problem import MaxSum
+from gist_select.spaces._embedding import EmbeddingSpace
 from gist_select.spaces._graph import GraphSpace
 from gist_select.spaces._space import Space
 from gist_select.utilities._facility_location import FacilityLocation
@@ -32,6 +34,7 @@ from gist_select.utilities._pairwise import Pairwise
 from gist_select.utilities._utility import Utility
 
 PAPER_DEGREE = 10
+DENSE_FACILITY_WORK = 1e14  # rows^2 x (dimensions + 128), beyond which exact facility location takes many hours.
 SCORE_FLOOR = 0.1  # So that easy rows still want a stand-in under facility location.
 HARDEST_CUT = 0.37  # So that CCS drops the hardest 30% at a budget of a tenth, as its authors do on CIFAR-10.
 LABEL_READERS = ("auto", "herding", "ccs")  # The methods that use labels without a quota.
@@ -151,9 +154,31 @@ def _greedy_with(utility: Utility, name: str, request: Request) -> Picks:
     return Picks(lazy_greedy(space, utility, budget, request.monitor).picks, guarantee)
 
 
+def _facility_weights(request: Request) -> Array:
+    return np.ones(request.space.size) if request.scores is None else request.scores + SCORE_FLOOR
+
+
 def _facility_location(request: Request) -> Picks:
-    weights = None if request.scores is None else request.scores + SCORE_FLOOR
-    return _greedy_with(FacilityLocation(weights), "facility location", request)
+    space = request.space
+    work = space.size**2 * (space.dimensions + 128) if isinstance(space, EmbeddingSpace) else 0
+    if work > DENSE_FACILITY_WORK:
+        log.warning("Exact facility location on this pool takes many hours: using the sparse approximation")
+        return _sparse_facility_location(request)
+    if work > DENSE_FACILITY_WORK / 20:
+        log.warning("Exact facility location on this pool is slow; 'sparse_facility_location' approximates it quickly")
+    return _greedy_with(FacilityLocation(_facility_weights(request)), "facility location", request)
+
+
+def _sparse_facility_location(request: Request) -> Picks:
+    if not isinstance(request.space, EmbeddingSpace):  # A graph is sparse, and a matrix is computed, already.
+        return _facility_location(request)
+    rng = np.random.default_rng(request.seed)
+    utility = sparse_facilities(request.space, _facility_weights(request), request.budget, rng)
+    # Saved gains hold only for their own neighbours, which the memory budget and the device can change.
+    stage = request.monitor.within(digest(utility.gains(np.arange(request.space.size))))
+    rows = _greedy_with(utility, "facility location", replace(request, monitor=stage)).rows
+    reason = "an approximation of facility location, in which each row counts only its near neighbours"
+    return Picks(rows, Guarantee(None, reason), route="graph")
 
 
 def _on_graph(request: Request) -> Request:
@@ -197,6 +222,7 @@ METHODS: dict[str, Callable[[Request], Picks]] = {
     "max_min": _max_min,
     "mmr": _mmr,
     "facility_location": _facility_location,
+    "sparse_facility_location": _sparse_facility_location,
     "submod": _submod,
     "gist_submod": _gist_submod,
     "tilted": _tilted,

@@ -23,7 +23,7 @@ from gist_select.selectors._partition import ROWS_PER_PART, cluster_rows, part_b
 
 def check_partition(partition: Any, labels: Any) -> None:
     if isinstance(partition, str):
-        _checks.choice(partition, "partition", ("labels", "clusters"))
+        _checks.choice(partition, "partition", ("labels", "clusters", "random"))
     elif partition is not None:
         _checks.integer(partition, "partition", 1)
     if partition == "labels" and labels is None:
@@ -53,6 +53,8 @@ def partitioned(request: Request, pool: Points, method: str, partition: str | in
     space = embedding_space(request.space, "partition")
     if partition == "labels":
         parts = encode_labels(labels)[1]
+    elif partition == "random":
+        parts = np.random.default_rng(request.seed).permutation(space.size) % -(-space.size // ROWS_PER_PART)
     else:
         count = -(-space.size // ROWS_PER_PART) if partition == "clusters" else min(int(partition), space.size)
         parts = cluster_rows(space, count)
@@ -82,7 +84,7 @@ def partitioned(request: Request, pool: Points, method: str, partition: str | in
             advance(done)
             monitor.keep({"picks": picks, "done": done}.copy)
     details = PartitionDetails(
-        "labels" if partition == "labels" else "clusters",
+        partition if isinstance(partition, str) else "clusters",
         tuple(len(rows) for rows, _ in plan),
         tuple(budget.k for _, budget in plan),
     )

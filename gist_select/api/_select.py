@@ -10,7 +10,7 @@ from gist_select._atomic import PathLike
 from gist_select._device import Device, Memory, exact_math
 from gist_select._errors import InputError
 from gist_select._frames import in_order_of
-from gist_select._progress import log
+from gist_select._progress import Monitor, log
 from gist_select._result import Selection
 from gist_select._typing import Array
 from gist_select.api._inputs import Points, as_graph, digest, monitoring
@@ -68,15 +68,17 @@ def select(
         scores: one number a row, higher for rows more worth having, such as `margin(logits)`.
         logits: a classifier's (rows, classes) logits or probabilities. Their margins are the scores,
             unless `scores` are given, and "auto" also reads the predicted classes.
-        method: "auto", "gist", "max_sum", "max_min", "mmr", "facility_location", "submod", "gist_submod",
-            "tilted", "herding", "ccs", "top_k" or "random". A method that needs no scores ignores them.
+        method: "auto", "gist", "max_sum", "max_min", "mmr", "facility_location", "sparse_facility_location",
+            "submod", "gist_submod", "tilted", "herding", "ccs", "top_k" or "random".
+            A method that needs no scores ignores them.
         labels: one class a row; None or NaN where it is unknown. "auto", "herding" and "ccs" use them
             without a quota.
         quota: with `labels`: "proportional", "balanced", "equal", or a mapping from label to count.
         preselected: rows that you have already. They count for distances, but not toward `k`.
         eps: the step between GIST's thresholds.
         graph: select on this neighbour graph of the embeddings, as the GIST paper does.
-        partition: solve parts separately: "labels", "clusters", or a number of clusters.
+        partition: solve parts separately: "labels", "clusters", a number of clusters, or "random",
+            which suits "max_sum".
         verify: where the method did not learn the picks' true diversity, measure it in full (True)
             or not (False). By default it is measured if that takes seconds.
         memory: the working memory on the host and on the device, such as "8GB". Default 4GB.
@@ -94,21 +96,20 @@ def select(
     threshold_steps(eps)
     check_partition(partition, labels)
     seed, graph = _checks.integer(seed, "seed"), _checked_graph(graph, pool, partition)
-    whole = pool.space()
-    space = whole if graph is None else graph._space(pool.device, pool.memory)
-    if (
-        method in ("max_sum", "max_min", "mmr")
-        and not partition
-        and _work(space, space.size * budget.k) > HOURS_OF_WORK
-    ):
-        log.warning("Exact %s on this pool takes hours on a CPU; partition='clusters' takes minutes", method)
+    with Monitor(progress).task("Reading"):
+        whole = pool.space()
+        space = whole if graph is None else graph._space(pool.device, pool.memory)
+    if method == "max_sum" and not partition and _work(space, space.size * budget.k) > HOURS_OF_WORK:
+        log.warning("Exact max_sum on this pool takes hours on a CPU; partition='random' takes minutes")
 
     def job() -> str:
         parts = np.asarray(labels).astype(str) if partition == "labels" else partition
-        return digest(space.fingerprint(), scaled, budget, method, diversity, eps, seed, parts)
+        with Monitor(progress).task("Reading"):
+            return digest(space.fingerprint(), scaled, budget, method, diversity, eps, seed, parts)
 
     with monitoring(progress, checkpoint, checkpoint_every, job) as monitor:
         space.watch(monitor)
+        whole.watch(monitor)
         request = Request(space, scaled, budget, diversity, eps, seed, monitor, clues=clues)
         picks = partitioned(request, pool, method, partition, labels) if partition else METHODS[method](request)
         distance, exact = _distance_term(request, picks, whole, method == "max_sum", verify)

@@ -13,8 +13,9 @@ ROWS_PER_PART = 8192
 
 def cluster_rows(space: EmbeddingSpace, count: int) -> Array:
     """Each row's k-means cluster, found in a projection."""
-    basis = principal_basis(space.vectors(sample_rows(space.size, 4096)), min(64, space.dimensions))
-    centres = cluster_centres(project(space.vectors, sample_rows(space.size, 64 * count), basis), count, rounds=8)
+    with space.workspace.monitor.task("Clustering"):
+        basis = principal_basis(space.vectors(sample_rows(space.size, 4096)), min(64, space.dimensions))
+        centres = cluster_centres(project(space.vectors, sample_rows(space.size, 64 * count), basis), count, rounds=8)
     pieces = space.workspace.steps("Clustering", space.size, space.rows_per_fetch)
     return np.concatenate([to_host(nearest_centre(space.vectors(piece) @ basis, centres)) for piece in pieces])
 

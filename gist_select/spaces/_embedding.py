@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from gist_select._device import to_device, to_host
-from gist_select._progress import SILENT, Monitor
 from gist_select._result import Guarantee
 from gist_select._typing import Array
 from gist_select.spaces import _kernels
@@ -29,16 +28,9 @@ class EmbeddingSpace(Space):
     """
 
     def __init__(
-        self,
-        source: Source,
-        cosine: bool,
-        device: torch.device,
-        memory: int,
-        frame: Frame | None = None,
-        monitor: Monitor = SILENT,
+        self, source: Source, cosine: bool, device: torch.device, memory: int, frame: Frame | None = None
     ) -> None:
         super().__init__(source.rows, device, memory)
-        self.watch(monitor)
         self.rows = rows = FramedRows(source, cosine, self.workspace, frame)
         self.index = PairIndex(rows)
         self.source, self.dimensions, self.frame, self.unit = source, rows.dimensions, rows.frame, rows.frame.unit

@@ -47,13 +47,15 @@ class PairIndex:
         size, dimensions, memory = self.rows.size, self.rows.dimensions, self.workspace.memory
         if self.sketch or dimensions < SKETCH_DIMENSIONS or size * picks * dimensions < SKETCH_WORK:
             return
-        fixed = size * (BYTES_PER_ROW + 4 * len(WIDTHS)) + WORKING_MEMORY + 40_000 * dimensions
         widest = max(WIDTHS[0], min(dimensions // 4, 384), min(dimensions // 3, picks // PICKS_PER_DIRECTION))
-        useful = [width for width in WIDTHS if width <= widest]
-        job = f"the exact scan of {size:,} x {dimensions:,} embeddings"
-        require_memory(fixed + 4 * size * min(128, useful[-1]), memory, job)
-        widths = tuple(width for width in useful if width <= 128 or fixed + 4 * size * width <= 0.65 * memory)
-        self.adopt(Projection.fit(self.rows.vectors, size, widths))
+        fixed = size * BYTES_PER_ROW + WORKING_MEMORY + 40_000 * dimensions
+        needs = {
+            width: fixed + 4 * size * (width + stages) for stages, width in enumerate(WIDTHS, 1) if width <= widest
+        }
+        require_memory(needs[min(128, max(needs))], memory, f"the exact scan of {size:,} x {dimensions:,} embeddings")
+        widths = tuple(width for width, needed in needs.items() if width <= 128 or needed <= 0.65 * memory)
+        with self.workspace.monitor.task("Fitting a projection"):
+            self.adopt(Projection.fit(self.rows.vectors, size, widths))
 
     def adopt(self, projection: Projection) -> None:
         self.sketch = Sketch(projection, self.rows)

@@ -41,7 +41,7 @@ class FramedRows:
             except torch.OutOfMemoryError:
                 self.resident = None
         norms = torch.empty(self.size, dtype=torch.float32, device=device)
-        for span in self.workspace.steps("Reading", self.size, self.per_pass):
+        for span in spans(self.size, self.per_pass):
             vectors = self.placed(span, torch.float32)
             if self.resident is not None:
                 self.resident[span] = vectors

@@ -15,7 +15,8 @@ from gist_select.spaces import _workspace
 POINTS, SCORES = ref.clustered(4000, 16)
 SETTINGS = {"memory": "33MB", "progress": True}
 CALLS = {
-    "facility_location": lambda: gs.gist(POINTS, gs.FacilityLocation(), 5, algorithm="lazy_greedy", **SETTINGS),
+    "facility_location": lambda: gs.select(POINTS, 5, method="facility_location", **SETTINGS),
+    "sparse": lambda: gs.select(POINTS, 500, method="sparse_facility_location", **SETTINGS),
     "gist with facilities": lambda: gs.gist(POINTS, gs.FacilityLocation(), 3, eps=0.9, **SETTINGS),
     "stochastic": lambda: gs.gist(POINTS, gs.FacilityLocation(), 3, algorithm="stochastic_greedy", **SETTINGS),
     "greedy": lambda: gs.gist(POINTS, gs.FacilityLocation(), 2, algorithm="greedy", **SETTINGS),
