@@ -1,16 +1,27 @@
-"""Exact GIST and the approximate graph on the synthetic ImageNet-sized pool. Needs FAISS.
+"""Time the selectors on large pools, one row of the table at a time. Needs FAISS.
 
-Writes the pools into FOLDER if they are not there (5.2 GB at full size); delete it afterwards.
+A row is POOL:METHOD:SHARE, or POOL:METHOD:SHARE:PARTITION. A pool is a number of synthetic rows, "wide" and
+such a number, "cifar100" or "banking77"; the last two need GIST_SELECT_DATA. Name rows, or the groups
+"medium", "real" and "full".
+
+Each row runs in a process of its own and is kept in FOLDER/results, so a later call runs only what is
+missing. The table of all kept rows is printed at the end. Synthetic pools are written into FOLDER too
+(5.2 GB at full size); delete it afterwards.
 """
 
 import argparse
+import importlib.util
+import json
 import shutil
+import subprocess
 import sys
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
-from _common import PeakMemory, header, row, timed
+from _common import PeakMemory, header, public_data, row, timed
 from make_pool import write_pool
 
 import gist_select as gs
@@ -19,15 +30,40 @@ from gist_select.spaces import _kernels
 
 DIMENSIONS = 2048
 BURST_RADIUS = 0.1  # Rows of one burst lie 0.04 apart; others at least 0.3.
+PEER_SECONDS = 600
+PEERS = {
+    "gist": "divsel",
+    "max_min": "fpsample",
+    "mmr": "pyversity",
+    "max_sum": "pyversity",
+    "facility_location": "apricot",
+}
+REAL_POOLS = {"cifar100": "cifar100/resnet50.npz", "banking77": "banking77/embeddings.npz"}
+SELECTORS = ("auto", "gist", "max_min", "mmr", "max_sum", "facility_location", "sparse_facility_location")
+GROUPS = {
+    "medium": [*(f"128000:{method}:0.3" for method in ("gist", "max_min", "mmr")), "wide256000:gist:0.3"],
+    "real": [f"{name}:{method}:0.3" for name in REAL_POOLS for method in SELECTORS],
+    "full": [
+        *(f"1281167:{method}:0.3" for method in ("gist", "auto", "facility_location", "max_min")),
+        "1281167:gist:0.7",
+        "1281167:max_sum:0.3:random",
+        "1281167:max_min:0.3:clusters",
+    ],
+}
 
 
-def pool(folder: Path, rows: int) -> tuple[Array, Array, Array]:
-    folder = folder / str(rows)
+def pool(folder: Path, name: str) -> tuple[Array, Array, Array]:
+    """Embeddings, scores, and classes that speed up the check. Real pools get random scores and one class."""
+    if name in REAL_POOLS:
+        with np.load(public_data() / "subsets" / REAL_POOLS[name]) as stored:
+            embeddings = stored["train"]
+        return embeddings, np.random.default_rng(0).beta(0.6, 1.2, len(embeddings)), np.zeros(len(embeddings))
+    folder, rows = folder / name, int(name.removeprefix("wide"))
     if not (folder / "labels.npy").exists():
         folder.mkdir(parents=True, exist_ok=True)
         if shutil.disk_usage(folder).free < 2.2 * rows * DIMENSIONS:
             raise SystemExit(f"{folder} has too little free space for {rows:,} rows")
-        write_pool(folder, rows, DIMENSIONS, 1000, 0)
+        write_pool(folder, rows, DIMENSIONS, 1000, 0, name.startswith("wide"))
     return (
         np.load(folder / "embeddings.npy", mmap_mode="r"),
         np.load(folder / "scores.npy"),
@@ -39,31 +75,35 @@ def faiss_exact_seconds(embeddings: Array) -> float:
     """FAISS's exact 10-neighbour graph, extrapolated from 4,096 queries against up to 65,536 rows."""
     import faiss
 
-    index = faiss.IndexFlatL2(DIMENSIONS)
+    index = faiss.IndexFlatL2(embeddings.shape[1])
     index.add(embeddings[:65_536].astype(np.float32))
     queries = embeddings[-4096:].astype(np.float32)
     index.search(queries[:256], 11)
     return timed(lambda: index.search(queries, 11))[1] * len(embeddings) ** 2 / (len(queries) * index.ntotal)
 
 
-def peak_flops() -> float:
-    left, right, out = torch.randn(4096, 2048), torch.randn(2048, 4096), torch.empty(4096, 4096)
-    return 2 * 4096 * 4096 * 2048 / min(timed(lambda: torch.mm(left, right, out=out))[1] for _ in range(4))
+def product_seconds(embeddings: Array, k: int) -> float:
+    """One plain float32 product of rows x dimensions x k, extrapolated from the best of four tiles."""
+    tile = torch.from_numpy(embeddings[:4096].astype(np.float32))
+    other, out = tile.clone(), torch.empty(len(tile), len(tile))
+    return min(timed(lambda: torch.mm(tile, other.T, out=out))[1] for _ in range(4)) * len(embeddings) * k / out.numel()
 
 
-class FlopCount:
-    """Counts the products between pairs of rows: the projected filter and the full comparisons."""
+class Multiplications:
+    """Counts those between pairs of rows: the projected filter and the full comparisons."""
 
     def __init__(self) -> None:
         self.total = 0
-        for name, other in (("group_maxima", 1), ("closeness", 2), ("squared_distances", 2)):
-            self._wrap(name, other)
+        self._wrap("product", lambda rows, targets, _: rows.numel() * len(targets))
+        self._wrap("closeness", lambda rows, _, targets: rows.numel() * len(targets))
+        self._wrap("squared_distances", lambda rows, _, targets, __: rows.numel() * len(targets))
+        self._wrap("listed_products", lambda rows, _, __, columns: rows.shape[1] * len(columns))
 
-    def _wrap(self, name: str, other: int) -> None:
+    def _wrap(self, name: str, count: Callable[..., int]) -> None:
         kernel = getattr(_kernels, name)
 
         def counted(*operands: torch.Tensor) -> torch.Tensor:
-            self.total += 2 * operands[0].numel() * len(operands[other])
+            self.total += count(*operands)
             return kernel(*operands)
 
         setattr(_kernels, name, counted)
@@ -80,7 +120,9 @@ def independent_minimum(embeddings: Array, labels: Array, picks: Array) -> float
     for members in np.split(picks, np.flatnonzero(np.diff(classes)) + 1):
         rows = embeddings[members].astype(np.float64) - mean
         norms = np.square(rows).sum(1)
-        best = min(best, (norms[:, None] + norms - 2 * rows @ rows.T + 9 * np.eye(len(rows))).min())
+        squared = norms[:, None] + norms - 2 * rows @ rows.T
+        np.fill_diagonal(squared, np.inf)
+        best = min(best, max(squared.min(), 0))
         projected.append(rows.astype(np.float32) @ basis)
     wide = torch.from_numpy(np.vstack(projected))
     narrow = wide[:, -127:]
@@ -108,59 +150,102 @@ def burst_pairs(embeddings: Array, scores: Array, picks: Array) -> int:
     return int((np.linalg.norm(gaps, axis=1) < BURST_RADIUS).sum())
 
 
-def scans(options: argparse.Namespace) -> None:
-    flops, peak = FlopCount(), peak_flops()
-    print(f"Matrix-product peak: {peak / 1e9:.0f} GFLOP/s")
-    header(
-        "rows",
-        "method",
-        "k",
-        "time",
-        "FAISS graph",
-        "times as fast",
-        "anonymous memory",
-        "of peak",
-        "minimum distance",
-        "checked",
-        "burst pairs",
-    )
-    for rows in options.rows:
-        embeddings, scores, labels = pool(options.folder, rows)
-        gs.select(embeddings[:3000], 0.3, scores=scores[:3000], method="gist")
-        theirs = faiss_exact_seconds(embeddings)
-        for job in options.jobs:
-            method, share = job.split(":")[:2]
-            settings = {"method": method, "partition": "clusters" if job.endswith(":clusters") else None}
-            flops.total = 0
-            with PeakMemory() as memory:
-                result, ours = timed(lambda: gs.select(embeddings, float(share), scores=scores, **settings))  # noqa: B023
-            print(f"{job} on {rows:,} rows took {ours:.1f} s", file=sys.stderr, flush=True)
-            busy = f"{flops.total / ours / peak:.0%}" if result.route == "exact" else ""
-            checked = f"{independent_minimum(embeddings, labels, result.indices):.8f}" if job in options.check else ""
-            name = method + (", partitioned" if settings["partition"] else "")
-            distance = f"{result.diversity:.8f}" if result.diversity_exact and method != "max_sum" else ""
-            bursts = burst_pairs(embeddings, scores, result.indices)
-            row(
-                [
-                    f"{rows:,}",
-                    name,
-                    f"{float(share):.0%}",
-                    f"{ours:.1f} s",
-                    f"{theirs:,.0f} s",
-                    f"{theirs / ours:.0f}",
-                    f"{memory.peak / 1e9:.2f} GB",
-                    busy,
-                    distance,
-                    checked,
-                    bursts,
-                ]
-            )
+def facility_objective(embeddings: Array, scores: Array, picks: Array) -> float:
+    """Without the library: each row's weight times its similarity to the nearest pick."""
+    points = torch.from_numpy(embeddings.astype(np.float32))
+    diameter = max(float(torch.cdist(part, points).max()) for part in points.split(1024))
+    nearest = torch.cat([torch.cdist(part, points[picks]).amin(1) for part in points.split(1024)]).numpy()
+    return float(((scores - scores.min()) / np.ptp(scores) + 0.1) @ (1 - nearest / diameter))
+
+
+def measure(folder: Path, job: str) -> dict[str, Any]:
+    name, method, share, *partition = job.split(":")
+    embeddings, scores, labels = pool(folder, name)
+    settings = {"method": method, "partition": partition[0] if partition else None}
+    gs.select(embeddings[:3000], 0.3, scores=scores[:3000], **settings)  # Compiles the loops.
+    multiplications = Multiplications()
+    with PeakMemory() as memory:
+        result, seconds = timed(lambda: gs.select(embeddings, float(share), scores=scores, **settings))
+    picks = result.indices
+    found = {"seconds": seconds, "memory": memory.peak, "route": result.route, "threads": torch.get_num_threads()}
+    found["multiplied"] = multiplications.total / embeddings.size / len(picks)
+    found["product"], found["faiss"] = product_seconds(embeddings, len(picks)), faiss_exact_seconds(embeddings)
+    if result.diversity_exact and method != "max_sum":
+        found["minimum"], found["checked"] = result.diversity, independent_minimum(embeddings, labels, picks)
+    if name not in REAL_POOLS:
+        found["bursts"] = burst_pairs(embeddings, scores, picks)
+    elif "facility" in method:
+        found["objective"] = facility_objective(embeddings, scores, picks)
+    return found
+
+
+def measure_peer(folder: Path, job: str) -> dict[str, Any]:
+    """The same job by another library. Those of pyversity use the cosine, which costs them the same."""
+    name, method, share = job.split(":")
+    embeddings, scores, _ = pool(folder, name)
+    points, k = embeddings.astype(np.float32), round(float(share) * len(embeddings))
+    library = importlib.import_module(PEERS[method])
+    calls = {
+        "gist": lambda: library.gist_select(
+            points, scores, k=k, lam=k, eps=0.05, metric="euclidean", diameter="approx"
+        ),
+        "max_min": lambda: library.fps_sampling(points, k, start_idx=0),
+        "mmr": lambda: library.diversify(points, scores, k, strategy="mmr", diversity=0.5),
+        "max_sum": lambda: library.diversify(points, scores, k, strategy="msd", diversity=0.5),
+        "facility_location": lambda: library.FacilityLocationSelection(k, optimizer="lazy").fit(points),
+    }
+    return {"peer": f"{PEERS[method]}: {timed(calls[method])[1]:.1f} s"}
+
+
+def run_missing(options: argparse.Namespace) -> None:
+    results = options.folder / "results"
+    results.mkdir(parents=True, exist_ok=True)
+    for job in (job for name in options.rows for job in GROUPS.get(name, [name])):
+        name, method, _, *partition = job.split(":")
+        command, path = [sys.executable, __file__, str(options.folder), job], results / job.replace(":", "_")
+        if options.again or not Path(f"{path}.json").exists():
+            pool(options.folder, name)  # Written here, so that it does not count toward the row's memory.
+            found = json.loads(subprocess.run([*command, "--here"], stdout=subprocess.PIPE, check=True).stdout)
+            Path(f"{path}.json").write_text(json.dumps({"job": job, **found}))
+            print(f"{job} took {found['seconds']:.1f} s", file=sys.stderr, flush=True)
+        found = json.loads(Path(f"{path}.json").read_text())
+        if options.peers and name in REAL_POOLS and method in PEERS and not partition and "peer" not in found:
+            if importlib.util.find_spec(PEERS[method]) is None:
+                raise SystemExit(f"--peers needs {PEERS[method]}: install the extra `bench`")
+            try:
+                done = subprocess.run([*command, "--here", "--peers"], stdout=subprocess.PIPE, timeout=PEER_SECONDS)
+                found |= {"peer": f"{PEERS[method]}: fails"} if done.returncode else json.loads(done.stdout)
+            except subprocess.TimeoutExpired:
+                found["peer"] = f"{PEERS[method]}: over {PEER_SECONDS} s"
+            Path(f"{path}.json").write_text(json.dumps(found))
+
+
+def print_table(folder: Path) -> None:
+    columns: dict[str, Callable[[dict[str, Any]], str]] = {
+        "row": lambda found: found["job"],
+        "route": lambda found: found["route"],
+        "threads": lambda found: found["threads"],
+        "time": lambda found: f"{found['seconds']:.1f} s",
+        "in products": lambda found: f"{found['seconds'] / found['product']:.3f}",
+        "of which arithmetic on pairs": lambda found: f"{found['multiplied']:.3f}",
+        "times as fast as FAISS's graph": lambda found: f"{found['faiss'] / found['seconds']:.3g}",
+        "anonymous memory": lambda found: f"{found['memory'] / 1e9:.2f} GB",
+        "minimum distance": lambda found: f"{found['minimum']:.8f}" if "minimum" in found else "",
+        "recomputed": lambda found: f"{found['checked']:.8f}" if "checked" in found else "",
+        "burst pairs": lambda found: found.get("bursts", ""),
+        "facility objective": lambda found: f"{found['objective']:.2f}" if "objective" in found else "",
+        "peer": lambda found: found.get("peer", ""),
+    }
+    header(*columns)
+    for path in sorted((folder / "results").glob("*.json")):
+        found = json.loads(path.read_text())
+        row(cell(found) for cell in columns.values())
 
 
 def graph(options: argparse.Namespace) -> None:
     import faiss
 
-    embeddings = pool(options.folder, 128_000)[0]
+    embeddings = pool(options.folder, "128000")[0]
     theirs = faiss_exact_seconds(embeddings)
     result, ours = timed(lambda: gs.knn_graph(embeddings, 10, backend="approximate"))
     probes = np.random.default_rng(1).choice(len(embeddings), 2000, replace=False)
@@ -175,11 +260,16 @@ def graph(options: argparse.Namespace) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--rows", type=int, nargs="*", default=[12_800, 128_000, 1_281_167])
-    parser.add_argument(
-        "--jobs", nargs="*", default=["gist:0.3", "gist:0.7"], help="method:share, or method:share:clusters"
-    )
-    parser.add_argument("--check", nargs="*", default=["gist:0.3"], help="jobs whose minimum distance is recomputed")
+    parser.add_argument("rows", nargs="*", help="without any, only the table is printed")
+    parser.add_argument("--again", action="store_true", help="measure the named rows even if they are kept")
+    parser.add_argument("--peers", action="store_true", help="on real pools, time another library too")
     parser.add_argument("--graph", action="store_true", help="time the approximate graph instead")
+    parser.add_argument("--here", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
-    (graph if arguments.graph else scans)(arguments)
+    if arguments.graph:
+        graph(arguments)
+    elif arguments.here:
+        print(json.dumps((measure_peer if arguments.peers else measure)(arguments.folder, arguments.rows[0])))
+    else:
+        run_missing(arguments)
+        print_table(arguments.folder)

@@ -7,6 +7,7 @@ It says nothing about accuracy. Rows are shuffled, so file order gives no locali
 
     make_pool.py DIR                  1,281,167 x 2,048 (5.2 GB)
     make_pool.py DIR --rows 128000    a tenth of that
+    make_pool.py DIR --wide           a flatter spectrum and classes that overlap, which is harder to filter
 """
 
 import argparse
@@ -15,7 +16,6 @@ from pathlib import Path
 import numpy as np
 
 BLOCK = 8192
-LATENT = 384
 
 
 def burst_sources(rows: int, rng: np.random.Generator) -> np.ndarray:
@@ -30,13 +30,14 @@ def burst_sources(rows: int, rng: np.random.Generator) -> np.ndarray:
     return source
 
 
-def write_pool(folder: Path, rows: int, dim: int, classes: int, seed: int) -> None:
+def write_pool(folder: Path, rows: int, dim: int, classes: int, seed: int, wide: bool = False) -> None:
     rng = np.random.default_rng(seed)
-    spectrum = (np.arange(1, LATENT + 1) ** -0.4).astype(np.float32)
+    directions, decay, looseness = (640, 0.36, 1.8) if wide else (384, 0.4, 1.0)
+    spectrum = (np.arange(1, directions + 1) ** -decay).astype(np.float32)
     spectrum /= np.linalg.norm(spectrum)
-    basis = rng.standard_normal((LATENT, dim), dtype=np.float32) * spectrum[:, None]
-    centres = rng.standard_normal((classes, LATENT), dtype=np.float32)
-    tightness = rng.uniform(0.45, 0.9, classes)
+    basis = rng.standard_normal((directions, dim), dtype=np.float32) * spectrum[:, None]
+    centres = rng.standard_normal((classes, directions), dtype=np.float32)
+    tightness = looseness * rng.uniform(0.45, 0.9, classes)
     labels = rng.integers(classes, size=rows)
     scores = rng.beta(0.6, 1.2, rows).astype(np.float32)
     spread = (tightness[labels] * (0.7 + 0.6 * scores)).astype(np.float32)
@@ -46,7 +47,7 @@ def write_pool(folder: Path, rows: int, dim: int, classes: int, seed: int) -> No
     for start in range(0, rows, BLOCK):
         part = slice(start, min(start + BLOCK, rows))
         size = part.stop - start
-        noise = rng.standard_normal((size, LATENT), dtype=np.float32)
+        noise = rng.standard_normal((size, directions), dtype=np.float32)
         x = (centres[labels[part]] + spread[part, None] * noise) @ basis
         x = np.maximum(x + 0.25 * rng.standard_normal((size, dim), dtype=np.float32), 0)
         out[part] = x / np.linalg.norm(x, axis=1, keepdims=True)
@@ -69,5 +70,6 @@ if __name__ == "__main__":
     parser.add_argument("--dim", type=int, default=2048)
     parser.add_argument("--classes", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--wide", action="store_true")
     args = parser.parse_args()
-    write_pool(args.folder, args.rows, args.dim, args.classes, args.seed)
+    write_pool(args.folder, args.rows, args.dim, args.classes, args.seed, args.wide)
