@@ -92,21 +92,21 @@ class _Traversal:
 
     def advance(self) -> Array:
         """One round. Returns each new pick's distance to the nearest before it; there may be none."""
-        everyone = np.arange(self.space.size)
-        values = np.where(self.budget.open_rows(self.picks), self._values(everyone, self.bounds), -np.inf)
-        rows, *best_left = shortlist(values, self.skim_count)
+        values = np.where(self.budget.open_rows(self.picks), self._values(slice(None), self.bounds), -np.inf)
+        rows, rival_value, rival_row = shortlist(values, self.skim_count)
         for due, unseen in self._behind(rows, self.skimmed):
             self.bounds[due] = np.minimum(self.bounds[due], self.space.nearest_bound(due, unseen))
-        rows, rival = self._leading(rows, Rival(best_left[0], int(best_left[1])))
-        short = len(rows) < self.shortlist_count
-        self.skim_count = min(
-            self.space.size, 2 * self.skim_count if short else max(len(rows), self.skim_count * 3 // 4)
-        )
+        rows, rival = self._leading(rows, Rival(rival_value, rival_row))
+        # Skim about as many rows as leave a full shortlist.
+        if len(rows) < self.shortlist_count:
+            self.skim_count = min(self.space.size, 2 * self.skim_count)
+        else:
+            self.skim_count = max(len(rows), self.skim_count * 3 // 4)
         for due, unseen in self._behind(rows, self.measured):
             self.bounds[due] = self.space.nearest_within(due, unseen, self.bounds[due])
         return self._pick(*self._leading(rows, rival))
 
-    def _values(self, rows: Array, distances: Array) -> Array:
+    def _values(self, rows: Array | slice, distances: Array) -> Array:
         return all_leveled(self.bonus[rows] + self.weight * distances)
 
     def _ahead(self, rows: Array, distances: Array, rival: Rival) -> Array:

@@ -96,7 +96,8 @@ class PairIndex:
         sketch, device = self._sketch_for(rows, targets), self.workspace.device
         work = same_cells(sketch, rows, targets) if sketch else self._all_pairs(rows, np.arange(len(targets)))
         squared = torch.empty(len(rows), dtype=torch.float32, device=device)
-        for row_places, target_places in work:
+        for row_places, nearby in work:
+            target_places = nearby if len(nearby) else np.zeros(1, np.int64)  # Any target gives a finite bound.
             vectors, norms = self.rows.upper_operands(rows[row_places])
             best = torch.full_like(norms, -torch.inf)
             for span in spans(len(target_places), min(self.rows.per_fetch, self.workspace.tile // len(vectors))):

@@ -320,6 +320,13 @@ def test_farthest_first_with_quotas_and_many_preselected_rows(pool, projected, m
     assert result.indices.tolist() == picks
 
 
+def test_mmr_without_a_weight_on_distance_picks_by_score(pool, projected, monkeypatch):
+    monkeypatch.setattr(_farthest_first, "LEAST_PAIRS", 0)
+    points, scores, _ = pool
+    result = gs.select(points, 600, scores=scores, method="mmr", diversity=0)
+    assert result.indices.tolist() == np.argsort(-scores)[:600].tolist()
+
+
 def test_farthest_first_multiplies_less_than_one_product(projected, monkeypatch):
     monkeypatch.setattr(_farthest_first, "LEAST_PAIRS", 0)
     points, counts, closeness = ref.clustered(8000, 128)[0], [], _kernels.closeness
