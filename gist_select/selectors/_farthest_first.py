@@ -134,9 +134,9 @@ class _Traversal:
         if len(rows) == 0:
             return np.empty(0)
         nearest = self.bounds[rows]
-        pairs = self.space.pairs_among(rows, nearest)
+        pairs = self._close_pairs(rows, nearest)
         if pairs is None:
-            self.shortlist_count = max(1, len(rows) // 2)
+            self.shortlist_count = len(rows) // 2
             return np.empty(0)
         starts = np.searchsorted(pairs.row, np.arange(len(rows) + 1))
         places = _pick_from_shortlist(
@@ -155,9 +155,20 @@ class _Traversal:
         self.shortlist_count = max(SHORTLIST, min(count, LONGEST_SHORTLIST, len(self.chosen) // 4))
         return nearest[places]
 
+    def _close_pairs(self, rows: Array, nearest: Array) -> Pairs | None:
+        """Short lists come early, when most of their rows are close, so they are measured whole."""
+        if len(rows) > SHORTLIST:
+            return self.space.pairs_among(rows, nearest)
+        between = self.space.matrix(rows, rows)
+        close = between < nearest
+        row, target = np.divmod(np.flatnonzero(close), len(rows))
+        distances = between[close]
+        return Pairs(row, target, distances, distances)
+
     def _distances(self, pairs: Pairs, rows: Array, rival: Rival) -> Array:
         """Exact where the pair's target could still be picked in this round; an upper bound serves the others."""
-        doubtful = self._ahead(rows[pairs.target], pairs.high, rival) & (pairs.low < pairs.high)
+        doubtful = pairs.low < pairs.high
+        doubtful[doubtful] = self._ahead(rows[pairs.target[doubtful]], pairs.high[doubtful], rival)
         if doubtful.sum() > DENSE_SHARE * len(rows) ** 2:
             return np.where(doubtful, self.space.matrix(rows, rows)[pairs.row, pairs.target], pairs.high)
         self.space.refine(pairs, doubtful, rows, rows)

@@ -183,7 +183,7 @@ class Space(ABC):
         for pairs in self.close_pairs(rows, rows, radii):
             chunks.append(pairs.where((pairs.row != pairs.target) & (pairs.low < radii[pairs.target])))
             count += len(chunks[-1].row)
-            if count > max(self.memory // BYTES_PER_PAIR, 2**18):
+            if count > self.memory // BYTES_PER_PAIR:
                 return None
         pairs = Pairs.join(chunks)
         return pairs.where(np.argsort(pairs.row))

@@ -9,7 +9,7 @@ from pytest import approx
 import gist_select as gs
 from gist_select.api._inputs import Points
 from gist_select.selectors import _farthest_first, _packing, _scan
-from gist_select.spaces import _embedding, _filter, _index, _kernels, _planes, _sketch
+from gist_select.spaces import _embedding, _filter, _index, _kernels, _planes, _sketch, _space
 from gist_select.utilities import _facility_location
 
 
@@ -318,6 +318,17 @@ def test_farthest_first_with_quotas_and_many_preselected_rows(pool, projected, m
         nearest = np.minimum(nearest, matrix[picks[-1]])
         nearest[picks[-1]], left[classes[picks[-1]]] = -1, left[classes[picks[-1]]] - 1
     assert result.indices.tolist() == picks
+
+
+def test_a_shortlist_with_too_many_close_pairs_is_cut(pool, monkeypatch):
+    points, _, matrix = pool
+    monkeypatch.setattr(_farthest_first, "SHORTLIST", 16)
+    monkeypatch.setattr(_space, "BYTES_PER_PAIR", 2**27)
+    answers, original = [], _space.Space.pairs_among
+    monkeypatch.setattr(_space.Space, "pairs_among", lambda *given: answers.append(original(*given)) or answers[-1])
+    expected = plain_greedy(np.zeros(3000), 1, matrix, 1000, np.minimum, np.full(3000, np.inf), True)
+    assert gs.max_min(points, 1000).indices.tolist() == expected
+    assert any(answer is None for answer in answers)
 
 
 def test_mmr_without_a_weight_on_distance_picks_by_score(pool, projected, monkeypatch):
