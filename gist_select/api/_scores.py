@@ -21,6 +21,7 @@ from gist_select.spaces._source import Shards, Source
 KINDS = ("auto", "logits", "probabilities", "multilabel_logits", "multilabel_probabilities")
 _ROUNDING = 1e-6  # How far below 0 a probability may lie.
 _SUM_TOLERANCE = 0.02  # Half precision and printed decimals leave sums this far from 1.
+_MOST_LOST = 0.15  # Of the sum, where many small probabilities were printed as 0.00.
 _ASK = f"say what the values are, with kind= in gs.margin or with data.logits_kind ({', '.join(KINDS[1:])})"
 
 
@@ -180,7 +181,13 @@ def _outside_unit_range(values: Tensor) -> Tensor:
 
 
 def _off(values: Tensor, total: float) -> Tensor:
-    return (values.sum(1) / total - 1).abs() > _SUM_TOLERANCE
+    """Whether each row misses the total by more than rounding explains, that of printing many classes included."""
+    gaps = (values.sum(1) / total - 1).abs()
+    off = gaps > _SUM_TOLERANCE
+    for scale in (100, 1000, 10_000) if off.any() else ():
+        printed = ((values * scale - (values * scale).round()).abs() < 1e-3).all(1)
+        off &= ~printed | (gaps > min(_MOST_LOST, values.shape[1] / (2 * scale * total)) + _ROUNDING)
+    return off
 
 
 def _first(flags: Tensor, piece: slice) -> int | None:

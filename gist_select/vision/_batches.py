@@ -4,7 +4,7 @@ import functools
 import random
 import re
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -57,7 +57,7 @@ class Embedder:
         for batch in self._loaded(functools.partial(_stacked, self.items), rows, pinned=device.type == "cuda"):
             arrays, kind = [], "logits"
             if batch.inputs is not None:
-                embeddings, logits, kind = self.read(batch.inputs, device)
+                embeddings, logits, kind = self.read(batch.inputs, device, batch.contents[0])
                 arrays = [to_host(part.float()) for part in (embeddings, logits) if part is not None]
             readable, problems = np.array([not problem for problem in batch.problems]), filter(None, batch.problems)
             labels, digests = np.array(batch.labels, np.int64), np.array(batch.digests, np.int64)
@@ -67,11 +67,13 @@ class Embedder:
         for digests in self._loaded(functools.partial(_each, self.items.digest), rows):
             yield np.array(digests, np.int64)
 
-    def read(self, inputs: Tensor, device: torch.device) -> Reading:
+    def read(self, inputs: Tensor, device: torch.device, content: int = 0) -> Reading:
+        """`content`, a digest of the inputs, seeds a network that draws random numbers even in evaluation mode."""
         own = next((weight.dtype for weight in self.network.parameters() if weight.is_floating_point()), None)
         inputs = inputs.to(device, own if inputs.is_floating_point() else None, non_blocking=True)
         try:
-            with mixed_precision(device):
+            with mixed_precision(device), own_random_numbers(device) as seed:
+                seed(content % 2**32)
                 reading = read_batch(self.network.to(device), inputs, self.layer)
         except (RuntimeError, AssertionError, ValueError) as error:
             if isinstance(error, InputError) or not _MISFIT.search(str(error)):
@@ -129,15 +131,33 @@ def _unchanged(batch: Any) -> Any:
 def _each(function: Callable[[int], Any], rows: range) -> list[Any]:
     """Random numbers are seeded by the row, so that a random transform gives the same item every time."""
     results = []
-    with ExitStack() as restore:
-        restore.enter_context(torch.random.fork_rng([]))
-        restore.callback(random.setstate, random.getstate())
-        restore.callback(np.random.set_state, np.random.get_state())
+    with own_random_numbers() as seed:
         for row in rows:
-            for seed in (torch.default_generator.manual_seed, random.seed, np.random.seed):
-                seed(row)
+            seed(row)
             results.append(function(row))
     return results
+
+
+@contextmanager
+def own_random_numbers(device: torch.device | None = None) -> Iterator[Callable[[int], None]]:
+    """Yields a function that seeds the global generators, which are put back afterwards."""
+    generators = [torch.default_generator]
+    if device is not None and device.type == "cuda":
+        current = torch.cuda.current_device()  # This also makes the generators.
+        generators.append(torch.cuda.default_generators[current if device.index is None else device.index])
+
+    def seed(number: int) -> None:
+        for generator in generators:
+            generator.manual_seed(number)
+        random.seed(number)
+        np.random.seed(number)
+
+    with ExitStack() as restore:
+        for generator in generators:
+            restore.callback(generator.set_state, generator.get_state())
+        restore.callback(random.setstate, random.getstate())
+        restore.callback(np.random.set_state, np.random.get_state())
+        yield seed
 
 
 def first_input(items: Items, rows: range) -> Tensor | None:

@@ -19,7 +19,7 @@ from gist_select._progress import Monitor, log
 from gist_select._typing import Array
 from gist_select.api._scores import margin
 from gist_select.engines._engine import Engine
-from gist_select.vision._batches import Embedder, first_input
+from gist_select.vision._batches import Embedder, first_input, own_random_numbers
 from gist_select.vision._filling import Filling
 from gist_select.vision._guards import lasting_interrupt
 from gist_select.vision._images import dataset_fingerprint, lasting_repr
@@ -95,13 +95,17 @@ def embed(
         filling = Filling(embedder, store, items.paths, chosen, Monitor(progress), check_interrupt)
         if store.done > len(store.digests):
             given = model if isinstance(model, nn.Module) else network
-            filling.adopt(_job(network, dataset_fingerprint(dataset), layer, given, items.transform), job)
+            with own_random_numbers():
+                fingerprint = dataset_fingerprint(dataset)
+            filling.adopt(_job(network, fingerprint, layer, given, items.transform), job)
         else:
             filling.verify(job)
         filling.complete(engine, skip_unreadable)
         embeddings, logits = store.finish()
     if missing and logits is None:
         log.warning("The model's head has no trained weights, so there are no logits or margins")
+    if isinstance(network, torch.jit.ScriptModule) and logits is None:
+        log.warning("A TorchScript model's layers are hidden: its %d outputs are the embedding", embeddings.shape[1])
     rows, skipped = np.flatnonzero(store.readable), np.flatnonzero(~store.readable)
     margins = None if logits is None else margin(logits, kind=store.kind)
     paths = items.paths and [items.paths[row] for row in rows]

@@ -91,6 +91,8 @@ def resolve_model(model: nn.Module | str, weights: Path | None, classes: int | N
     classes = None if classes is None else _checks.integer(classes, "classes")
     checkpoint = None if weights is None else Weights(weights)
     if isinstance(model, nn.Module):
+        if any(map(nn.parameter.is_lazy, model.parameters())):
+            raise InputError("model has lazy layers without weights: run it on one batch first")
         network = _private_copy(model)
     elif isinstance(model, str):
         with torch.random.fork_rng([]):

@@ -25,7 +25,7 @@ class _Classifier(NamedTuple):
     name: str | int
     logits: Tensor
     head: Step | None
-    sigmoid: bool = False
+    form: str = ""  # What was done to the logits before they were returned.
 
 
 @torch.inference_mode(False)  # Tensors made in inference mode do not count their writes.
@@ -40,10 +40,14 @@ def read_batch(network: nn.Module, inputs: Tensor, layer: str | None) -> Reading
         first, second = (read_batch(network, half, layer) for half in inputs.chunk(2))
         logits = None if first.logits is None or second.logits is None else torch.cat([first.logits, second.logits])
         return Reading(torch.cat([first.embeddings, second.embeddings]), logits, first.kind)
+    if classifier and classifier.form == "temperature" and len(inputs) == 1:
+        # One row cannot show that all rows are scaled alike.
+        embeddings, logits, kind = read_batch(network, torch.cat([inputs, inputs.flip(-1)]), layer)
+        return Reading(embeddings[:1], None if logits is None else logits[:1], kind)
     if classifier is None:
         return Reading(trace.pooled(features, step), None, "logits")
     problem = getattr(getattr(network, "config", None), "problem_type", None)
-    kind = "multilabel_logits" if classifier.sigmoid or problem == "multi_label_classification" else "logits"
+    kind = "multilabel_logits" if classifier.form == "sigmoid" or problem == "multi_label_classification" else "logits"
     return Reading(trace.pooled(features, step), classifier.logits.reshape(len(inputs), -1), kind)
 
 
@@ -96,7 +100,7 @@ def _classifier(trace: Trace, classes: object) -> _Classifier | None:
     if list(trace.outputs) != [0] or 0 not in flat or flat[0].ndim != 2:
         return None
     width = flat[0].shape[1]
-    if classes == 0 or flat[0] is trace.activated:
+    if classes == 0 or flat[0] is trace.activated or _is_normalised(flat[0]):
         return None
     if width == classes and taken(0).head and _may_be_head(trace.last, width):
         return taken(0)
@@ -105,6 +109,12 @@ def _classifier(trace: Trace, classes: object) -> _Classifier | None:
     if tapped is None or width == 1 or (tapped.shape == flat[0].shape and torch.equal(tapped, flat[0])):
         return None
     return taken(0) if _may_be_head(trace.last, width) else None
+
+
+def _is_normalised(output: Tensor) -> bool:
+    """Rows of length 1 are embeddings, unless they are the probabilities of a model that is sure."""
+    values, tolerance = output.float(), 8 * torch.finfo(output.dtype).eps
+    return bool(((values.norm(dim=1) - 1).abs() < tolerance).all() and ((values.sum(1) - 1).abs() > 0.1).any())
 
 
 def _may_be_head(last: Step | None, width: int) -> bool:
@@ -128,7 +138,7 @@ def _logits_of_pair(trace: Trace, traced: list[_Classifier]) -> int:
 
 
 def _made_by(head: Step, name: str | int, output: Tensor) -> _Classifier | None:
-    """If the output is what the head made, or probabilities of that."""
+    """If the output is what the head made, that at a temperature, or probabilities of it."""
     made = head.made
     if made._version != head.version or output.numel() != made.numel():
         return None
@@ -141,5 +151,9 @@ def _made_by(head: Step, name: str | int, output: Tensor) -> _Classifier | None:
         forms["cast"] = exact
     for form, expected in forms.items():
         if torch.allclose(values, expected, tolerance, tolerance, equal_nan=True):
-            return _Classifier(name, made, head, form == "sigmoid")
+            return _Classifier(name, made, head, form)
+    factor = values.norm() / exact.norm()  # A factor of 1 may be a ReLU's that met no negative value.
+    if head.width > 1 and abs(factor - 1) > tolerance and torch.allclose(values, factor * exact, tolerance, 0):
+        scaled = output.reshape(made.shape)
+        return None if factor == 0 or _is_normalised(scaled) else _Classifier(name, scaled, head, "temperature")
     return None

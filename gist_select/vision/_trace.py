@@ -97,7 +97,9 @@ class Trace:
                 output = {"embeddings": output} if isinstance(output, Tensor) else output
             else:
                 output = network(inputs)
-        self.outputs = named_tensors(output)
+        tensors = named_tensors(output)
+        # Predicted classes are neither embeddings nor logits.
+        self.outputs = {name: value for name, value in tensors.items() if value.is_floating_point() or value.ndim > 1}
         if layer is not None and self.tapped is None:
             raise InputError(f"layer {layer!r} gave no tensor when the model ran: name a module that it calls")
 

@@ -87,3 +87,13 @@ def test_a_stack_on_disk_is_read_in_pieces(tmp_path):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert classes.tolist() == (np.arange(8000) % 500).tolist() and peak < stack[0].nbytes / 2
+
+
+@pytest.mark.parametrize("classes", [10, 100])
+def test_probabilities_printed_with_two_decimals_are_probabilities(classes):
+    exact = np.random.default_rng(0).dirichlet(np.full(classes, 10 / classes), 500)
+    printed = exact.round(2).astype(np.float32)
+    assert np.abs(printed.sum(1) - 1).max() > 0.021
+    assert np.abs(gs.margin(printed) - gs.margin(exact)).max() < 0.0101
+    with pytest.raises(gs.InputError, match="does not sum to 1"):
+        gs.margin((0.8 * exact).round(2))

@@ -2,6 +2,7 @@
 
 import argparse
 import copy
+import random
 from collections import OrderedDict
 
 import numpy as np
@@ -58,6 +59,8 @@ OUTPUTS = {
     "features first": lambda logits, features, net: (features, logits),
     "logits first": lambda logits, features, net: [logits, features],
     "with attention": lambda logits, features, net: (logits, torch.ones(len(logits), 2, 4, 4)),
+    "classes first": lambda logits, features, net: (logits.argmax(1), logits),
+    "with classes": lambda logits, features, net: (logits, logits.argmax(1)),
     "with nothing": lambda logits, features, net: (logits, None),
     "three": lambda logits, features, net: (features.sum(), features * 2, logits, features),
     "named": lambda logits, features, net: {"logits": logits, "features": features},
@@ -258,3 +261,33 @@ def test_checkpoints_of_other_networks_are_refused(saved, message, tmp_path):
     torch.save(saved(Net().state_dict()), tmp_path / "net.pt")
     with pytest.raises(gs.FormatError, match=message):
         gs.embed(IMAGES, Net(), tmp_path / "out", weights=tmp_path / "net.pt")
+
+
+@pytest.mark.parametrize("batch_size", [1, 4])
+def test_logits_at_a_temperature_are_logits_and_a_normalised_projection_is_not(batch_size, tmp_path):
+    net = Net(lambda logits, features, net: logits / 2.5)
+    result = gs.embed(IMAGES, net, tmp_path / "cooled", batch_size=batch_size)
+    assert (result.embeddings, 2.5 * result.logits) == expected(net)
+    for length in (1, 20):
+        net = Net(lambda logits, features, net, length=length: length * nn.functional.normalize(logits)).eval()
+        result = gs.embed(IMAGES, net, tmp_path / str(length), batch_size=batch_size)
+        assert result.logits is None and result.embeddings == approx(net(IMAGES).numpy(), abs=1e-4)
+    net = Net(lambda logits, features, net: nn.functional.normalize(logits))
+    assert gs.embed(IMAGES, net, tmp_path / "body", layer="body", batch_size=batch_size).logits is None
+
+
+def test_a_model_that_draws_random_numbers_repeats_and_leaves_the_generators_alone(tmp_path):
+    net = Net(lambda logits, features, net: features + torch.randn_like(features) + np.random.rand() + random.random())
+
+    def states():
+        return torch.get_rng_state().tolist(), np.random.get_state()[2], random.getstate()
+
+    before, first = states(), gs.embed(IMAGES, net, tmp_path / "first", batch_size=2)
+    assert states() == before
+    torch.manual_seed(1)
+    assert np.array_equal(gs.embed(IMAGES, net, tmp_path / "second", batch_size=2).embeddings, first.embeddings)
+
+
+def test_lazy_layers_are_refused(tmp_path):
+    with pytest.raises(gs.InputError, match="run it on one batch"):
+        gs.embed(IMAGES, nn.Sequential(nn.Flatten(), nn.LazyLinear(3)), tmp_path)
