@@ -1,6 +1,7 @@
 """A folder of images as a pool."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -48,13 +49,18 @@ def image_pool(config: Config, engine: Engine | None) -> Pool:
             progress=config["progress"],
         )
 
+    return pool_of_images(images, up_to_date(embedded, folder, len(images)), config)
+
+
+def up_to_date(embedded: Callable[[], Embedded], folder: Path, size: int) -> Embedded:
+    """A folder of the cache is named by sizes and times, which can stay the same when the content changes."""
     try:
-        return pool_of_images(images, embedded(), config)
-    except StaleError:  # The folder is named by sizes and times, which can stay the same when the content changes.
+        return embedded()
+    except StaleError:
         log.info("The cached embeddings are out of date")
-        with EmbeddingStore.opened(folder, len(images)) as store:
+        with EmbeddingStore.opened(folder, size) as store:
             store.discard()
-    return pool_of_images(images, embedded(), config)
+    return embedded()
 
 
 def pool_of_images(images: ImageFiles | TensorImages, embedded: Embedded, config: Config) -> Pool:

@@ -1,6 +1,7 @@
 """The GIST paper's protocol: train on a random tenth, embed and score, select, retrain, evaluate."""
 
 import copy
+import hashlib
 import os
 import time
 from dataclasses import replace
@@ -18,15 +19,16 @@ from gist_select._errors import InputError
 from gist_select._progress import Monitor, log
 from gist_select._typing import Array
 from gist_select.api._inputs import digest
-from gist_select.jobs._image_pool import pool_of_images
+from gist_select.jobs._image_pool import pool_of_images, up_to_date
 from gist_select.jobs._job import Config, Outcome, cache_folder, engine_of
 from gist_select.jobs._pools import with_files
 from gist_select.jobs._selection import check_settings, outcome_of, selected
-from gist_select.vision._embed import embed
-from gist_select.vision._images import ImageFiles, dataset_fingerprint, fashion_mnist, standard_transform
+from gist_select.vision._embed import Embedded, embed
+from gist_select.vision._images import ImageFiles, dataset_fingerprint, fashion_mnist, file_paths, standard_transform
 from gist_select.vision._trainer import Recipe, accuracy, new_network, train
 
 STAGE_FORMAT = 1
+_CONTENT = "content of the images"
 
 
 def _datasets(config: Config) -> tuple[Any, Any, Any]:
@@ -50,11 +52,26 @@ def _datasets(config: Config) -> tuple[Any, Any, Any]:
     return augmented, pool, test
 
 
-def _cached(path: Path, compute: Any) -> dict[str, Array]:
+def _content(images: Any, monitor: Monitor) -> str:
+    """A digest of the files' bytes, since their fingerprint knows only sizes and times. That of arrays knows all."""
+    summary, paths = hashlib.sha256(), file_paths(images) or []
+    with monitor.task("Checking images", len(paths)) as advance:
+        for done, path in enumerate(paths, 1):
+            with open(path, "rb") as stream:
+                summary.update(hashlib.file_digest(stream, "sha256").digest())
+            advance(done)
+    return summary.hexdigest()
+
+
+def _cached(path: Path, content: str, compute: Any) -> dict[str, Array]:
+    """A stage is computed again if its images have changed. One that does not know its images is given these."""
     with FileLock(path.with_suffix(".lock")):  # Parallel jobs wait for the first one's result.
-        if not path.exists():
-            save_arrays(path, STAGE_FORMAT, compute())
-        return load_arrays(path, STAGE_FORMAT)
+        stage = load_arrays(path, STAGE_FORMAT) if path.exists() else {}
+        known = str(stage.pop(_CONTENT, ""))
+        if known != content:
+            stage = compute() if known or not stage else stage
+            save_arrays(path, STAGE_FORMAT, {**stage, _CONTENT: content})
+        return stage
 
 
 def run_protocol(config: Config, folder: Path) -> Outcome:
@@ -71,6 +88,7 @@ def run_protocol(config: Config, folder: Path) -> Outcome:
     count = max(2, round(_checks.number(share, "train.seed_share", 0, 1) * len(plain)))
     stages, identity = cache_folder(config, "protocol"), digest(dataset_fingerprint(plain), seed)
     seed_key = digest(identity, replace(seed_recipe, workers=0), count)[:24]
+    content = _content(plain, monitor)
 
     def seed_weights() -> dict[str, Array]:
         log.info("Training the seed model on %d images", count)
@@ -84,21 +102,25 @@ def run_protocol(config: Config, folder: Path) -> Outcome:
     network.load_state_dict(
         {
             name: torch.from_numpy(value)
-            for name, value in _cached(stages / f"seed-{seed_key}.npz", seed_weights).items()
+            for name, value in _cached(stages / f"seed-{seed_key}.npz", content, seed_weights).items()
         }
     )
+    embeddings = stages / f"embeddings-{seed_key}"
     with engine_of(config) as engine:
-        embedded = embed(
-            plain,
-            network,
-            stages / f"embeddings-{seed_key}",
-            batch_size=recipe.batch_size,
-            workers=recipe.workers,
-            device=device,
-            engine=engine,
-            progress=config["progress"],
-        )
-        pool = with_files(pool_of_images(plain, embedded, config), config)
+
+        def embedded() -> Embedded:
+            return embed(
+                plain,
+                network,
+                embeddings,
+                batch_size=recipe.batch_size,
+                workers=recipe.workers,
+                device=device,
+                engine=engine,
+                progress=config["progress"],
+            )
+
+        pool = with_files(pool_of_images(plain, up_to_date(embedded, embeddings, len(plain)), config), config)
         selection, figures = selected(pool, config, folder, engine)
     rows = np.union1d(selection.indices, _checks.row_numbers(pool.preselected, "preselected", len(plain)))
 
@@ -109,5 +131,6 @@ def run_protocol(config: Config, folder: Path) -> Outcome:
         return {"accuracy": score, "training_seconds": round(time.monotonic() - started, 1)}
 
     key = digest(identity, dataset_fingerprint(test), replace(recipe, workers=0), rows)[:24]
-    figures |= {name: float(value) for name, value in _cached(stages / f"accuracy-{key}.npz", retrained).items()}
+    measured = _cached(stages / f"accuracy-{key}.npz", content + _content(test, monitor), retrained)
+    figures |= {name: float(value) for name, value in measured.items()}
     return outcome_of(pool, selection, figures, config)

@@ -1,4 +1,5 @@
 import json
+import os
 from pathlib import Path
 
 import numpy as np
@@ -153,3 +154,39 @@ def test_a_sweep_of_the_protocol_trains_the_seed_model_once(cli, workdir, monkey
     assert cli("-m", "job=protocol", *small, "selector=random,max_min", "k=10", "out=sweep") is None
     assert sizes == [3, 10, 10] and "Accuracy against budget" in Path("sweep/summary.html").read_text()
     assert json.loads(Path("sweep/1/run.json").read_text())["figures"]["accuracy"] == 100
+
+
+def test_the_protocol_notices_images_that_change_at_the_same_size_and_time(cli, workdir, monkeypatch):
+    def paint(folder, colours):
+        for name, colour in zip(("a", "b"), colours, strict=True):
+            (workdir / folder / name).mkdir(parents=True, exist_ok=True)
+            for number in range(8):
+                path = workdir / folder / name / f"{number}.bmp"
+                Image.new("RGB", (8, 8), (*colour, 9 * number)).save(path)
+                os.utime(path, ns=(0, 0))
+
+    def run():
+        sizes.clear()
+        small = ["model.image_size=8", "train.least_steps=30", "train.network=mlp", "train.seed_share=0.5", "k=12"]
+        assert (
+            cli("job=protocol", "data.images=pool", "data.test_images=test", *small, "out=run", "overwrite=true")
+            is None
+        )
+        return json.loads(Path("run/run.json").read_text())["figures"]["accuracy"], sizes
+
+    train, sizes, colours = _protocol.train, [], [(255, 0), (0, 255)]
+    monkeypatch.setattr(
+        _protocol, "train", lambda images, rows, *rest: sizes.append(len(rows)) or train(images, rows, *rest)
+    )
+    paint("pool", colours)
+    paint("test", colours)
+    assert run() == (100, [8, 12])
+    for path in workdir.glob("cache/protocol/*.npz"):  # As the first release wrote them.
+        with np.load(path) as stage:
+            arrays = {name: stage[name] for name in stage if name != _protocol._CONTENT}
+        np.savez(path, **arrays)
+    assert run() == (100, [])
+    paint("test", colours[::-1])
+    assert run() == (0, [12])
+    paint("pool", colours[::-1])
+    assert run() == (100, [8, 12])
