@@ -16,7 +16,7 @@ from gist_select.solvers._reach import require_reach
 from gist_select.solvers.asymmetric import _digraph
 from gist_select.solvers.asymmetric._ball_antichain import DEFAULT_WORK, BallAntichain
 from gist_select.solvers.max_min import _search
-from gist_select.spaces._matrix import obeys_triangle, require_square
+from gist_select.spaces._matrix import TOLERANCE, obeys_triangle, require_square
 from gist_select.spaces._source import Source
 
 ALGORITHMS = ("auto", "exact", "greedy", "antichain", "bac", "bcr", "bcf", "random")
@@ -87,7 +87,10 @@ def _instance(
         require_memory((64 if closure else 32) * source.rows**2, memory, f"a matrix of {source.rows:,} nodes")
         matrix = _checks.numeric(distances, "distances").astype(np.float64)
         np.fill_diagonal(matrix, 0)
-        _checks.refuse(~(matrix >= 0), matrix, "distances", "hold no negative entry or NaN")
+        rounding = TOLERANCE * matrix.max(where=np.isfinite(matrix), initial=0)
+        rounding = min(rounding, 0.5)  # Beside a huge stand-in for a missing arc, -1 is still no rounding.
+        _checks.refuse(~(matrix >= -rounding), matrix, "distances", "hold no negative entry or NaN")
+        matrix.clip(0, out=matrix)
         if not closure:
             _checks.refuse(np.isinf(matrix), matrix, "distances", "have no unreachable pair (closure=True drops them)")
             return matrix, np.arange(len(matrix)), range(len(matrix)), False

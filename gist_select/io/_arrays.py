@@ -25,6 +25,10 @@ from gist_select.io._table import Table
 from gist_select.spaces._source import SparseRows, as_sparse
 
 OBJECTS = "holds Python objects, which are never unpickled: save plain arrays (text with dtype=str) or tensors"
+_NUMPY = (
+    "holds NumPy values, which PyTorch stores as Python objects that are never unpickled:"
+    " convert them with torch.from_numpy or tolist() before torch.save, or use np.savez"
+)
 
 
 @dataclass
@@ -93,7 +97,9 @@ def _reading(path: Path) -> Iterator[None]:
     except (FormatError, PermissionError):
         raise
     except Exception as error:  # The libraries raise nearly anything on damaged files.
-        reason = OBJECTS if "weights_only" in str(error) else f"cannot be read: {' '.join(str(error).split())[:200]}"
+        reason = f"cannot be read: {' '.join(str(error).split())[:200]}"
+        if "weights_only" in str(error):
+            reason = _NUMPY if "GLOBAL numpy." in str(error) else OBJECTS
         raise FormatError(f"{path} {reason}") from None
 
 
@@ -179,6 +185,8 @@ def _parts(stored: Any) -> dict[str, Any]:
         values = list(stored.values())
         if len(values) > 16 and _is_list_of(values, torch.Tensor) and len({row.shape for row in values}) == 1:
             return {"ids": list(stored), "array": [row.reshape(1, -1) for row in values]}  # A row for each id.
+        if len(values) > 16 and _is_list_of(values, str | int | float):
+            return {"ids": list(stored), "array": values}
         return {str(name): value for name, value in stored.items()}
     if _is_list_of(stored, dict):
         return {str(name): [batch[name] for batch in stored] for name in stored[0]}

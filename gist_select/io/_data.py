@@ -3,7 +3,9 @@
 import math
 import re
 import tempfile
+from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -51,9 +53,37 @@ def read_embeddings(
 
 
 def read_field(
-    location: PathLike, role: str, options: ReadOptions, memory: int = DEFAULT_MEMORY, scratch: Path | None = None
+    location: PathLike,
+    role: str,
+    options: ReadOptions,
+    memory: int = DEFAULT_MEMORY,
+    scratch: Path | None = None,
+    rows: int | None = None,
 ) -> Field:
-    """The columns are chosen in the first shard. Every matrix has its rows first, even a stack of logits."""
+    """Every matrix has its rows first, even a stack of logits. `rows`, those of the pool, settle what only they can."""
+    field = _field(location, role, options, memory, scratch)
+    table, *others = field.tables
+    if rows is None or len(field.values) == rows or others or table.lines is None:
+        return field
+    if role == "labels" and len(table.names) == 1 and len(table.body) == rows:  # Its empty lines have no label.
+        found = dict(zip(table.lines.tolist(), field.values, strict=True))
+        return replace(field, values=[found.get(line) for line in table.body], given_id="none")
+    if len(field.values) == rows + 1 and options.header is None and not table.named and _opens_with_a_name(field):
+        return _field(location, role, replace(options, header=True), memory, scratch)
+    return field
+
+
+def _opens_with_a_name(field: Field) -> bool:
+    """The 0 that pandas writes above a Series without a name, or the only word among labels that occurs once."""
+    first, *rest = field.tables[0].head(field.columns[0]) or [""]
+    if field.role == "labels" and not NUMBER.fullmatch(first):
+        return [label for label, count in Counter(field.values).items() if count == 1] == [first]
+    alone = len(field.tables[0].names) == 1 and field.role != "preselected"
+    return alone and first == "0" and not any(map(INTEGER.fullmatch, rest))
+
+
+def _field(location: PathLike, role: str, options: ReadOptions, memory: int, scratch: Path | None) -> Field:
+    """The columns are chosen in the first shard."""
     tables = _tables(location, role, options, memory)
     first, source = tables[0], str(location) if len(tables) > 1 else str(tables[0].path)
     columns = _layout.value_columns(first, role, options.key, options.id_column)
@@ -67,7 +97,7 @@ def read_field(
         values = _numbers(parts, role, options.key is None, memory, scratch)
     else:
         values = _texts(parts, role)
-    ids = None
+    ids = unread = None
     if named is not None:
         prose = options.id_column is None and is_prose(first.names[named], first.head(named))
         ids = [name for table in tables for name in table.texts(table.counterparts(first, [named])[0], gaps=prose)]
@@ -78,7 +108,8 @@ def read_field(
         for name, other, array in zip(first.names, first.roles, first.arrays, strict=True):
             if other == "ids" and array.dtype.hasobject:
                 log.warning("%s is read without ids: %s %s", source, name, _arrays.OBJECTS)
-    return Field(source, values, ids, role, tables, columns, named, options.id_column)
+                unread = name
+    return Field(source, values, ids, role, tables, columns, named, options.id_column, unread)
 
 
 def _tables(location: PathLike, role: str, options: ReadOptions, memory: int) -> list[Table]:

@@ -17,6 +17,7 @@ from gist_select.io._names import MATRICES, is_anonymous, is_prose, plain_name
 from gist_select.io._table import INTEGER, Table
 from gist_select.io._text import shown
 
+_TIME = re.compile(r"(\d{4}-\d\d-\d\d)[ T](\d\d:\d\d:\d\d)(?:(\.\d*[1-9])0*|\.0+)?(Z|[+-]\d\d:?\d\d)?")
 _RUNS = re.compile(r"(shard|part|partition|chunk|batch)_?(id|idx|index|number)?")
 
 
@@ -37,7 +38,8 @@ class Key:
 
     @cached_property
     def plain(self) -> str:
-        return "" if is_anonymous(self.name) else plain_name(self.name).replace("_", "")
+        name = "" if is_anonymous(self.name) else plain_name(self.name).replace("_", "")
+        return "label" if re.fullmatch("labels|targets?|class|category", name) else name
 
     @property
     def title(self) -> str:
@@ -96,6 +98,12 @@ class Key:
         orders: tuple[Callable[[Any], Any], ...] = (str, natural)
         return any(all(one <= other for one, other in itertools.pairwise(map(by, self.cells))) for by in orders)
 
+    @property
+    def scrambled(self) -> bool:
+        """Whether its numbers fall too often to be those of tables that were filtered and stacked."""
+        numbers = [int(cell) for cell in self.cells if cell and len(cell) < 19 and INTEGER.fullmatch(cell)]
+        return 4 * sum(one > other for one, other in itertools.pairwise(numbers)) > len(numbers)
+
     def numbers_rows(self, rows: int) -> bool:
         """Whether it holds row numbers of a table so long, other than simply the first few."""
         if len(self.cells) == rows:
@@ -151,11 +159,12 @@ class Pair:
 
 def _comparable(cell: str) -> str:
     cell = unicodedata.normalize("NFC", " ".join(cell.split()))  # macOS stores accents apart from their letters.
-    return (
-        cell
-        if len(cell) <= 100
-        else cell[:68] + hashlib.blake2b(cell.encode(errors="replace"), digest_size=16).hexdigest()
-    )
+    if time := _TIME.fullmatch(cell):  # Each writer has its own spelling, and pandas leaves out midnight.
+        day, clock, fraction, zone = time.groups("")
+        return f"{day} {clock}{fraction}{zone.replace(':', '').replace('Z', '+0000')}".removesuffix(" 00:00:00")
+    if len(cell) <= 100:
+        return cell
+    return cell[:68] + hashlib.blake2b(cell.encode(errors="replace"), digest_size=16).hexdigest()
 
 
 @dataclass(frozen=True)
@@ -170,6 +179,7 @@ class Field:
     columns: list[int] = dataclasses.field(default_factory=list)
     id_column: int | None = None
     given_id: Any = None
+    unread_ids: str | None = None  # The name of an array of ids that is pickled.
 
     @property
     def paths(self) -> list[Path]:
@@ -229,17 +239,3 @@ class Field:
             group = tuple(item for item in table.partitioned_by.items() if not _RUNS.fullmatch(item[0]))
             sizes[group] = sizes.get(group, 0) + table.rows(0)
         return list(sizes.items()) if len(sizes) > 1 else []
-
-    def fitted(self, rows: int) -> "Field":
-        """Settles what only the number of rows can, in a file of one column."""
-        if len(self.values) == rows or len(self.tables) != 1 or (table := self.tables[0]).lines is None:
-            return self
-        if self.role == "labels" and len(table.body) == rows:  # Its empty lines are rows without a label.
-            found = dict(zip(table.lines.tolist(), self.values, strict=True))
-            if len(table.names) == 1:
-                return replace(self, values=[found.get(line) for line in table.body], tables=[], ids=None)
-        if self.role == "scores" and len(self.values) == rows + 1 and table.names == ["0"] and not table.named:
-            first, *rest = table.head(0)
-            if first == "0" and not any(map(INTEGER.fullmatch, rest)):  # The header of a Series without a name.
-                return replace(self, values=self.values[1:], tables=[])
-        return self

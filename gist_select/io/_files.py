@@ -18,6 +18,8 @@ ARROW = (".arrow", ".feather", ".ipc", ".arrows")
 JSON = (".jsonl", ".ndjson", ".json")
 DELIMITED = (".csv", ".tsv", ".tab", ".txt", ".dat", ".vec")
 SUFFIXES = (*ARRAYS, *PARQUET, *ARROW, *JSON, *DELIMITED)
+# Words in a file's name that say it is no further piece of the others.
+_CONTENTS = frozenset(("image", "img", "text", "txt", "logits", "scores", "labels", "ids", "all", "merged"))
 _RANDOM_PART = r"[0-9a-f]{8}(-?[0-9a-f]{4}){2,}[0-9a-f]*"
 
 
@@ -80,11 +82,16 @@ def _in_folder(folder: Path) -> list[Path]:
 
 def _not_one_series(files: list[Path]) -> tuple[str, bool] | None:
     """What the names say against stacking these files, and whether they leave no doubt of it."""
-    names = [re.sub(_RANDOM_PART, "x", file.name.lower().removesuffix(file.suffix.lower())) for file in files]
+    root = os.path.commonpath([file.absolute().parent for file in files])
+    inner = (file.absolute().relative_to(root).with_suffix("").parts for file in files)
+    paths = ("/".join([*(part for part in folders if "=" not in part), name]) for *folders, name in inner)
+    names = [re.sub(_RANDOM_PART, "x", path.lower()) for path in paths]
     families = Counter(re.sub(r"\d+", "*", name) for name in names)
     numbers = [int(found[0]) for name in set(names) if (found := re.search(r"\d{1,18}", name))]
     if len(families) > 1:
-        return f"holds several kinds of shards ({', '.join(list(families)[:4])})", len(set(numbers)) < len(numbers)
+        contents = {frozenset(re.findall("[a-z]+", family)) & _CONTENTS for family in families}
+        certain = len(set(numbers)) < len(numbers) or len(contents) > 1
+        return f"holds several kinds of shards ({', '.join(list(families)[:4])})", certain
     if (total := re.search(r"\d-of-(\d{1,18})", names[0])) and int(total[1]) > len(files):
         return f"holds {len(files)} of {int(total[1])} shards", True
     if numbers and len(set(numbers)) < max(numbers) - min(numbers) + 1 < 2 * len(set(numbers)):

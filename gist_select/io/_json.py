@@ -36,7 +36,7 @@ def read_json(path: Path, encoding: str | None, role: str) -> Table:
     for number, line in lines:
         text.append("\n" * (number - last - 1) + line)
         last = number
-    return _table(path, enumerate(_records(_parsed(path, 1, "".join(text)), role)), False)
+    return _table(path, enumerate(_records(path, _parsed(path, 1, "".join(text)), role)), False)
 
 
 def _is_whole(line: str) -> bool:
@@ -60,7 +60,7 @@ def _parsed(path: Path, number: int, text: str) -> Any:
         raise at_line(path, number + error.lineno - 1, problem) from None
 
 
-def _records(value: Any, role: str) -> Iterable[Any]:
+def _records(path: Path, value: Any, role: str) -> Iterable[Any]:
     """A document's rows. The orients are those of pandas' to_json."""
     if not isinstance(value, dict):
         return value if isinstance(value, list) else [value]
@@ -68,18 +68,26 @@ def _records(value: Any, role: str) -> Iterable[Any]:
     if {"columns", "data"} <= set(lists) and all(isinstance(row, list) for row in lists["data"]):  # orient="split"
         rows = (dict(zip(map(str, lists["columns"]), row, strict=False)) for row in lists["data"])
         return ({**row, "": name} for row, name in zip(rows, lists.get("index") or itertools.count(), strict=False))
-    if len(wrapped := [item for item in lists.values() if isinstance(item[0], dict)]) == 1:
+    wrapped = [item for item in lists.values() if isinstance(item[0], dict)]
+    own = [len(item) for name, item in lists.items() if role_of(name) == role and not isinstance(item[0], dict)]
+    if len(wrapped) == 1 and len(wrapped[0]) not in own:  # Else those objects are one more column.
         return wrapped[0]
     named = len(value) <= _MOST_COLUMNS and any(map(is_known, value))
     if value and all(isinstance(item, dict) for item in value.values()):
         first = next(iter(value.values()))
-        if not named and len(first) <= _MOST_COLUMNS and any(map(is_known, first)):  # orient="index"
-            return ({**record, "": name} for name, record in value.items())
+        tall = len(value) > len(first)
+        if not named and len(first) <= _MOST_COLUMNS and (any(map(is_known, first)) or (tall and role not in MATRICES)):
+            return ({**record, "": name} for name, record in value.items())  # orient="index"
+        if not named and tall:
+            raise FormatError(
+                f"{path} holds {len(value):,} objects of {len(first):,} values, which may be its rows or its columns:"
+                ' save it with orient="records" or "split"'
+            )
         return ({**{column: cells.get(name) for column, cells in value.items()}, "": name} for name in first)
     nested = [item for item in lists.values() if isinstance(item[0], list)]
     if not named and (len(value) > _MOST_COLUMNS or not nested) and len(value) > 1:
         return ({"value": item, "" if name.isdecimal() else "id": name} for name, item in value.items())
-    if not lists or (role in MATRICES and not nested and any(role_of(name) == role for name in lists)):
+    if not lists or (role in MATRICES and not nested and own):
         return [value]
     size = max(map(len, nested or lists.values()))
     columns = {name: item for name, item in lists.items() if len(item) == size or role_of(name) == "ids"}

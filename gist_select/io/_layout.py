@@ -19,7 +19,7 @@ from gist_select._typing import Array
 from gist_select.io._arrays import ArrayTable
 from gist_select.io._field import Field, Key, Pair
 from gist_select.io._names import MATRICES, is_prose, plain_name, stem
-from gist_select.io._table import Table
+from gist_select.io._table import INTEGER, Table
 from gist_select.io._text import shown
 from gist_select.spaces._source import spans
 
@@ -100,25 +100,36 @@ def _features(table: Table, role: str, given_id: Any) -> list[int]:
     spoken_for = None if given_id is None else id_column(table, given_id, [])
     columns = [c for c in _having(table, role, None) if c != spoken_for and table.names[c] not in table.partitioned_by]
     named = [column for column in columns if table.roles[column]]
-    columns = named if named and role == "logits" else columns
+    if named and role == "logits":
+        beside = [column for column in columns if column not in named and table.kind(column) == "number"]
+        if len(beside) > 1 and [plain_name(table.names[column]) for column in named] == ["prob"]:
+            only(table, named + beside, role, option)  # It may be the largest of the classes' probabilities.
+        columns = named
     kinds = {column: table.kind(column) for column in columns}
     if isinstance(table, ArrayTable):
         arrays = [column for column in columns if kinds[column] != "text"]
         matrices = [column for column in arrays if len(table.arrays[column].shape) == 2]
         deeper = [column for column in arrays if kinds[column] == "list" or role == "logits"]
-        return [only(table, [column for column in arrays if column in named] or matrices or deeper, role, option)]
+        claimed = [column for column in arrays if column in named]
+        if len(claimed) == 1 and "_" in table.names[claimed[0]]:  # Such as class_embeddings, which has other rows.
+            claimed += [column for column in matrices if table.rows(column) > table.rows(claimed[0])]
+        return [only(table, claimed or matrices or deeper, role, option)]
     families = Counter(stem(table.names[column]) for column in columns if kinds[column] == "number")
     family = max((members for name, members in families.items() if name is not None and table.named), default=0)
     lists = [column for column in columns if kinds[column] == "list"]
     unread = [column for column in columns if kinds[column] in ("text", "other")]
     claimed = [column for column in named if column in lists] or [
-        column for column in named if column in unread and family < 2 and _may_hold_numbers(table, column)
+        column for column in named if column in unread and family < 2 and _may_hold_numbers(table, column, bool(lists))
     ]
     if claimed or lists:
         column = only(table, claimed or lists, role, option)
         numbered = [other for other in columns if kinds[other] == "number" and stem(table.names[other]) is not None]
         if not claimed and len(numbered) > 1 and next(table.vectors(column))[0].size <= len(numbered):
             only(table, [column, *numbered], role, option)
+        if not claimed and unread and all(INTEGER.fullmatch(str(item)) for item in table.head(column)):
+            log.warning(
+                "%s: the %s are the whole numbers in %s, which may be tokens", table.path, role, table.title(column)
+            )
         return [column]
     # A column of a numbered family is a feature even if its cells are bad: that is an error, not a skip.
     numbers = [
@@ -143,8 +154,11 @@ def _features(table: Table, role: str, given_id: Any) -> list[int]:
     return numbers
 
 
-def _may_hold_numbers(table: Table, column: int) -> bool:
-    return table.kind(column) == "other" or any(re.search(r"\d", str(cell)) for cell in table.head(column))
+def _may_hold_numbers(table: Table, column: int, beside_vectors: bool) -> bool:
+    if table.kind(column) == "other":
+        return True
+    described = beside_vectors and plain_name(table.names[column]).endswith("features")  # Such as those of a product.
+    return not described and any(re.search(r"\d", str(cell)) for cell in table.head(column))
 
 
 def refuse_odd_features(table: Table, columns: list[int], values: Array, role: str) -> None:
@@ -208,7 +222,6 @@ def line_up(pool: Field, others: list[Field], by: str) -> tuple[list[str] | None
     if ids is not None:
         _positions(ids, pool.source)
     for field in others:
-        field = field.fitted(len(pool.values))
         order, matches[field.role] = _match(field, pool, known, by)
         values[field.role] = _reordered(field.values, order)
         assumed = matches[field.role] == "by position" and field.role != "ids"
@@ -335,10 +348,12 @@ def _name_same_rows(pair: Pair) -> bool:
 
 
 def _is_rearranged(pair: Pair) -> bool:
-    """For columns with repeats: the same cells, or nearly the same varied ones, and few in the same row."""
+    """For columns that join nothing: the same cells, or nearly the same varied ones, and few in the same row."""
     varied = 2 * len(pair.mine.places) > len(pair.mine.cells) == len(pair.theirs.cells)
     moved = varied and pair.share > 0.9 and 2 * pair.in_place < pair.shared and not pair.mine.unique
-    return moved or Counter(pair.mine.cells) == Counter(pair.theirs.cells)
+    # A reader may have taken 007 for a number on the way.
+    mine, theirs = ([cell and cell.lstrip("0").lower() for cell in key.cells] for key in (pair.mine, pair.theirs))
+    return moved or (mine != theirs and Counter(mine) == Counter(theirs))
 
 
 def _lacks(mine: Key, theirs: Key) -> FormatError:
@@ -390,6 +405,12 @@ def _doubt_position(field: Field, pool: Field) -> None:
             f"{field.source} is in the order of its scores, and {pool.source} has nothing to join {unordered[0].title}"
             f" with: give the embeddings' ids as data.ids, or set {_BY_POSITION}"
         )
+    for one, other in ((field, pool), (pool, field)):
+        if one.unread_ids and (other.has_ids or other.unread_ids):
+            raise FormatError(
+                f"{one.source} cannot be joined with {other.source}, because {one.unread_ids} holds Python objects:"
+                f" save the ids with dtype=str, or set {_BY_POSITION}"
+            )
     if field.grouping != pool.grouping:
         parted, other = (field, pool) if field.grouping else (pool, field)
         raise FormatError(
@@ -398,7 +419,11 @@ def _doubt_position(field: Field, pool: Field) -> None:
         )
     if is_sorted:
         log.warning("%s is sorted: its rows are matched by position all the same", field.source)
-    elif any(not key.prose for key in unordered) or (field.has_ids and not field.keys[0].prose):
+    elif (
+        any(not key.prose for key in unordered)
+        or (field.has_ids and not field.keys[0].prose)
+        or any(key.role == "index" and key.scrambled for key in (*own, *pool.keys))
+    ):
         log.warning(
             "%s shares no ids with %s, so their rows are taken to be in the same order", pool.source, field.source
         )

@@ -13,6 +13,7 @@ _PATTERNS = {
     "logits": r"logits?|probs?|probabilities|(logit|prob)_?\d+",
     "embeddings": r"(.+_)?(embeddings?|embeds|embs?)|features?|vectors?",
     "preselected": r"preselected",
+    "tokens": r"(attention|special_tokens)_mask|offset_mapping",  # What a tokenizer leaves beside input_ids.
 }
 TAILS = ("source", "src", "from", "tail", "fromnodeid", "from_node", "u", "node1", "origin")
 HEADS = ("target", "dst", "to", "head", "tonodeid", "to_node", "v", "node2", "destination")

@@ -94,12 +94,13 @@ def with_files(pool: Pool | None, config: Config) -> Pool:
     if not isinstance(data["merge_labels"], bool):
         raise InputError("data.merge_labels must be true or false")
     scratch = Path(str(config["cache"])).expanduser() if config["cache"] else None
-    fields = {
-        role: read_field(str(data[role]), role, _read_options(data, role), memory, scratch)
-        for role in _FILES
-        if data[role] is not None
-    }
-    embeddings = fields["embeddings"] if pool is None else Field("the pool", pool.embeddings, pool.ids)
+
+    def read(role: str, rows: int | None = None) -> Field:
+        return read_field(str(data[role]), role, _read_options(data, role), memory, scratch, rows)
+
+    embeddings = read("embeddings") if pool is None else Field("the pool", pool.embeddings, pool.ids)
+    fields = {"embeddings": embeddings} if pool is None else {}
+    fields |= {role: read(role, len(embeddings.values)) for role in _FILES[1:] if data[role] is not None}
     ids, values, matches = line_up(embeddings, [fields[role] for role in _FILES[1:-1] if role in fields], by)
     pool = replace(pool or Pool(embeddings.values), ids=ids, scores=values.get("scores", pool and pool.scores))
     if (logits := values.get("logits")) is not None:

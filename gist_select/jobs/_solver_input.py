@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,8 @@ from gist_select import _checks
 from gist_select._progress import Monitor
 from gist_select._typing import Array
 from gist_select.io._data import read_field
+from gist_select.io._field import Field
+from gist_select.io._layout import MATCHES, line_up
 from gist_select.io._limits import existing_file
 from gist_select.io._table import ReadOptions
 from gist_select.io._text import numbered_fields
@@ -52,15 +55,19 @@ class Input:
         limits = {name: self.config["job"][name] for name in ("iterations", "time_limit")}
         return {**limits, "seed": self.config["seed"], "progress": self.config["progress"]}
 
-    def matrix(self) -> Array:
+    @cached_property
+    def _table(self) -> Field:
         data = self.config["data"]
         options = ReadOptions(
             data["embeddings_key"], None, self.encoding, data["delimiter"], data["decimal"], data["header"]
         )
+        return read_field(self.path, "embeddings", options)
+
+    def matrix(self) -> Array:
         with Monitor(self.config["progress"]).task("Reading"):
             if self.format == "tsplib":
                 return gs.read_tsplib(self.path, encoding=self.encoding)
-            return np.asarray(read_field(self.path, "embeddings", options).values)
+            return np.asarray(self._table.values)
 
     def edges(self, directed: bool | None) -> gs.Digraph:
         job, data = self.config["job"], self.config["data"]
@@ -76,11 +83,15 @@ class Input:
                 header=data["header"],
             )
 
-    def weights(self) -> Array | None:
+    def weights(self, matrix: Array) -> Array | None:
+        """The scores, in the order of the matrix's rows."""
         data = self.config["data"]
         if data["scores"] is None:
             return None
-        return read_field(str(data["scores"]), "scores", ReadOptions(data["scores_key"])).values
+        scores = read_field(str(data["scores"]), "scores", ReadOptions(data["scores_key"]), rows=len(matrix))
+        source = "the example" if self.format == "example" else str(self.path)
+        nodes = self._table if self.format == "matrix" else Field(source, matrix)
+        return line_up(nodes, [scores], _checks.choice(data["match_by"], "data.match_by", MATCHES))[1]["scores"]
 
 
 def _format(config: Config, path: Path, formats: Sequence[str]) -> str:
@@ -121,7 +132,7 @@ def solver_job(solve: Callable[[Input], Outcome], formats: Sequence[str], keys: 
         " ".join([keys, "data.encoding", *reading]),
         (
             only_with("job.format data.encoding", "job.input"),
-            only_with("data.scores_key", "data.scores"),
+            only_with("data.scores_key data.match_by", "data.scores"),
             *(only_for(names, kinds) for names, kinds in reading.items()),
             *conditions,
         ),

@@ -93,7 +93,7 @@ def _max_sum(given: Input) -> Outcome:
         k = own_k if k is None else k
     else:
         matrix = _example_distances() if given.format == "example" else given.matrix()
-    result = gs.max_sum(matrix, given.weights(), 5 if k is None else k, metric="precomputed", **options)
+    result = gs.max_sum(matrix, given.weights(matrix), 5 if k is None else k, metric="precomputed", **options)
     return _picked(result, len(matrix))
 
 
@@ -101,7 +101,12 @@ def _densest(given: Input) -> Outcome:
     job = given.config["job"]
     weights = _example_distances() if given.format == "example" else given.matrix()
     result = gs.submodular_densest_subgraph(
-        weights, given.weights(), given.config["k"], parts=job["parts"], tolerance=job["tolerance"], **given.effort
+        weights,
+        given.weights(weights),
+        given.config["k"],
+        parts=job["parts"],
+        tolerance=job["tolerance"],
+        **given.effort,
     )
     return _picked(result, len(weights))
 
@@ -169,13 +174,13 @@ JOBS = {
     "max_sum": solver_job(
         _max_sum,
         _MAX_SUM_FORMATS,
-        "k metric device memory data.scores data.scores_key",
+        "k metric device memory data.scores data.scores_key data.match_by",
         Condition("metric", "with a LETOR file", lambda config: config["metric"] == "precomputed" or _on_letor(config)),
         Condition("data.scores", "without a LETOR file, which has its own", lambda config: not _on_letor(config)),
         only_with("job.eps job.parts job.tolerance", "job.algorithm", "qptas"),
         only_with("job.iterations job.time_limit", "job.algorithm", "local_search", "tabu", "exact", "qptas"),
     ),
-    "densest_subgraph": solver_job(_densest, ("matrix",), "k data.scores data.scores_key"),
+    "densest_subgraph": solver_job(_densest, ("matrix",), "k data.scores data.scores_key data.match_by"),
     "dcg_rank": solver_job(
         _ranking,
         ("judgments",),

@@ -64,6 +64,9 @@ WITH_IDS = {
     },
     "indented.json": lambda path: frame(X).to_json(path, orient="records", indent=2),
     "lists.json": dumped({**COLUMNS, "model": "small"}),
+    "with metadata.json": dumped({"ids": IDS, "embeddings": X.tolist(), "metadatas": [{"page": 1}] * 24}),
+    "tokenised.parquet": frame(X).rename(columns={"embedding": "rep"}).assign(attention_mask=[[1]] * 24).to_parquet,
+    "products.parquet": frame(X).rename(columns={"embedding": "rep"}).assign(features="wifi, 2 beds").to_parquet,
     "by id.json": dumped(dict(zip(IDS, X.tolist(), strict=True)), indent=1),
     "polars.parquet": pl.DataFrame({**COLUMNS, "embedding": X}).write_parquet,
     "polars.arrow": pl.DataFrame(COLUMNS).write_ipc,
@@ -135,9 +138,14 @@ REFUSED = {
     "counted.csv": (lambda path: pd.DataFrame(X).assign(sure=X[:, 0]).to_csv(path, index=False), "'sure' may be"),
     "short.vec": (lambda path: path.write_text("3 2\na 0.5 1.5\nb 2.5 1.5\n"), "declares 3 rows"),
     "objects.npz": (lambda path: np.savez(path, embeddings=X.astype(object), tokens=TOKENS), "Python objects"),
+    "numpy.pt": (saved({"embeddings": X}), "NumPy values.*torch.from_numpy"),
+    "classes.npz": (lambda path: np.savez(path, feats=X, class_embeddings=X[:3]), "several candidates"),
+    "by row.json": (lambda path: pd.DataFrame(X).to_json(path, orient="index"), "rows or its columns"),
     "two.pt": (saved((T, T)), "several candidates"),
     "broken.json": (lambda path: path.write_text("[\n[1, 2],\n\n[3 4]\n]"), "line 4"),
     "families": (shards("img_0", "img_1", "text_0", "text_1"), r"several kinds of shards \(img_\*, text_\*\).*glob"),
+    "modalities": (shards("image", "text"), "several kinds of shards"),
+    "with the whole": (shards("emb_0", "emb_1", "emb_all"), "several kinds of shards"),
     "unfinished": (shards("a-0-of-3", "a-2-of-3"), "2 of 3 shards"),
     "splits": (splits, r"one of its folders \(test, train\)"),
 }
@@ -151,7 +159,7 @@ def test_a_doubtful_file_is_refused_with_the_cause(name, tmp_path):
         gs.read_embeddings(tmp_path / name)
 
 
-@pytest.mark.parametrize("names, warning", [(("image", "text"), "several kinds"), ("013", "lacks shard 2")])
+@pytest.mark.parametrize("names, warning", [(("cats", "dogs"), "several kinds"), ("013", "lacks shard 2")])
 def test_shards_that_may_not_belong_together_get_a_warning(names, warning, tmp_path, caplog):
     shards(*names)(tmp_path / "all")
     assert len(gs.read_embeddings(tmp_path / "all")[0]) == 24 * len(names) and warning in caplog.text
@@ -276,3 +284,26 @@ def test_mdplib_max_min_files(text, tmp_path):
     (tmp_path / "a.txt").write_text(text)
     matrix, k = gs.read_mdplib(tmp_path / "a.txt")
     assert matrix.tolist() == [[0, 5, 4], [5, 0, 3], [4, 3, 0]] and k is None
+
+
+def test_directed_distances_that_rounding_made_negative_are_zero():
+    clean = RNG.random((9, 9))
+    clean[2, 5] = 0
+    for closure in (False, True):
+        rounded = gs.asymmetric_max_min(np.where(clean == 0, -1e-7, clean), 9, closure=closure)
+        assert rounded.diversity == 0
+    with pytest.raises(gs.InputError, match="negative"):
+        gs.asymmetric_max_min(np.where(clean == 0, -1, clean * 1e9), 3)
+
+
+def test_a_glob_over_folders_of_two_kinds_gets_a_warning(tmp_path, caplog):
+    for folder in ("rank0", "rank1", "img_emb", "text_emb"):
+        shards("part")(tmp_path / folder)
+    assert len(gs.read_embeddings(tmp_path / "rank*/*.npy")[0]) == 48 and not caplog.text
+    gs.read_embeddings(tmp_path / "*_emb/*.npy")
+    assert "several kinds of shards (img_emb/part, text_emb/part)" in caplog.text
+
+
+def test_whole_numbers_under_no_usual_name_get_a_warning(tmp_path, caplog):
+    pd.DataFrame({"text": IDS, "encoded": [[101, token, 102] for token in TOKENS]}).to_parquet(tmp_path / "a.parquet")
+    assert gs.read_embeddings(tmp_path / "a.parquet")[0].shape == (24, 3) and "may be tokens" in caplog.text

@@ -146,6 +146,8 @@ def test_evidence_of_order_is_used(embeddings, scores, match):
         (table(sku=NUMBERS), table(ORDER, sku=[NUMBERS[1], *NUMBERS[1:]], score=SCORES), "repeats the id"),
         (table(text=TEXTS), table(text=["new", *TEXTS[:-1]], score=SCORES), "same 'text' in another"),
         (table(id=WORDS), table(id=NUMBERS, score=SCORES), "lacks the id"),
+        (table(label=LABELS), table(target=np.array(LABELS)[ORDER], score=SCORES), "same 'target' in another"),
+        (table(sku=[f"{sku:06}" for sku in NUMBERS]), table(ORDER, sku=NUMBERS, score=SCORES), "same 'sku' in another"),
         (table(id=range(ROWS), sku=NUMBERS), table(id=range(ROWS), sku=NUMBERS[ORDER], score=SCORES), "order of 'sku'"),
     ],
 )
@@ -258,7 +260,7 @@ def test_one_logit_and_stacks_of_passes():
 def test_a_run_states_what_it_took(cli, capsys):
     joined(table(sku=NUMBERS), table(sku=NUMBERS[ORDER], score=SCORES[ORDER]))
     assert cli("data.embeddings=e.parquet", "data.scores=s.csv", "selector=top_k", "out=run") is None
-    logging.getLogger("gist_select").setLevel(logging.NOTSET)
+    logging.getLogger("gist_select").setLevel(logging.WARNING)  # Hydra left the root logger at ERROR.
     said = "".join(capsys.readouterr())
     assert "embeddings: e.parquet; took 'embedding'; 30 x 4 values; left out 'sku'" in said
     assert "scores: s.csv; took 'score'; 30 values; rows matched by 'sku'" in said
@@ -284,3 +286,74 @@ def test_pandas_indexes_are_joined_or_warned_of():
     assert gs.select(named.x, 3, scores=named.score.sort_values()) == gs.select(X, 3, scores=SCORES)
     with pytest.raises(gs.InputError, match=f"lacks '{WORDS[0]}'"):
         in_order_of(named.x, named.score.rename({WORDS[0]: "other"}), "scores")
+
+
+@pytest.mark.parametrize("step, zone", [("D", None), ("250ms", None), ("D", "UTC")])
+@pytest.mark.parametrize("writer", ["pandas.csv", "polars.csv"])
+def test_times_join_however_they_are_spelled(step, zone, writer):
+    times = pd.date_range("2020", periods=ROWS, freq=step, tz=zone)
+    table(time=times, embedding=X).to_parquet("e.parquet")
+    scores = table(ORDER, time=times, score=SCORES)
+    scores.to_csv("s.csv", index=False) if writer == "pandas.csv" else pl.from_pandas(scores).write_csv("s.csv")
+    assert np.array_equal(pool_of(embeddings="e.parquet", scores="s.csv").scores, SCORES)
+
+
+def test_ids_that_cannot_be_read_do_not_give_way_to_position():
+    np.savez("e.npz", embeddings=X, ids=np.array(WORDS, object))
+    table(ORDER, id=WORDS, score=SCORES).to_csv("s.csv", index=False)
+    with pytest.raises(gs.FormatError, match="cannot be joined.*dtype=str"):
+        pool_of(embeddings="e.npz", scores="s.csv")
+
+
+def test_a_scrambled_index_of_a_filtered_table_is_warned_of(caplog):
+    joined(table(index=np.sort(NUMBERS), n=[1] * ROWS), table(score=SCORES))
+    assert not caplog.text
+    joined(table(index=NUMBERS, n=[1] * ROWS), table(score=SCORES))
+    assert "taken to be in the same order" in caplog.text
+
+
+def test_one_row_too_many_shows_an_unusual_header():
+    table(ORDER, sku=WORDS, species=LABELS).to_csv("l.csv", index=False)
+    assert joined(table(sku=WORDS), table(score=SCORES), labels="l.csv").labels == LABELS
+    pd.Series(LABELS).to_csv("l.csv", index=False)
+    pd.Series(WORDS).to_csv("ids.csv", index=False)
+    pool = joined(None, table(score=SCORES), labels="l.csv", ids="ids.csv")
+    assert (pool.labels, pool.ids) == (LABELS, WORDS)
+    for surplus in (["cat", *LABELS], [0, *NUMBERS % 3]):
+        pd.Series(surplus).to_csv("l.csv", index=False, header=False)
+        with pytest.raises(gs.FormatError, match="has 31 rows"):
+            pool_of(embeddings="e.npy", labels="l.csv")
+
+
+def test_mappings_from_ids_to_scores():
+    table(id=WORDS, embedding=X).to_parquet("e.parquet")
+    torch.save({WORDS[row]: float(SCORES[row]) for row in ORDER}, "s.pt")
+    table(ORDER, WORDS, el2n=SCORES).to_json("s.json", orient="index")
+    for name in ("s.pt", "s.json"):
+        assert np.array_equal(pool_of(embeddings="e.parquet", scores=name).scores, SCORES)
+
+
+def test_the_top_probability_is_not_taken_for_a_binary_classifiers():
+    np.save("e.npy", X)
+    table(cat=SCORES, dog=1 - SCORES, prob=np.maximum(SCORES, 1 - SCORES)).to_csv("p.csv", index=False)
+    with pytest.raises(gs.FormatError, match="several candidates"):
+        pool_of(embeddings="e.npy", logits="p.csv")
+
+
+@pytest.mark.parametrize("job", ["max_sum", "densest_subgraph"])
+def test_a_solvers_scores_line_up_with_its_matrix(job, cli):
+    def picks(*settings):
+        error = cli(f"job={job}", "k=3", "job.iterations=20", *settings, "out=run", "overwrite=true")
+        return error or sorted(np.load("run/indices.npy"))
+
+    matrix = (1 - np.eye(ROWS)) / 100
+    np.save("m.npy", matrix)
+    np.save("s.npy", SCORES)
+    pd.DataFrame(matrix, WORDS).to_csv("m.csv")
+    table(ORDER, id=WORDS, score=SCORES).to_csv("ids.csv", index=False)
+    table(ORDER, score=SCORES).to_csv("index.csv")
+    clean = picks("job.input=m.npy", "data.scores=s.npy")
+    named = ["job.input=m.csv", "job.format=matrix"] if job == "max_sum" else ["job.input=m.csv"]
+    assert len(clean) == 3 and picks(*named, "data.scores=ids.csv") == clean
+    assert "out of order" in picks("job.input=m.npy", "data.scores=index.csv")
+    assert picks("job.input=m.npy", "data.scores=index.csv", "data.match_by=row_number") == clean
