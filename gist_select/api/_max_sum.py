@@ -96,7 +96,7 @@ def max_sum(
     with effort.monitor.task("Reading"):
         space = pool.space()
     space.watch(effort.monitor)
-    problem = MaxSum(space, bound_utility(function, space, budget), lam, budget, matroid)
+    problem = MaxSum(space, bound_utility(function, space, budget), lam, budget, matroid, effort.monitor)
     picks, guarantee, details = solve(problem, effort)
     worth, spread = problem.utility.value(picks), summed_distance(space, picks, budget.preselected)
     exact = space.route == "exact"

@@ -35,13 +35,13 @@ def _farthest_bounds(pool: FramedRows, rows: Array, triangle: bool) -> Array:
 def _farthest_pair(space: Space, pool: FramedRows, rows: Array, bounds: Array) -> tuple[float, tuple[int, int]]:
     """Settle the rows whose bound is within rounding of the best; ties go to the lowest pair."""
     finalists = np.flatnonzero(bounds >= bounds.max() - 4 * pool.slack.max())
-    best = (0.0, 0, min(1, space.size - 1))
+    best, most = (0.0, 0, min(1, space.size - 1)), min(4096, 2**23 // pool.dimensions + 1)
     for down, across, block in space.blocks(finalists, rows):
         distances = to_host(block)
         if distances.max() > 0 and distances.max() >= -best[0] * (1 - 1e-11):
             row, column = np.nonzero(distances >= distances.max() * (1 - 1e-11))
             low, high = np.sort([finalists[down][row], rows[across][column]], axis=0)
-            order = np.lexsort((high, low))[:4096]  # More can only be copies or exact ties.
+            order = np.lexsort((high, low))[:most]  # More can only be copies or exact ties.
             exact = space.paired(low[order], high[order])
             winner = order[exact.argmax()]
             best = min(best, (-float(exact.max()), int(low[winner]), int(high[winner])))

@@ -55,7 +55,7 @@ class PairIndex:
         require_memory(needs[min(128, max(needs))], memory, f"the exact scan of {size:,} x {dimensions:,} embeddings")
         widths = tuple(width for width, needed in needs.items() if width <= 128 or needed <= 0.65 * memory)
         with self.workspace.monitor.task("Fitting a projection"):
-            self.adopt(Projection.fit(self.rows.vectors, size, widths))
+            self.adopt(Projection.fit(self.rows.vectors, size, dimensions, widths))
 
     def adopt(self, projection: Projection) -> None:
         self.sketch = Sketch(projection, self.rows)

@@ -82,8 +82,9 @@ class Projection:
     squared_radii: Array
 
     @staticmethod
-    def fit(fetch: Fetch, size: int, widths: tuple[int, ...]) -> "Projection":
-        basis = principal_basis(fetch(sample_rows(size, min(16_384, max(4096, size // 16)))), widths[-1] - 1)
+    def fit(fetch: Fetch, size: int, dimensions: int, widths: tuple[int, ...]) -> "Projection":
+        count = min(16_384, max(4096, size // 16), max(widths[-1], 2**25 // dimensions))
+        basis = principal_basis(fetch(sample_rows(size, count)), widths[-1] - 1)
         cells = min(MOST_CELLS, max(1, size // ROWS_PER_CELL))
         points = project(fetch, sample_rows(size, max(2048, 24 * cells)), basis)
         probes = points[:: max(1, len(points) // 1024)]

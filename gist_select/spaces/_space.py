@@ -91,9 +91,10 @@ class Space(ABC):
         """A hint that many `close_pairs` calls against about `picks` targets follow."""
 
     def blocks(self, rows: Array, targets: Array) -> Iterator[tuple[slice, slice, torch.Tensor]]:
-        width = max(1, min(len(targets), 2 * int(self.tile**0.5)))
+        most = 4 * self.tile // getattr(self, "dimensions", 1)  # Very wide rows outweigh their block.
+        width = max(1, min(len(targets), 2 * int(self.tile**0.5), most))
         for across in self.workspace.steps("Measuring", len(targets), width):
-            for down in self.workspace.steps("Measuring", len(rows), self.tile // 2 // width):
+            for down in self.workspace.steps("Measuring", len(rows), min(self.tile // 2 // width, most)):
                 yield down, across, self.block(rows[down], targets[across])
 
     @retried_smaller
