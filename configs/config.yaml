@@ -11,7 +11,7 @@ defaults:
 k: 0.1                # a count (an int) or a share (a float)
 diversity: 0.5        # 0 cares for scores alone, 1 for distances alone
 metric: euclidean     # cosine; precomputed if data.embeddings is a distance matrix
-quota: null           # proportional, equal, or {label: count}; needs labels
+quota: null           # proportional, balanced, equal, or {label: count}; needs labels
 seed: 0
 device: null          # cpu, cuda or cuda:N; null takes CUDA if there is one
 memory: 4GB           # working memory, on the host and on the device
@@ -55,7 +55,7 @@ data:
 selector:
   diversity: ${diversity}
   eps: 0.05           # the step between GIST's thresholds
-  partition: null     # labels, clusters or a number of clusters: solve parts separately
+  partition: null     # labels, random, clusters or a number of clusters: solve parts separately
 
 graph:
   degree: null        # select on a neighbour graph of this degree, as the GIST paper does

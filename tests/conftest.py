@@ -1,3 +1,4 @@
+import logging
 import os
 import sys
 from pathlib import Path
@@ -44,6 +45,8 @@ def cli(workdir, monkeypatch):
             return stop.code or None
         return None
 
+    level = logging.root.level
     yield run
 
+    logging.root.setLevel(level)
     log.handlers, log.propagate, log.disabled = log.handlers[:1], True, False

@@ -393,10 +393,10 @@ def _doubt_position(field: Field, pool: Field) -> None:
         for key in field.keys
         if key.role in ("ids", "index") or (key.may_name_rows and len(field.values) > _CHANCE_ROWS)
     ]
-    for key, other in [*((key, pool) for key in own), *((key, field) for key in pool.keys if key.role == "index")]:
+    for key in own:
         if key.shuffled:
             raise FormatError(
-                f"{key.source} numbers its rows out of order in {key.title}, and {other.source} has no ids to join"
+                f"{key.source} numbers its rows out of order in {key.title}, and {pool.source} has no ids to join"
                 f" them by: set data.match_by=row_number if these are its row numbers, or {_BY_POSITION}"
             )
     unordered = [key for key in own if key.unique and not key.ascending]
@@ -419,6 +419,13 @@ def _doubt_position(field: Field, pool: Field) -> None:
         )
     if is_sorted:
         log.warning("%s is sorted: its rows are matched by position all the same", field.source)
+    elif any(key.role == "index" and key.shuffled for key in pool.keys):  # Most likely scored after the shuffle.
+        log.warning(
+            "%s numbers its rows out of order, and %s has no ids, so rows go by position. If it is in the order of"
+            " those numbers, set data.match_by=row_number",
+            pool.source,
+            field.source,
+        )
     elif (
         any(not key.prose for key in unordered)
         or (field.has_ids and not field.keys[0].prose)

@@ -134,7 +134,6 @@ def test_evidence_of_order_is_used(embeddings, scores, match):
     [
         (None, table(ORDER, score=SCORES), "out of order"),
         (None, table(score=SCORES, item=ORDER + 1), "out of order in 'item'"),
-        (table(index=ORDER, n=NUMBERS), table(score=SCORES), "e.parquet numbers its rows out of order"),
         (None, table(id=WORDS, score=SCORES).sort_values("score", ignore_index=True), "in the order of its scores"),
         (
             table(label=LABELS),
@@ -221,6 +220,13 @@ def test_an_index_of_row_numbers_is_not_taken_for_ids_that_count_from_one():
     table(label=LABELS).iloc[5:9].to_csv("l.csv")
     labels = joined(table(id=range(1, ROWS + 1)), table(score=SCORES), labels="l.csv").labels
     assert labels == [None] * 5 + LABELS[5:9] + [None] * 21
+
+
+def test_a_shuffled_pool_and_the_scores_made_from_it_go_by_position_with_a_warning(caplog):
+    files = table(index=ORDER, n=NUMBERS), table(score=SCORES)
+    assert np.array_equal(joined(*files).scores, SCORES)
+    assert "e.parquet numbers its rows out of order" in caplog.text
+    assert np.array_equal(joined(*files, match_by="row_number").scores, SCORES[ORDER])
 
 
 def test_spellings_of_one_class_are_merged(caplog):
