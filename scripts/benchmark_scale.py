@@ -41,7 +41,7 @@ PEERS = {
 REAL_POOLS = {"cifar100": "cifar100/resnet50.npz", "banking77": "banking77/embeddings.npz"}
 SELECTORS = ("auto", "gist", "max_min", "mmr", "max_sum", "facility_location", "sparse_facility_location")
 GROUPS = {
-    "medium": [*(f"128000:{method}:0.3" for method in ("gist", "max_min", "mmr")), "wide256000:gist:0.3"],
+    "medium": [*(f"128000:{method}:0.3" for method in ("gist", "auto", "max_min", "mmr")), "wide256000:gist:0.3"],
     "real": [f"{name}:{method}:0.3" for name in REAL_POOLS for method in SELECTORS],
     "full": [
         *(f"1281167:{method}:0.3" for method in ("gist", "auto", "facility_location", "max_min")),
@@ -53,7 +53,7 @@ GROUPS = {
 
 
 def pool(folder: Path, name: str) -> tuple[Array, Array, Array]:
-    """Embeddings, scores, and classes that speed up the check. Real pools get random scores and one class."""
+    """Embeddings, scores, and classes, which also speed up the check. Real pools get random scores and one class."""
     if name in REAL_POOLS:
         with np.load(public_data() / "subsets" / REAL_POOLS[name]) as stored:
             embeddings = stored["train"]
@@ -162,10 +162,10 @@ def measure(folder: Path, job: str) -> dict[str, Any]:
     name, method, share, *partition = job.split(":")
     embeddings, scores, labels = pool(folder, name)
     settings = {"method": method, "partition": partition[0] if partition else None}
-    gs.select(embeddings[:3000], 0.3, scores=scores[:3000], **settings)  # Compiles the loops.
+    gs.select(embeddings[:3000], 0.3, scores=scores[:3000], labels=labels[:3000], **settings)  # Compiles the loops.
     multiplications = Multiplications()
     with PeakMemory() as memory:
-        result, seconds = timed(lambda: gs.select(embeddings, float(share), scores=scores, **settings))
+        result, seconds = timed(lambda: gs.select(embeddings, float(share), scores=scores, labels=labels, **settings))
     picks = result.indices
     found = {"seconds": seconds, "memory": memory.peak, "route": result.route, "threads": torch.get_num_threads()}
     found["multiplied"] = multiplications.total / embeddings.size / len(picks)
