@@ -23,7 +23,7 @@ from gist_select.selectors._farthest_first import farthest_first
 from gist_select.selectors._gist import gist
 from gist_select.selectors._lazy_greedy import lazy_greedy
 from gist_select.selectors._sparse_facilities import sparse_facilities
-from gist_select.selectors._tilted import TiltedRule, tilted
+from gist_select.selectors._tilted import tilted
 from gist_select.solvers.max_sum._problem import MaxSum
 from gist_select.spaces._embedding import EmbeddingSpace
 from gist_select.spaces._graph import GraphSpace
@@ -89,9 +89,9 @@ def _auto(request: Request) -> Picks:
 
 
 def _tilted(request: Request) -> Picks:
-    rng, rule = np.random.default_rng(request.seed), TiltedRule(core=TiltedRule.core * request.pool_share)
+    rng = np.random.default_rng(request.seed)
     rows, minimum, details = tilted(
-        request.space, request.scores, request.budget, request.diversity, rng, request.monitor, rule
+        request.space, request.scores, request.budget, request.diversity, rng, request.monitor, request.pool_share
     )
     return Picks(rows, FOR_ACCURACY, minimum, details)
 

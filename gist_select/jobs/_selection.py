@@ -23,7 +23,7 @@ from gist_select.jobs._folder import CHECKPOINT
 from gist_select.jobs._job import Config, Outcome, cache_folder, engine_of
 from gist_select.jobs._pool import Pool
 from gist_select.jobs._pools import load_pool
-from gist_select.jobs._store import selection_files
+from gist_select.jobs._store import row_table, selection_files
 from gist_select.selectors._auto import Clues
 
 VERDICT_ROWS = 25_000  # So that the report's estimate takes seconds on any pool.
@@ -162,9 +162,7 @@ def outcome_of(pool: Pool, selection: Selection, figures: dict[str, Any], config
         files["files.txt"] = "".join(f"{pool.paths[row]}\n" for row in picks).encode(errors="surrogateescape")
     if isinstance(details, AutoDetails) and details.doubtful:
         doubtful = np.array(details.doubtful)
-        files["doubtful.csv"] = selection_files(users(doubtful), doubtful, pool.ids, pool.labels, pool.scores)[
-            "selection.csv"
-        ]
+        files["doubtful.csv"] = row_table(users(doubtful), doubtful, pool.ids, pool.labels, pool.scores)
         details = replace(details, doubtful=tuple(users(doubtful).tolist()))
 
     def report() -> str:

@@ -74,6 +74,20 @@ def as_csv(names: Sequence[str], rows: Iterable[Sequence[Any]]) -> bytes:
     return text.getvalue().encode(errors="backslashreplace")
 
 
+def _cells(values: Sequence[Any] | Array | None, rows: Array) -> list[Any]:
+    return [""] * len(rows) if values is None else [_plain(values[row]) for row in rows.tolist()]
+
+
+def row_table(
+    indices: Array, rows: Array, ids: Sequence[Any] | None, labels: Sequence[Any] | None, scores: Array | None
+) -> bytes:
+    """`rows` are positions in the other arguments; `indices` is what the user knows them by."""
+    columns = [_cells(values, rows) for values in (ids, labels, scores)]
+    return as_csv(
+        ["rank", "index", "id", "label", "score"], zip(range(len(rows)), indices.tolist(), *columns, strict=True)
+    )
+
+
 def selection_files(
     indices: Array,
     rows: Array,
@@ -81,18 +95,11 @@ def selection_files(
     labels: Sequence[Any] | None = None,
     scores: Array | None = None,
 ) -> dict[str, bytes]:
-    """`rows` are the picks' positions in the other arguments; `indices` is what the user knows them by."""
-    columns = [
-        [""] * len(rows) if values is None else [_plain(values[row]) for row in rows.tolist()]
-        for values in (ids, labels, scores)
-    ]
+    """The files that list the picks. Arguments as for `row_table`."""
     array = io.BytesIO()
     np.save(array, indices)
-    table = as_csv(
-        ["rank", "index", "id", "label", "score"], zip(range(len(rows)), indices.tolist(), *columns, strict=True)
-    )
-    files = {"indices.npy": array.getvalue(), "selection.csv": table}
-    return files if ids is None else {**files, "ids.json": as_json(columns[0], None)}
+    files = {"indices.npy": array.getvalue(), "selection.csv": row_table(indices, rows, ids, labels, scores)}
+    return files if ids is None else {**files, "ids.json": as_json(_cells(ids, rows), None)}
 
 
 def file_fingerprints(paths: Iterable[Path]) -> list[dict[str, Any]]:

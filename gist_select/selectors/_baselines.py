@@ -18,11 +18,11 @@ PICKS_AT_ONCE = 256
 
 def herding(space: EmbeddingSpace, classes: Array | None, budget: Budget, monitor: Monitor) -> Array:
     """Within each class, add the row that brings the mean of the picks nearest to that of the class (Welling, 2009)."""
-    by_quota = classes is None or budget.has_quota
-    groups, free = split_by(budget.classes if classes is None or by_quota else classes), np.ones(space.size, bool)
+    classes = budget.classes if classes is None or budget.has_quota else classes
+    groups, free = split_by(classes), np.ones(space.size, bool)
     free[budget.preselected] = False
     available = np.array([free[rows].sum() for rows in groups])
-    counts = budget.caps[[budget.classes[rows[0]] for rows in groups]] if by_quota else apportion(available, budget.k)
+    counts = budget.caps[np.unique(classes)] if budget.has_quota else apportion(available, budget.k)
     largest = max(map(len, groups))
     require_memory(16 * largest * space.dimensions, space.memory, f"herding {largest:,} rows of one class")
     picks = monitor.restore().get("picks", np.empty(0, np.int64))

@@ -7,7 +7,6 @@ The constants were fitted to pools of ten classes.
 """
 
 import zlib
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -22,18 +21,12 @@ from gist_select.selectors._typical import typical_rows
 from gist_select.spaces._embedding import EmbeddingSpace
 from gist_select.spaces._space import Space
 
+SHARPNESS = 400.0  # At a budget of 100%.
+SPACING_SHARE = 0.8  # The threshold, as a share of the spacing.
+CORE_ROWS = 600
+CORE_TILT = 0.25  # The share of the sharpness that acts within a cell of the core.
 CORE_SHARE = 0.01  # Of the pool; larger pools tend to have more classes to cover.
 FALLBACKS = (1.0, 0.8, 0.6, 0.4, 0.2, 0.05)  # For pools too crowded to fill the budget at the first.
-
-
-@dataclass(frozen=True)
-class TiltedRule:
-    """Sharpness at a budget of 100%, the threshold as a share of the spacing, and the size of the core."""
-
-    sharpness: float = 400.0
-    spacing_share: float = 0.8
-    core: float = 600
-    core_tilt: float = 0.25  # The share of the sharpness that acts within a cell of the core.
 
 
 def tilted(
@@ -43,9 +36,9 @@ def tilted(
     diversity: float,
     rng: np.random.Generator,
     monitor: Monitor,
-    rule: TiltedRule = TiltedRule(),
+    pool_share: float,
 ) -> tuple[Array, float, AutoDetails]:
-    """The picks, their minimum distance, and the account of the rule."""
+    """The picks, their minimum distance, and the account of the rule. A part of a pool gets its share of the core."""
     size = budget.k + len(budget.preselected)
     share, chance = size / space.size, rng.gumbel(size=space.size)
     if scores is None:
@@ -55,14 +48,14 @@ def tilted(
         sharpness, tilt, chance = np.inf, scores, np.zeros(space.size)
         how = "by score"
     else:
-        sharpness = rule.sharpness * share**2 * (1 - diversity) / diversity
+        sharpness = SHARPNESS * share**2 * (1 - diversity) / diversity
         tilt = sharpness * quantiles(scores)
         how = f"at random with odds exp({sharpness:.3g} x score quantile), for a budget of {share:.1%}"
     power, spacing = distance_power(space), typical_spacing(space, size, rng)
-    thresholds = [spacing * (2 * diversity * rule.spacing_share * factor) ** power for factor in FALLBACKS]
+    thresholds = [spacing * (2 * diversity * SPACING_SHARE * factor) ** power for factor in FALLBACKS]
     order = budget.candidates_in(np.argsort(-(chance + tilt), kind="stable"))
-    core_size = min(size, max(rule.core, CORE_SHARE * space.size) if rule.core else 0) * min(1, 2 * diversity)
-    core, kind = _core(space, budget, round(core_size) - len(budget.preselected), chance, rule.core_tilt * tilt)
+    core_size = min(size, max(CORE_ROWS * pool_share, CORE_SHARE * space.size)) * min(1, 2 * diversity)
+    core, kind = _core(space, budget, round(core_size) - len(budget.preselected), chance, CORE_TILT * tilt)
     order = order[np.argsort(~np.isin(order, core), kind="stable")]
     # A saved scan holds only for its own order, which another device may round differently.
     leader = widest_spread(space, order, thresholds, budget, monitor.within(f"auto{zlib.crc32(order.tobytes())}"))
