@@ -41,7 +41,7 @@ class Points:
         self.device, self.memory = resolve_device(device, points), resolve_memory(memory)
         if engine is not None and not isinstance(engine, Engine):
             raise InputError(f"engine must be None or a RayEngine, not {engine!r}")
-        self.engine = engine or LOCAL
+        self.engine = (engine or LOCAL)._on(device)
         self.data = as_graph(points) or Source(points, name)
         self.size = len(self.data) if isinstance(self.data, NeighborGraph) else self.data.rows
 

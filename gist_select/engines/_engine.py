@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import torch
 
+from gist_select._device import Device
 from gist_select.neighbors._builder import LocalProposer, Proposer
 from gist_select.spaces._embedding import EmbeddingSpace
 from gist_select.spaces._source import Source
@@ -13,6 +14,10 @@ Result = TypeVar("Result")
 
 
 class Engine:
+    def _on(self, device: Device) -> "Engine":
+        """This engine for one call, whose workers obey that call's `device` argument as the user gave it."""
+        return self
+
     def _space(self, source: Source, cosine: bool, device: torch.device, memory: int) -> EmbeddingSpace:
         return EmbeddingSpace(source, cosine, device, memory)
 
@@ -26,7 +31,11 @@ class Engine:
         device: torch.device,
         shared: tuple[Any, ...] = (),
     ) -> Iterator[Result]:
-        """`function(device, *shared, *job)` for each job, in order. The device is that of whoever runs it."""
+        """`function(device, *shared, *job)` for each job, in order. The device is that of whoever runs it.
+
+        A worker unpacks `shared` once, with its tensors on the CPU, and hands the same objects to all its jobs, which
+        may keep state in them. They are dropped when the map ends, and unpacked afresh if the worker restarts.
+        """
         return (function(device, *shared, *job) for job in jobs)
 
 

@@ -1,5 +1,6 @@
 """The Ray engine. Workers find close pairs and neighbours in their shards; the caller makes every decision."""
 
+import copy
 import functools
 import uuid
 from collections import deque
@@ -10,12 +11,12 @@ import numpy as np
 import torch
 
 from gist_select import _checks
-from gist_select._device import to_host
+from gist_select._device import Device, to_host
 from gist_select._errors import FormatError, InputError
 from gist_select._typing import Array
 from gist_select.engines._engine import Engine, Result
 from gist_select.engines._local_ray import connect, import_ray
-from gist_select.engines._worker import Shard, Worker, shard_parts
+from gist_select.engines._worker import Parcel, Shard, Worker, shard_parts
 from gist_select.neighbors._builder import Proposer
 from gist_select.neighbors._indexes import ApproximateIndex, Proposals
 from gist_select.spaces._embedding import EmbeddingSpace
@@ -64,6 +65,7 @@ class RayEngine(Engine):
         options = {"num_cpus": cpus, "num_gpus": gpus, "max_restarts": RETRIES, "max_task_retries": RETRIES}
         worker = self._ray.remote(**options, scheduling_strategy="SPREAD")(Worker)
         self._workers = [worker.remote(cpus) for _ in range(wanted or room)]
+        self._device = "cuda" if gpus and all(self._get([w.has_cuda.remote() for w in self._workers])) else "cpu"
 
     def close(self) -> None:
         """Stop the workers, and Ray too if this engine started it."""
@@ -96,6 +98,12 @@ class RayEngine(Engine):
                 raise error.cause from None
             raise
 
+    def _on(self, device: Device) -> Engine:
+        bound = copy.copy(self)
+        if device is not None and torch.device(device).type == "cpu":
+            bound._device = "cpu"
+        return bound
+
     def _space(self, source: Source, cosine: bool, device: torch.device, memory: int) -> EmbeddingSpace:
         return _ShardedSpace(self, source, cosine, device, memory)
 
@@ -111,13 +119,17 @@ class RayEngine(Engine):
         shared: tuple[Any, ...] = (),
     ) -> Iterator[Result]:
         team, pending = self._team(), deque[Any]()
-        stored = [self._ray.put(value) for value in shared]
-        for number, job in enumerate(jobs):
-            pending.append(team[number % len(team)].call.remote(function, *stored, *job))
-            if len(pending) >= 2 * len(team):
+        parcel = Parcel.of(shared)
+        try:
+            for number, job in enumerate(jobs):
+                pending.append(team[number % len(team)].call.remote(function, self._device, parcel, job))
+                if len(pending) >= 2 * len(team):
+                    yield self._get(pending.popleft())
+            while pending:
                 yield self._get(pending.popleft())
-        while pending:
-            yield self._get(pending.popleft())
+        finally:
+            for worker in team:  # Empty once the engine is closed.
+                worker.drop.remote(parcel.token)
 
 
 class _ShardedSpace(EmbeddingSpace):
@@ -130,7 +142,15 @@ class _ShardedSpace(EmbeddingSpace):
         """Each worker, its rows, and their description in Ray's object store."""
         team, put = self.engine._team(), self.engine._ray.put
         return [
-            (worker, span, put(Shard(uuid.uuid4().hex, shard_parts(self.source, span), self.frame, self.memory)))
+            (
+                worker,
+                span,
+                put(
+                    Shard(
+                        uuid.uuid4().hex, shard_parts(self.source, span), self.frame, self.memory, self.engine._device
+                    )
+                ),
+            )
             for worker, span in zip(team, spans(self.size, -(-self.size // len(team))), strict=False)
         ]
 

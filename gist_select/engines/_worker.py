@@ -1,6 +1,8 @@
 """What runs on a Ray worker. Every call names its shard in full, so a restarted worker needs no history."""
 
+import io
 import mmap
+import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -8,8 +10,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from gist_select._device import exact_math, resolve_device, to_host
+from gist_select._device import exact_math, to_host
 from gist_select._typing import Array
+from gist_select.engines._local_ray import import_ray
 from gist_select.neighbors._builder import LocalProposer
 from gist_select.neighbors._indexes import Proposals
 from gist_select.spaces._embedding import EmbeddingSpace
@@ -33,6 +36,25 @@ class Shard:
     parts: list[FileRows | Array]
     frame: Frame
     memory: int
+    device: str
+
+
+@dataclass(frozen=True)
+class Parcel:
+    """Values in Ray's object store, which a worker fetches only if it does not hold them yet."""
+
+    token: str
+    reference: Any
+
+    @staticmethod
+    def of(values: tuple[Any, ...]) -> "Parcel":
+        ray, stream = import_ray(), io.BytesIO()
+        torch.save(values, stream, pickle_module=ray.cloudpickle, pickle_protocol=5)
+        return Parcel(uuid.uuid4().hex, ray.put(stream.getvalue()))
+
+    def unpacked(self) -> tuple[Any, ...]:
+        # The caller's cuda:1 does not exist on a worker that sees one GPU.
+        return torch.load(io.BytesIO(import_ray().get(self.reference)), map_location="cpu", weights_only=False)
 
 
 def shard_parts(source: Source, span: slice) -> list[FileRows | Array]:
@@ -53,14 +75,18 @@ def shard_parts(source: Source, span: slice) -> list[FileRows | Array]:
 class Worker:
     def __init__(self, threads: int) -> None:
         torch.set_num_threads(threads)
-        self.device, self.token = resolve_device(None), ""
+        self.token = ""
+        self.parcels: dict[str, tuple[Any, ...]] = {}
+
+    def has_cuda(self) -> bool:
+        return torch.cuda.is_available()
 
     def _open(self, shard: Shard, queries: Array) -> EmbeddingSpace:
         """Load the shard unless it is the current one. Returns the queries' space."""
 
         def space_of(rows: Any) -> EmbeddingSpace:
             return EmbeddingSpace(
-                Source(rows, "embeddings"), shard.frame.cosine, self.device, shard.memory, shard.frame
+                Source(rows, "embeddings"), shard.frame.cosine, torch.device(shard.device), shard.memory, shard.frame
             )
 
         if shard.token != self.token:
@@ -94,5 +120,10 @@ class Worker:
         self.proposer.basis = torch.from_numpy(basis.copy())
         return self.proposer.approximate(rows, count, probes)
 
-    def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        return function(self.device, *arguments)
+    def call(self, function: Callable[..., Any], device: str, shared: Parcel, job: tuple[Any, ...]) -> Any:
+        if shared.token not in self.parcels:
+            self.parcels[shared.token] = shared.unpacked()
+        return function(torch.device(device), *self.parcels[shared.token], *job)
+
+    def drop(self, token: str) -> None:
+        self.parcels.pop(token, None)

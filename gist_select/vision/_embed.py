@@ -100,7 +100,7 @@ def embed(
             filling.adopt(_job(network, fingerprint, layer, given, items.transform), job)
         else:
             filling.verify(job)
-        filling.complete(engine, skip_unreadable)
+        filling.complete(engine and engine._on(device), skip_unreadable)
         embeddings, logits = store.finish()
     if missing and logits is None:
         log.warning("The model's head has no trained weights, so there are no logits or margins")

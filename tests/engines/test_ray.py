@@ -90,3 +90,13 @@ def test_embedding_is_sharded(engine, tmp_path):
         gs.embed(images, model, tmp_path / str(n), batch_size=2, engine=used) for n, used in enumerate((None, engine))
     ]
     assert np.allclose(results[0].logits, results[1].logits, atol=1e-6)
+
+
+def test_a_worker_unpacks_shared_values_once_and_keeps_their_state(engine):
+    def count(device, visits, model, number):
+        visits.append(number)
+        return list(visits), model.weight.device.type
+
+    for _ in range(2):
+        answers = engine._map(count, [(n,) for n in range(5)], torch.device("cpu"), ([], torch.nn.Linear(2, 2)))
+        assert list(answers) == [(seen, "cpu") for seen in ([0], [1], [0, 2], [1, 3], [0, 2, 4])]
