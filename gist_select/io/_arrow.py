@@ -70,19 +70,32 @@ class _Columnar(Table):
         if not stored:
             yield [pa.repeat(pa.scalar(self.constants[name], pa.string()), self.size) for name in names]
             return
-        size = rows = 0
         with self._reading():
-            for batch in self._batches(stored):
-                batch.validate(full=True)
-                size, rows = size + sum(map(_expanded_size, batch.columns)), rows + len(batch)
-                _limits.check_expansion(self.path, size)
+            for batch in self._checked(stored):
                 found = dict(zip(batch.schema.names, map(_plain, batch.columns), strict=True))
-                if len(batch):
-                    yield [
-                        found[name] if name in found else pa.repeat(self.constants[name], len(batch)) for name in names
-                    ]
-            if rows != self.size:
-                raise ValueError(f"it declares {self.size} rows, and holds {rows}")
+                yield [found[name] if name in found else pa.repeat(self.constants[name], len(batch)) for name in names]
+
+    def _checked(self, columns: list[int]) -> Iterator[pa.RecordBatch]:
+        size = rows = 0
+        for batch in self._batches(columns):
+            batch.validate(full=True)
+            size, rows = size + sum(map(_expanded_size, batch.columns)), rows + len(batch)
+            _limits.check_expansion(self.path, size)
+            if len(batch):
+                yield batch
+        if rows != self.size:
+            raise ValueError(f"it declares {self.size} rows, and holds {rows}")
+
+    def whole(self, wanted: list[str] | None = None) -> Iterator[pa.RecordBatch]:
+        """The columns in their stored types, and Hive's as text. With `wanted`, the others may be left out."""
+        stored = [column for column, name in enumerate(self.schema.names) if wanted is None or name in wanted] or [0]
+        schema = pa.schema([self.schema.field(column) for column in stored], self.schema.metadata)
+        with self._reading():
+            for batch in self._checked(stored) if self.size else ():
+                batch = pa.record_batch([batch[name] for name in schema.names], schema=schema)
+                for name, value in self.constants.items():
+                    batch = batch.append_column(name, pa.repeat(pa.scalar(value, pa.string()), len(batch)))
+                yield batch
 
 
 class ParquetTable(_Columnar):

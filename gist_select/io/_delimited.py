@@ -30,8 +30,8 @@ Row = tuple[int, list[str]]
 
 def read_delimited(path: Path, options: ReadOptions, role: str) -> Table:
     """The role settles close calls: scores may be one column with decimal commas, and names may hold spaces."""
-    decimal = _option(options.decimal, "decimal", DECIMALS)
-    delimiter = _option(options.delimiter, "delimiter", DELIMITERS)
+    decimal = named_option(options.decimal, "decimal", DECIMALS)
+    delimiter = named_option(options.delimiter, "delimiter", DELIMITERS)
     last_line = 0
 
     def filled_lines() -> Iterator[Line]:
@@ -97,7 +97,7 @@ def _has_row_names(rows: list[Row]) -> bool:
     return all(cells[-1] and (INTEGER.fullmatch(cells[0]) or not _is_data(cells[0])) for _, cells in rows)
 
 
-def _option(value: str | None, name: str, meanings: dict[str, str]) -> str | None:
+def named_option(value: str | None, name: str, meanings: dict[str, str]) -> str | None:
     if value is None or value in meanings.values():
         return value
     if not isinstance(value, str) or value not in meanings:

@@ -21,22 +21,53 @@ _STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?')
 _MOST_COLUMNS = 32  # An object with more keys maps ids to values, whatever they are called.
 
 
+class Fraction(float):
+    """A number of JSON that prints as it was written: 1.10 stays 1.10."""
+
+    __slots__ = ("written",)
+
+    def __init__(self, written: str) -> None:
+        self.written = written
+
+    def __repr__(self) -> str:
+        return self.written
+
+
+# For a table, numbers stay text, so that ids keep their digits.
+_AS_TEXT = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str)
+_AS_WRITTEN = json.JSONDecoder(parse_float=Fraction, parse_constant=Fraction)
+
+Value = tuple[int, str | None, Any]  # With its line's number and text, or its row's number and None.
+
+
 def read_json(path: Path, encoding: str | None, role: str) -> Table:
-    document = suffix_of(path) == ".json"
-    lines: Iterator[tuple[int, str]] = (
-        line for line in numbered_lines(path, encoding, marking=True, any_length=document) if line[1].strip()
-    )
+    lines = numbered_lines(path, encoding, marking=True, any_length=suffix_of(path) == ".json")
+    values, by_line = _values(path, lines, role, _AS_TEXT)
+    return _table(path, ((number, value) for number, _, value in values), by_line)
+
+
+def whole_records(path: Path, encoding: str) -> Iterator[Value]:
+    lines = numbered_lines(path, encoding, verbatim=True, any_length=suffix_of(path) == ".json")
+    return _values(path, ((number, line.lstrip("\ufeff")) for number, line in lines), "texts", _AS_WRITTEN)[0]
+
+
+def _values(
+    path: Path, lines: Iterator[tuple[int, str]], role: str, decoder: json.JSONDecoder
+) -> tuple[Iterator[Value], bool]:
+    """The rows, and whether each is a line."""
+    document, lines = suffix_of(path) == ".json", (line for line in lines if line[1].strip())
     opening = list(itertools.islice(lines, 2))
     lines = itertools.chain(opening, lines)
     if not opening:
         raise FormatError(f"{path} holds no records")
     if _is_whole(opening[0][1]) and (len(opening) > 1 or not (document or re.match(r"\s*\[\s*[\[{]", opening[0][1]))):
-        return _table(path, ((number, _parsed(path, number, line)) for number, line in lines), True)
+        return ((number, line.strip(), _parsed(path, number, line, decoder)) for number, line in lines), True
     text, last = [], 0
     for number, line in lines:
         text.append("\n" * (number - last - 1) + line)
         last = number
-    return _table(path, enumerate(_records(path, _parsed(path, 1, "".join(text)), role)), False)
+    rows = _records(path, _parsed(path, 1, "".join(text), decoder), role)
+    return ((number, None, row) for number, row in enumerate(rows)), False
 
 
 def _is_whole(line: str) -> bool:
@@ -49,15 +80,16 @@ def _depths(text: str) -> np.ndarray:
     return np.cumsum(np.where(codes[(codes == ord("{")) | (codes == ord("}"))] == ord("{"), 1, -1))
 
 
-def _parsed(path: Path, number: int, text: str) -> Any:
+def _parsed(path: Path, number: int, text: str, decoder: json.JSONDecoder) -> Any:
     if text.count("[") + text.count("{") > _limits.NESTING and _depths(text).max(initial=0) > _limits.NESTING:
         raise at_line(path, number, f"it nests deeper than the limit of {_limits.NESTING}")
     try:
-        # Numbers stay as written, so that ids keep their digits.
-        return json.loads(text.rstrip(), parse_int=str, parse_float=str, parse_constant=str)
+        return decoder.decode(text.rstrip())
     except json.JSONDecodeError as error:
         problem = f"{error.msg} at character {error.colno}; JSON holds one value, and JSON Lines one a line"
         raise at_line(path, number + error.lineno - 1, problem) from None
+    except ValueError:
+        raise at_line(path, number, "it holds a whole number of thousands of digits") from None
 
 
 def _records(path: Path, value: Any, role: str) -> Iterable[Any]:
@@ -73,6 +105,7 @@ def _records(path: Path, value: Any, role: str) -> Iterable[Any]:
     if len(wrapped) == 1 and len(wrapped[0]) not in own:  # Else those objects are one more column.
         return wrapped[0]
     named = len(value) <= _MOST_COLUMNS and any(map(is_known, value))
+    named = named or (role == "texts" and len(value) <= _MOST_COLUMNS and len(lists) == len(value))
     if value and all(isinstance(item, dict) for item in value.values()):
         first = next(iter(value.values()))
         tall = len(value) > len(first)

@@ -9,6 +9,7 @@ import math
 import re
 import zlib
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -83,34 +84,46 @@ def _encoding(path: Path, given: str | None) -> str | None:
     return "utf-8" if utf8 else "cp1252"
 
 
-def numbered_lines(
-    path: Path, encoding: str | None = None, *, marking: bool = False, any_length: bool = False
-) -> Iterator[tuple[int, str]]:
-    """Every line with its number from 1, each ending in at most one plain newline.
-
-    With `marking`, bytes of an unknown code page become UNDECODED, since they may lie in unused cells.
-    """
-    number = 0
-    try:
-        encoding = _encoding(path, encoding)
-        if encoding is None and not marking:
+def known_encoding(path: Path, given: str | None) -> str:
+    with _undamaged(path):
+        if (encoding := _encoding(path, given)) is None:
             raise FormatError(f"{path}: {UNKNOWN_ENCODING}")
-        with io.TextIOWrapper(
-            _opened(path), encoding or "utf-8", "strict" if encoding else "gist_select.mark"
-        ) as stream:
-            while line := stream.readline(-1 if any_length else _limits.LINE_LENGTH + 1):
-                number += 1
-                if len(line) > _limits.LINE_LENGTH and not any_length:
-                    raise at_line(path, number, f"it is longer than the limit of {_limits.LINE_LENGTH:,} characters")
-                yield number, line.lstrip("\ufeff").rstrip("\x1a")
-    except UnicodeError:
-        raise FormatError(f"{path} is not valid {encoding} after line {number}: set the option encoding") from None
-    except LookupError:
-        raise FormatError(f"encoding {encoding!r} is unknown") from None
+    return encoding
+
+
+@contextmanager
+def _undamaged(path: Path) -> Iterator[None]:
+    try:
+        yield
     except (EOFError, zlib.error, lzma.LZMAError, OSError) as error:
         if getattr(error, "errno", None):  # From the system, not from a decompressor.
             raise
         raise FormatError(f"{path} is a damaged gzip, bzip2 or xz file: {error}") from None
+
+
+def numbered_lines(
+    path: Path, encoding: str | None = None, *, marking: bool = False, any_length: bool = False, verbatim: bool = False
+) -> Iterator[tuple[int, str]]:
+    """Every line with its number from 1, each ending in at most one plain newline.
+
+    With `marking`, bytes of an unknown code page become UNDECODED, since they may lie in unused cells.
+    With `verbatim`, lines keep their own ends, and `encoding` is one from `known_encoding`.
+    """
+    if not verbatim:
+        with _undamaged(path):
+            encoding = _encoding(path, encoding) if marking else known_encoding(path, encoding)
+    number, errors, newline = 0, "strict" if encoding else "gist_select.mark", "" if verbatim else None
+    try:
+        with _undamaged(path), io.TextIOWrapper(_opened(path), encoding or "utf-8", errors, newline) as stream:
+            while line := stream.readline(-1 if any_length else _limits.LINE_LENGTH + 1):
+                number += 1
+                if len(line) > _limits.LINE_LENGTH and not any_length:
+                    raise at_line(path, number, f"it is longer than the limit of {_limits.LINE_LENGTH:,} characters")
+                yield number, (line if verbatim and number > 1 else line.lstrip("\ufeff")).rstrip("\x1a")
+    except UnicodeError:
+        raise FormatError(f"{path} is not valid {encoding} after line {number}: set the option encoding") from None
+    except LookupError:
+        raise FormatError(f"encoding {encoding!r} is unknown") from None
 
 
 def numbered_fields(path: Path, encoding: str | None = None) -> Iterator[tuple[int, list[str]]]:
