@@ -148,6 +148,9 @@ class Selection(_ComparedByValue):
         method: the algorithm that ran.
         route: "exact", "graph" or "partitioned".
         details: what else the algorithm has to report.
+        cost: the picks' total, if `costs` were given.
+        avoided: the rows that were left out as near-copies of `avoid`.
+        avoid_within: the distance below which a row counted as such a copy.
     """
 
     indices: Array
@@ -160,9 +163,62 @@ class Selection(_ComparedByValue):
     method: str
     route: str = "exact"
     details: Details = None
+    cost: float | None = None
+    avoided: tuple[int, ...] = field(default=(), repr=False)
+    avoid_within: float | None = None
 
     def __len__(self) -> int:
         return len(self.indices)
+
+
+@dataclass(frozen=True)
+class ThresholdCount:
+    """The number of rows that `deduplicate` would drop at a threshold."""
+
+    threshold: float
+    dropped: int
+
+
+@dataclass(frozen=True)
+class RowPair:
+    """Two rows and their distance. If `leaked`, `other` is a row of `against`."""
+
+    row: int
+    other: int
+    distance: float
+    leaked: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Deduplication(_ComparedByValue):
+    """The rows to keep, and whose copy each of the others is.
+
+    Attributes:
+        keep: int64 row numbers, ascending.
+        dropped: the other rows, ascending. The next three arrays line up with this one.
+        originals: the kept row that each one copies, or the row of `against`.
+        distances: how near it is to that original.
+        leaked: true where the original is a row of `against`.
+        threshold: rows nearer than this are copies. At 0, only exact copies are.
+        reason: where the threshold comes from, in words.
+        curve: the rows that other thresholds would drop, if they were counted.
+        farthest_copies: the dropped rows that are least like their originals, least like first.
+        nearest_kept: pairs just beyond the threshold, nearest first. They come with the `curve`.
+    """
+
+    keep: Array
+    dropped: Array
+    originals: Array
+    distances: Array
+    leaked: Array
+    threshold: float
+    reason: str
+    curve: tuple[ThresholdCount, ...] = field(default=(), repr=False)
+    farthest_copies: tuple[RowPair, ...] = field(default=(), repr=False)
+    nearest_kept: tuple[RowPair, ...] = field(default=(), repr=False)
+
+    def __len__(self) -> int:
+        return len(self.keep)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,11 +9,11 @@ import numpy as np
 from gist_select import _checks
 from gist_select._device import Device, Memory, exact_math, require_memory, to_host
 from gist_select._errors import InputError
-from gist_select._progress import Monitor
 from gist_select._result import BudgetCurve, CurvePoint
 from gist_select._typing import Array
 from gist_select.api._inputs import Points
 from gist_select.api._methods import METHODS
+from gist_select.api._runtime import Runtime
 from gist_select.api._select import checked_clues, in_row_order, select
 from gist_select.evidence._features import features_of
 from gist_select.evidence._linear import ridge_accuracy
@@ -70,7 +70,8 @@ def budget_curve(
         repeats: the number of different splits, over which the spread is taken.
         max_rows: work on a sample of at most this many rows, drawn from at most 100 classes.
     """
-    pool = Points(embeddings, "embeddings", metric, device, memory)
+    runtime = Runtime.checked(embeddings, device, memory, progress=progress)
+    pool = Points(embeddings, "embeddings", metric, runtime)
     source = pool.data
     scores, logits, labels = in_row_order(embeddings, scores, logits, labels)
     if not isinstance(source, Source):
@@ -99,12 +100,12 @@ def budget_curve(
     counts = [_checks.budget(budget, len(rows) - judges, len(rows) - judges - fixed[rows].sum()) for budget in budgets]
     space = pool.space()
     features, results = features_of(space), defaultdict(list)
-    with Monitor(progress).task("Budget curve", repeats * len(counts)) as advance:
+    with runtime.monitor.task("Budget curve", repeats * len(counts)) as advance:
         for repeat in range(repeats):
             test = np.sort(rng.permutation(labelled)[:judges])
             rest = np.setdiff1d(rows, test)
             if metric == "precomputed":
-                require_memory(16 * len(rest) ** 2, pool.memory, f"the distances of {len(rest):,} rows")
+                require_memory(16 * len(rest) ** 2, runtime.memory, f"the distances of {len(rest):,} rows")
             given = space.matrix(rest, rest) if metric == "precomputed" else _SomeRows(source, rest)
 
             def accuracy(picks: Array, rest: Array = rest, test: Array = test) -> float:
@@ -128,9 +129,9 @@ def budget_curve(
                         quota=quota,
                         preselected=fixed[rest],
                         seed=seed + repeat,
-                        device=pool.device,
+                        device=runtime.device,
                         verify=False,
-                        memory=pool.memory,
+                        memory=runtime.memory,
                         progress=progress,
                     )
                     results[method, k].append(accuracy(picks.indices))

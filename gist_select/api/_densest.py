@@ -10,6 +10,7 @@ from gist_select._errors import InputError
 from gist_select._progress import Monitor
 from gist_select._result import OPTIMAL, Guarantee, SearchDetails, Selection
 from gist_select.api._inputs import Points, as_utility
+from gist_select.api._runtime import Runtime
 from gist_select.solvers._densest import DEFAULT_SUBSETS, Scheme, Subgraph, densest
 
 
@@ -64,7 +65,7 @@ def submodular_densest_subgraph(
     progress: bool = False,
 ) -> Selection:
     """Maximise `utility + mean edge weight`. The other arguments are those of `densest_subgraph`."""
-    pool = Points(weights, "weights", "precomputed", "cpu", None)
+    pool = Points(weights, "weights", "precomputed", Runtime.checked(device="cpu"))
     required = _checks.row_numbers(preselected, "preselected", pool.size)
     count = _checks.budget(k, pool.size, pool.size - len(required))
     scheme, deadline, rng = (Scheme.checked(parts, tolerance), _checks.deadline(time_limit), _checks.generator(seed))

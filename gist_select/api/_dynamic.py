@@ -10,6 +10,7 @@ from gist_select._errors import InputError
 from gist_select._result import Guarantee, SearchDetails, Selection
 from gist_select.api._inputs import Points
 from gist_select.api._max_sum import max_sum
+from gist_select.api._runtime import Runtime
 from gist_select.solvers.max_sum._dynamic import SwapKeeper
 from gist_select.spaces._matrix import TOLERANCE
 
@@ -31,7 +32,7 @@ class DynamicMaxSum:
         metric: str = "euclidean",
         memory: Memory = None,
     ) -> None:
-        pool = Points(points, "points", metric, "cpu", memory)
+        pool = Points(points, "points", metric, Runtime.checked(device="cpu", memory=memory))
         weights = np.zeros(pool.size) if utility is None else _checks.vector(utility, "utility", pool.size)
         start = max_sum(points, weights, k, lam=lam, metric=metric, device="cpu", memory=memory)
         self._keeper = SwapKeeper(pool.space().full_matrix("DynamicMaxSum"), weights, float(lam), start.indices)

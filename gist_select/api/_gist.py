@@ -9,6 +9,7 @@ from gist_select._device import Device, Memory, exact_math
 from gist_select._progress import Monitor
 from gist_select._result import Selection
 from gist_select.api._inputs import DIAMETER_MODES, Points, as_utility, bound_utility, checked_against, true_space
+from gist_select.api._runtime import Runtime
 from gist_select.constraints._budget import Budget, Quota
 from gist_select.engines._engine import Engine
 from gist_select.selectors import _gist
@@ -57,13 +58,13 @@ def gist(
         verify: the embeddings behind a graph, to report the picks' true diversity.
         memory: the working memory on the host and on the device, such as "8GB". Default 4GB.
     """
-    pool = Points(points, "points", metric, device, memory, engine)
+    pool = Points(points, "points", metric, Runtime.checked(points, device, memory, engine, progress))
     budget = Budget.checked(pool.size, k, preselected, labels, quota)
     lam, eps = _checks.number(lam, "lam"), _checks.number(eps, "eps", 0, 1, strict=True)
     _checks.choice(algorithm, "algorithm", ("gist", *BASELINES))
     _checks.choice(diameter, "diameter", DIAMETER_MODES)
     _gist.threshold_steps(eps)
-    function, rng, monitor = as_utility(utility, pool.size), _checks.generator(seed), Monitor(progress)
+    function, rng, monitor = as_utility(utility, pool.size), _checks.generator(seed), pool.runtime.monitor
     with monitor.task("Reading"):
         space, embeddings = pool.space(), true_space(pool, verify)
     space.watch(monitor)

@@ -9,8 +9,9 @@ from gist_select import _checks
 from gist_select._atomic import NewerFormatError, PathLike
 from gist_select._device import Device, Memory, exact_math
 from gist_select._errors import FormatError
-from gist_select._progress import Monitor, log
+from gist_select._progress import log
 from gist_select.api._inputs import Points, digest, embedding_space
+from gist_select.api._runtime import Runtime
 from gist_select.engines._engine import Engine
 from gist_select.neighbors._builder import BACKENDS, build_graph
 from gist_select.neighbors._graph import NeighborGraph
@@ -40,15 +41,16 @@ def knn_graph(
             index raises its effort until its recall on a sample is at least 0.95.
         cache: a folder in which graphs are kept by their points and settings.
     """
-    pool = Points(points, "points", _checks.choice(metric, "metric", ("euclidean", "cosine")), device, memory, engine)
+    runtime = Runtime.checked(points, device, memory, engine, progress)
+    pool = Points(points, "points", _checks.choice(metric, "metric", ("euclidean", "cosine")), runtime)
     degree, backend = _checks.integer(degree, "degree", 1), _checks.choice(backend, "backend", BACKENDS)
-    monitor = Monitor(progress)
+    monitor = runtime.monitor
     with monitor.task("Preparing"):
         space = embedding_space(pool.space(), "knn_graph")
         fingerprint = "" if cache is None else space.fingerprint()
 
     def build() -> NeighborGraph:
-        return build_graph(space, degree, backend, pool.engine._proposer(space), monitor, fingerprint)
+        return build_graph(space, degree, backend, runtime.engine._proposer(space), monitor, fingerprint)
 
     if cache is None:
         return build()

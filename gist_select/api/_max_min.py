@@ -12,6 +12,7 @@ from gist_select._result import OPTIMAL, Guarantee, SearchDetails, Selection
 from gist_select._typing import Array
 from gist_select.api._gist import verified_minimum
 from gist_select.api._inputs import Points, true_space
+from gist_select.api._runtime import Runtime
 from gist_select.constraints._budget import Budget, Quota
 from gist_select.selectors._farthest_first import farthest_first
 from gist_select.selectors._scan import min_distance
@@ -50,7 +51,7 @@ def max_min(
         iterations: the search budget of "tabu" (swaps) or "exact" (word operations).
         time_limit: seconds after which a search returns its best so far, at the cost of repeatability.
     """
-    pool = Points(points, "points", metric, device, memory)
+    pool = Points(points, "points", metric, Runtime.checked(points, device, memory, progress=progress))
     budget = Budget.checked(pool.size, k, preselected, labels, quota)
     _checks.choice(algorithm, "algorithm", ("greedy", "tabu", "exact"))
     if start is not None and not budget.open_rows()[_checks.integer(start, "start", 0, pool.size - 1)]:
@@ -59,7 +60,7 @@ def max_min(
         candidates = np.bincount(budget.classes[budget.open_rows()], minlength=len(budget.caps))
         require_reach(candidates, budget.caps, MOST_SUBSETS_LOG10, "'tabu'")
     iterations = None if iterations is None else _checks.integer(iterations, "iterations", 1)
-    deadline, rng, monitor = _checks.deadline(time_limit), _checks.generator(seed), Monitor(progress)
+    deadline, rng, monitor = _checks.deadline(time_limit), _checks.generator(seed), pool.runtime.monitor
     with monitor.task("Preparing"):
         space, embeddings = pool.space(), true_space(pool, verify)
         matrix = None if algorithm == "greedy" else space.full_matrix(f"algorithm={algorithm!r}")

@@ -14,6 +14,7 @@ from gist_select._progress import Deadline, Monitor
 from gist_select._result import OPTIMAL, Guarantee, SearchDetails, Selection
 from gist_select._typing import Array
 from gist_select.api._inputs import Points, as_utility, bound_utility
+from gist_select.api._runtime import Runtime
 from gist_select.constraints._budget import Budget, Quota
 from gist_select.constraints._matroids import Matroid
 from gist_select.selectors._farthest_first import farthest_first
@@ -76,7 +77,7 @@ def max_sum(
         time_limit: seconds after which a search returns its best so far, at the cost of repeatability.
         eps, parts, tolerance: for "qptas"; see `densest_subgraph`.
     """
-    pool = Points(points, "points", metric, device, memory)
+    pool = Points(points, "points", metric, Runtime.checked(points, device, memory, progress=progress))
     budget = Budget.checked(pool.size, k, preselected, labels, quota)
     lam, function = _checks.number(lam, "lam"), as_utility(utility, pool.size)
     solve = _ALGORITHMS[_checks.choice(algorithm, "algorithm", _ALGORITHMS)]
@@ -85,7 +86,7 @@ def max_sum(
         None if iterations is None else _checks.integer(iterations, "iterations", 1),
         _checks.deadline(time_limit),
         _checks.generator(seed),
-        Monitor(progress),
+        pool.runtime.monitor,
         _checks.number(eps, "eps", 0, 1, strict=True),
         Scheme.checked(parts, tolerance),
     )

@@ -15,6 +15,7 @@ from gist_select._result import Guarantee, PartitionDetails
 from gist_select._typing import Array
 from gist_select.api._inputs import Points, digest, embedding_space
 from gist_select.api._methods import LABEL_READERS, METHODS, Picks, Request
+from gist_select.api._runtime import Runtime
 from gist_select.constraints._budget import Budget, encode_labels
 from gist_select.evidence._labels import probed
 from gist_select.selectors._auto import Clues
@@ -45,7 +46,7 @@ def _solve_part(
     pool_share: float,
     clues: Clues,
 ) -> Array:
-    space = Points(vectors, "embeddings", metric, device, memory).space()
+    space = Points(vectors, "embeddings", metric, Runtime.checked(vectors, device, memory)).space()
     return METHODS[method](Request(space, scores, budget, diversity, eps, seed, SILENT, pool_share, clues)).rows
 
 
@@ -79,7 +80,7 @@ def partitioned(request: Request, pool: Points, method: str, partition: str | in
             yield (vectors, pool.metric, space.memory, method, scores, budget, *settings, clues.of(rows))
 
     with monitor.task("Parts", len(plan)) as advance:
-        for places in pool.engine._map(_solve_part, jobs(done), space.device):
+        for places in pool.runtime.engine._map(_solve_part, jobs(done), space.device):
             picks, done = np.concatenate([picks, plan[done][0][places]]), done + 1
             advance(done)
             monitor.keep({"picks": picks, "done": done}.copy)

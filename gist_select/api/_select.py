@@ -10,12 +10,13 @@ from gist_select._atomic import PathLike
 from gist_select._device import Device, Memory, exact_math
 from gist_select._errors import InputError
 from gist_select._frames import in_order_of
-from gist_select._progress import Monitor, log
+from gist_select._progress import log
 from gist_select._result import Selection
 from gist_select._typing import Array
-from gist_select.api._inputs import Points, as_graph, digest, monitoring
+from gist_select.api._inputs import Points, as_graph, digest
 from gist_select.api._methods import LABEL_READERS, METHODS, Picks, Request
 from gist_select.api._partitioned import check_partition, partitioned
+from gist_select.api._runtime import Runtime
 from gist_select.api._scores import predictions
 from gist_select.constraints._budget import Budget, Quota, encode_labels
 from gist_select.engines._engine import Engine
@@ -85,7 +86,8 @@ def select(
         engine: a `RayEngine`, to spread the work.
         checkpoint: a file to save progress to every `checkpoint_every` seconds, and to resume from.
     """
-    pool = Points(embeddings, "embeddings", metric, device, memory, engine)
+    runtime = Runtime.checked(embeddings, device, memory, engine, progress, checkpoint, checkpoint_every)
+    pool = Points(embeddings, "embeddings", metric, runtime)
     scores, logits, labels = in_row_order(embeddings, scores, logits, labels)
     budget = Budget.checked(pool.size, k, preselected, labels, quota)
     _checks.choice(method, "method", METHODS)
@@ -96,18 +98,17 @@ def select(
     threshold_steps(eps)
     check_partition(partition, labels)
     seed, graph = _checks.integer(seed, "seed"), _checked_graph(graph, pool, partition)
-    with Monitor(progress).task("Reading"):
+    with runtime.monitor.task("Reading"):
         whole = pool.space()
-        space = whole if graph is None else graph._space(pool.device, pool.memory)
+        space = whole if graph is None else graph._space(runtime.device, runtime.memory)
     if method == "max_sum" and not partition and _work(space, space.size * budget.k) > HOURS_OF_WORK:
         log.warning("Exact max_sum on this pool takes hours on a CPU; partition='random' takes minutes")
 
     def job() -> str:
         parts = np.asarray(labels).astype(str) if partition == "labels" else partition
-        with Monitor(progress).task("Reading"):
-            return digest(space.fingerprint(), scaled, budget, method, diversity, eps, seed, parts)
+        return digest(space.fingerprint(), scaled, budget, method, diversity, eps, seed, parts)
 
-    with monitoring(progress, checkpoint, checkpoint_every, job) as monitor:
+    with runtime.monitoring(job) as monitor:
         space.watch(monitor)
         whole.watch(monitor)
         request = Request(space, scaled, budget, diversity, eps, seed, monitor, clues=clues)

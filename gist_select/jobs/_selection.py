@@ -13,8 +13,9 @@ from gist_select._result import AutoDetails, BudgetCurve, Selection
 from gist_select._typing import Array
 from gist_select.api._budget_curve import budget_curve
 from gist_select.api._graphs import knn_graph
-from gist_select.api._inputs import KeptCheckpoint, Points
+from gist_select.api._inputs import Points
 from gist_select.api._methods import METHODS, PAPER_DEGREE
+from gist_select.api._runtime import KeptCheckpoint, Runtime
 from gist_select.api._scores import predictions
 from gist_select.api._select import select
 from gist_select.constraints._budget import Budget
@@ -37,7 +38,7 @@ def check_settings(config: Config) -> None:
     _checks.choice(config["selector"]["name"], "selector.name", METHODS)
     _checks.number(config["selector"]["diversity"], "diversity", 0, 1)
     _checks.count_or_share(config["k"])
-    Points([[0.0]], "embeddings", config["metric"], config["device"], config["memory"])
+    Points([[0.0]], "embeddings", config["metric"], Runtime.checked(None, config["device"], config["memory"]))
 
 
 def run_selection(config: Config, folder: Path) -> Outcome:
@@ -169,7 +170,8 @@ def outcome_of(pool: Pool, selection: Selection, figures: dict[str, Any], config
         from gist_select.report._run import Shown, run_page
 
         verdict, diversity = _verdict(pool, selection, config), config["selector"]["diversity"]
-        space = Points(pool.embeddings, "embeddings", config["metric"], config["device"], config["memory"]).space()
+        runtime = Runtime.checked(pool.embeddings, config["device"], config["memory"])
+        space = Points(pool.embeddings, "embeddings", config["metric"], runtime).space()
         known = (pool.scores, pool.labels, pool.ids, pool.picture, figures.get("accuracy"), verdict)
         return run_page(Shown(selection, space, diversity, *known))
 

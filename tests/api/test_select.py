@@ -9,6 +9,7 @@ from pytest import approx
 import gist_select as gs
 from gist_select.api import _select
 from gist_select.api._inputs import Points
+from gist_select.api._runtime import Runtime
 from gist_select.selectors._typical import typical_rows
 
 POINTS, SCORES = ref.clustered(100, 4)
@@ -103,7 +104,7 @@ def test_tilted_leaves_no_easy_class_without_examples(share, metric):
 
 def test_the_core_takes_the_middle_of_each_cell_unless_a_score_outweighs_it():
     points = np.array([[-1.0], [0], [1], [99], [100], [101], [199], [200], [201]])
-    space, rows = Points(points, "points", "euclidean", None, None).space(), np.arange(8)
+    space, rows = Points(points, "points", "euclidean", Runtime.checked()).space(), np.arange(8)
     seeds, fixed = np.array([0, 5]), np.array([8])
     assert typical_rows(space, seeds, rows, fixed, np.zeros(9)).tolist() == [1, 4]
     assert typical_rows(space, seeds, rows, fixed, np.array([1, 0, 0, 2, 0, 0, 9, 9, 9])).tolist() == [1, 3]

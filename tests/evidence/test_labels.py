@@ -8,6 +8,7 @@ from sklearn.linear_model import Ridge
 import gist_select as gs
 from gist_select._progress import SILENT
 from gist_select.api._inputs import Points
+from gist_select.api._runtime import Runtime
 from gist_select.constraints._budget import encode_labels
 from gist_select.evidence import _linear
 from gist_select.evidence._features import CELL_ROWS, Splitter, features_of, squared_distances
@@ -16,7 +17,7 @@ from gist_select.evidence._neighbourhood import neighbourhood
 
 
 def features(points, metric="euclidean"):
-    return features_of(Points(points, "points", metric, "cpu", None).space())
+    return features_of(Points(points, "points", metric, Runtime.checked(device="cpu")).space())
 
 
 def test_the_discriminant_equals_a_refit_without_each_row():

@@ -8,6 +8,7 @@ from pytest import approx
 
 import gist_select as gs
 from gist_select.api._inputs import Points
+from gist_select.api._runtime import Runtime
 from gist_select.selectors import _farthest_first, _packing, _scan
 from gist_select.spaces import _embedding, _filter, _index, _kernels, _planes, _sketch, _space
 from gist_select.utilities import _facility_location
@@ -85,7 +86,7 @@ def test_no_close_pair_is_missed_with_or_without_planes(projected, monkeypatch, 
 
     monkeypatch.setattr(_planes.PlaneFilter, "flag", flag)
     monkeypatch.setattr(_filter, "GATHER_COST", gather_cost)
-    space = Points(points, "points", metric, None, None).space()
+    space = Points(points, "points", metric, Runtime.checked()).space()
     space.prepare(3000)
     found = np.zeros_like(matrix, bool)
     for pairs in space.close_pairs(rows, rows, radii):

@@ -8,6 +8,7 @@ from pretend_gpu import PretendGpu, on_gpu
 import gist_select as gs
 from gist_select.api import _methods
 from gist_select.api._inputs import Points
+from gist_select.api._runtime import Runtime
 from gist_select.selectors import _sparse_facilities
 from gist_select.spaces import _cell_neighbors
 
@@ -69,7 +70,7 @@ def test_sparse_facility_location_runs_on_fake_cuda_tensors():
 @pytest.mark.parametrize("copies", [0, 1200])
 def test_cells_find_most_true_neighbours_and_their_distances(copies):
     points = np.vstack([POINTS[copies:], POINTS[:1].repeat(copies, 0)])
-    matrix, space = ref.distances(points), Points(points, "points", "euclidean", None, None).space()
+    matrix, space = ref.distances(points), Points(points, "points", "euclidean", Runtime.checked()).space()
     places, distances = _cell_neighbors.cell_neighbors(space.rows, np.arange(2000), 8)
     true = np.take_along_axis(matrix, places, 1)
     assert np.allclose(distances * space.unit, true, atol=2e-3)

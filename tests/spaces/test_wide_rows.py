@@ -4,12 +4,17 @@ from scipy import sparse
 from sklearn.metrics import pairwise_distances
 
 from gist_select.api._inputs import Points
+from gist_select.api._runtime import Runtime
 from gist_select.spaces._source import SparseRows
 
 
 def test_a_wide_sparse_matrix_is_made_dense_a_few_rows_at_a_time(monkeypatch):
     matrix, rows = sparse.random(300, 20_000, 0.002, "csr", random_state=0), np.arange(300)
-    space, take, heights = Points(matrix, "points", "euclidean", "cpu", "40MB").space(), SparseRows.__getitem__, []
+    space, take, heights = (
+        Points(matrix, "points", "euclidean", Runtime.checked(None, "cpu", "40MB")).space(),
+        SparseRows.__getitem__,
+        [],
+    )
 
     def watched(self, rows):
         heights.append(len(dense := take(self, rows)))
