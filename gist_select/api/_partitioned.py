@@ -10,7 +10,7 @@ import torch
 from gist_select import _checks
 from gist_select._device import exact_math, require_memory
 from gist_select._errors import InputError
-from gist_select._progress import SILENT
+from gist_select._progress import SILENT, log
 from gist_select._result import Guarantee, PartitionDetails
 from gist_select._typing import Array
 from gist_select.api._inputs import Points, digest, embedding_space
@@ -20,6 +20,7 @@ from gist_select.constraints._budget import Budget, encode_labels
 from gist_select.evidence._labels import probed
 from gist_select.selectors._auto import Clues
 from gist_select.selectors._partition import ROWS_PER_PART, cluster_rows, part_budgets
+from gist_select.spaces._embedding import EmbeddingSpace
 
 
 def check_partition(partition: Any, labels: Any) -> None:
@@ -50,27 +51,46 @@ def _solve_part(
     return METHODS[method](Request(space, scores, budget, diversity, eps, seed, SILENT, pool_share, clues)).rows
 
 
+def _parts(space: EmbeddingSpace, partition: str | int, labels: Any, seed: int) -> Array:
+    """The number of each row's part."""
+    if partition == "labels":
+        return encode_labels(labels)[1]
+    count = -(-space.size // ROWS_PER_PART)
+    if partition == "random":
+        return np.random.default_rng(seed).permutation(space.size) % count
+    return cluster_rows(space, count if partition == "clusters" else min(int(partition), space.size))
+
+
+def _fills(picks: Array, plan: list[tuple[Array, Budget]], done: int) -> bool:
+    """Whether the picks come from the first `done` parts, in order, and meet each one's budget."""
+    if done > len(plan):
+        return False
+    *pieces, surplus = np.split(picks, np.cumsum([budget.k for _, budget in plan[:done]], dtype=np.int64))
+    return len(surplus) == 0 and all(
+        np.isin(piece, rows).all() and not budget.room(np.searchsorted(rows, piece)).any()
+        for piece, (rows, budget) in zip(pieces, plan, strict=False)
+    )
+
+
 def partitioned(request: Request, pool: Points, method: str, partition: str | int, labels: Any) -> Picks:
     space = embedding_space(request.space, "partition")
-    if partition == "labels":
-        parts = encode_labels(labels)[1]
-    elif partition == "random":
-        parts = np.random.default_rng(request.seed).permutation(space.size) % -(-space.size // ROWS_PER_PART)
-    else:
-        count = -(-space.size // ROWS_PER_PART) if partition == "clusters" else min(int(partition), space.size)
-        parts = cluster_rows(space, count)
+    clues = request.clues
+    monitor = request.monitor.within("parts" + (digest(*vars(clues).values()) if method in LABEL_READERS else ""))
+    saved = monitor.restore()
+    # k-means need not repeat, on a GPU or on another machine, so the checkpoint keeps the parts.
+    parts = saved["parts"] if "parts" in saved else _parts(space, partition, labels, request.seed)
     plan = part_budgets(parts, request.budget)
     largest = max(len(rows) for rows, _ in plan)
     size = largest * space.dimensions * space.source.take(slice(0, 1)).element_size()
     require_memory(2 * size, space.memory, f"the largest part ({largest:,} rows)")
-    clues = request.clues
-    monitor = request.monitor.within("parts" + (digest(*vars(clues).values()) if method in LABEL_READERS else ""))
     if method == "auto" or (method == "ccs" and request.scores is None):
         clues = replace(
             clues, evidence=probed(space, clues.classes, np.random.default_rng(request.seed), request.monitor)
         )
-    saved = monitor.restore()
     picks, done = saved.get("picks", _checks.NO_ROWS), int(saved.get("done", 0))
+    if not _fills(picks, plan, done):  # A checkpoint of the first release has no parts.
+        log.warning("The checkpoint's picks belong to other clusters than today's: solving every part again")
+        picks, done = _checks.NO_ROWS, 0
 
     def jobs(first: int) -> Iterator[tuple[Any, ...]]:
         for number, (rows, budget) in list(enumerate(plan))[first:]:
@@ -83,7 +103,7 @@ def partitioned(request: Request, pool: Points, method: str, partition: str | in
         for places in pool.runtime.engine._map(_solve_part, jobs(done), space.device):
             picks, done = np.concatenate([picks, plan[done][0][places]]), done + 1
             advance(done)
-            monitor.keep({"picks": picks, "done": done}.copy)
+            monitor.keep({"picks": picks, "done": done, "parts": parts}.copy)
     details = PartitionDetails(
         partition if isinstance(partition, str) else "clusters",
         tuple(len(rows) for rows, _ in plan),
