@@ -1,15 +1,22 @@
 """Start or join Ray without letting it talk to anything else."""
 
+import functools
+import inspect
 import logging
 import os
-from collections.abc import Iterator
+import re
+import socket
+import time
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
 from unittest import mock
 
 from gist_select._errors import InputError, missing_extra
+from gist_select._progress import Deadline
 
 LOOPBACK = "127.0.0.1"
+JOINING = 15  # Seconds for each step of joining a cluster.
 
 
 def import_ray() -> Any:
@@ -46,19 +53,55 @@ def private_nodes() -> Iterator[None]:
         yield
 
 
-def connect(address: str | None, cpus: int | None = None) -> bool:
-    """Use the running instance, else join `address`, else start one. Returns whether this call connected."""
+def connect(address: str | None, settings: Mapping[str, Any] | None = None) -> bool:
+    """Use the running instance, else join `address`, else start one. Returns whether this call connected.
+
+    `settings` are the user's own arguments for `ray.init`.
+    """
     ray = import_ray()
     if ray.is_initialized():
         return False
-    quiet = {"logging_level": logging.ERROR, "log_to_driver": False}
-    if address is None:
+    options = {"logging_level": logging.ERROR, "log_to_driver": False, **(settings or {})}
+    if address in (None, "local"):
         with private_nodes():
-            ray.init("local", num_cpus=cpus, include_dashboard=False, _node_ip_address=LOOPBACK, **quiet)
+            ray.init(**options | {"address": "local", "include_dashboard": False, "_node_ip_address": LOOPBACK})
         return True
+    address = str(address)
+    _require_listener(address)
     try:
-        with private_nodes() if address.startswith((LOOPBACK, "localhost")) else ExitStack():
-            ray.init(address, **quiet)
-    except (ConnectionError, ValueError) as error:
-        raise InputError(f"no Ray cluster answers at address {address!r}: {error}") from None
+        with private_nodes() if address.startswith((LOOPBACK, "localhost")) else ExitStack(), _short_waits():
+            ray.init(**options | {"address": address})
+    except (ConnectionError, RuntimeError, ValueError) as error:
+        ray.shutdown()
+        raise InputError(
+            f"cannot join a Ray cluster at address {address!r}: {str(error).strip().rstrip('.')}. This machine must be"
+            " one of its nodes (ray start --address=HEAD:6379), with the same versions of Python and Ray"
+        ) from None
     return True
+
+
+def _require_listener(address: str) -> None:
+    """Ray itself would try for minutes."""
+    found = re.fullmatch(r"(?:ray://)?\[?([^/]+?)\]?:(\d{1,5})", address)
+    deadline = Deadline(JOINING)  # A head that was started a moment ago may not listen yet.
+    while found:
+        try:
+            return socket.create_connection((found[1], int(found[2])), timeout=JOINING).close()
+        except (OSError, OverflowError) as error:
+            if deadline.passed:
+                raise InputError(f"no Ray cluster answers at address {address!r}: {error}") from None
+            time.sleep(0.5)
+
+
+@contextmanager
+def _short_waits() -> Iterator[None]:
+    """Ray has no options for how long it greets a server that is not Ray, or looks for this machine's node."""
+    services = import_ray()._private.services
+    find_node = services.get_node_to_connect_for_driver
+    if "timeout_seconds" in inspect.signature(find_node).parameters:
+        find_node = functools.partial(find_node, timeout_seconds=JOINING)
+    with (
+        mock.patch.object(services, "get_node_to_connect_for_driver", find_node),
+        mock.patch("ray._private.ray_constants.NUM_REDIS_GET_RETRIES", 1),
+    ):
+        yield

@@ -13,18 +13,19 @@ import torch
 from gist_select import _checks
 from gist_select._device import Device, to_host
 from gist_select._errors import FormatError, InputError
+from gist_select._progress import log
 from gist_select._typing import Array
 from gist_select.engines._engine import Engine, Result
 from gist_select.engines._local_ray import connect, import_ray
+from gist_select.engines._placement import Share, awaited, start_workers
 from gist_select.engines._worker import Parcel, Shard, Worker, shard_parts
 from gist_select.neighbors._builder import Proposer
 from gist_select.neighbors._indexes import ApproximateIndex, Proposals
 from gist_select.spaces._embedding import EmbeddingSpace
-from gist_select.spaces._source import Source, spans
+from gist_select.spaces._source import Source
 from gist_select.spaces._space import Pairs
 
 REMOTE_WORK = 2**27  # Multiplications below which a search is quicker than the trip to the workers.
-RETRIES = 5
 
 
 class RayEngine(Engine):
@@ -33,11 +34,14 @@ class RayEngine(Engine):
     Exact routes give the same picks as one process. Workers read memmapped .npy files themselves, so
     on several machines those must lie at the same path on all. Use it in a `with` block, or `close` it.
 
+    A worker computes on its own GPU, unless the call says `device="cpu"`. Workers that find no place in
+    the cluster within 40 seconds raise an `InputError`.
+
     Args:
         address: the cluster to join. By default the instance that is running, or a new private one.
-        workers: default one for each GPU, or as many as the cluster's CPUs allow.
+        workers: default one for each free GPU, or as many as the free CPUs allow.
         cpus_per_worker: the threads of each worker.
-        gpus_per_worker: default 1 if the cluster has GPUs.
+        gpus_per_worker: default 1 if the cluster has GPUs. With 0 the workers compute on CPUs.
     """
 
     def __init__(
@@ -51,21 +55,20 @@ class RayEngine(Engine):
         cpus = _checks.integer(cpus_per_worker, "cpus_per_worker", 1)
         wanted = None if workers is None else _checks.integer(workers, "workers", 1)
         gpus = None if gpus_per_worker is None else _checks.number(gpus_per_worker, "gpus_per_worker")
+        if gpus is not None and gpus > 1 and gpus % 1:
+            raise InputError(f"gpus_per_worker must be a whole number or lie below 1, not {gpus:g}")
         self._ray = import_ray()
         self._workers: list[Any] = []
+        self._asked: str | None = None  # The type of one call's device: see `_on`.
+        self._cpus_chosen = gpus == 0
         self._connected = connect(address)
-        resources = self._ray.cluster_resources()
-        gpus = min(1, resources.get("GPU", 0)) if gpus is None else gpus
-        room = int(min(resources.get("CPU", 0) // cpus, resources.get("GPU", 0) // gpus if gpus else np.inf))
-        if (wanted or 1) > room:
+        try:
+            self._share = Share(cpus, min(1, self._ray.cluster_resources().get("GPU", 0)) if gpus is None else gpus)
+            self._workers = start_workers(self._share, wanted)
+        except BaseException:
             self.close()
-            raise InputError(
-                f"workers={wanted or 1} with {cpus} CPUs and {gpus:g} GPUs each: the cluster has room for {room}"
-            )
-        options = {"num_cpus": cpus, "num_gpus": gpus, "max_restarts": RETRIES, "max_task_retries": RETRIES}
-        worker = self._ray.remote(**options, scheduling_strategy="SPREAD")(Worker)
-        self._workers = [worker.remote(cpus) for _ in range(wanted or room)]
-        self._device = "cuda" if gpus and all(self._get([w.has_cuda.remote() for w in self._workers])) else "cpu"
+            raise
+        self._idle_gpus = [worker.run.remote("idle_gpu") for worker in self._workers]  # They load PyTorch meanwhile.
 
     def close(self) -> None:
         """Stop the workers, and Ray too if this engine started it."""
@@ -88,7 +91,7 @@ class RayEngine(Engine):
 
     def _get(self, reference: Any) -> Any:
         try:
-            return self._ray.get(reference)
+            return awaited(reference, self._workers, self._share)
         except self._ray.exceptions.RayTaskError as error:
             if isinstance(error.cause, FileNotFoundError):
                 raise FormatError(
@@ -100,9 +103,21 @@ class RayEngine(Engine):
 
     def _on(self, device: Device) -> Engine:
         bound = copy.copy(self)
-        if device is not None and torch.device(device).type == "cpu":
-            bound._device = "cpu"
+        bound._asked = None if device is None else torch.device(device).type
         return bound
+
+    def _on_cpu(self) -> bool:
+        """Whether this call keeps the workers off their GPUs. Says so if they cannot use the GPUs that they should."""
+        if self._asked == "cpu" or self._cpus_chosen:
+            return True
+        if not self._share.gpus and self._asked == "cuda":
+            raise InputError("device is 'cuda', but the cluster has no GPUs: add some, or set gpus_per_worker=0")
+        if self._share.gpus and (nodes := sorted({*map(self._get, self._idle_gpus)} - {None})):
+            problem = f"PyTorch cannot use the GPUs of {', '.join(nodes)}: run `gist-select check` there"
+            if self._asked == "cuda":
+                raise InputError(f"device is 'cuda', but {problem}")
+            log.warning("%s. Those workers compute on the CPU", problem)
+        return False
 
     def _space(self, source: Source, cosine: bool, device: torch.device, memory: int) -> EmbeddingSpace:
         return _ShardedSpace(self, source, cosine, device, memory)
@@ -119,17 +134,17 @@ class RayEngine(Engine):
         shared: tuple[Any, ...] = (),
     ) -> Iterator[Result]:
         team, pending = self._team(), deque[Any]()
-        parcel = Parcel.of(shared)
+        on_cpu, parcel = self._on_cpu(), Parcel.of(shared)
         try:
             for number, job in enumerate(jobs):
-                pending.append(team[number % len(team)].call.remote(function, self._device, parcel, job))
+                pending.append(team[number % len(team)].run.remote("call", function, on_cpu, parcel, job))
                 if len(pending) >= 2 * len(team):
                     yield self._get(pending.popleft())
             while pending:
                 yield self._get(pending.popleft())
         finally:
-            for worker in team:  # Empty once the engine is closed.
-                worker.drop.remote(parcel.token)
+            for worker in team if self._ray.is_initialized() else ():
+                worker.run.remote("drop", parcel.token)
 
 
 class _ShardedSpace(EmbeddingSpace):
@@ -140,19 +155,12 @@ class _ShardedSpace(EmbeddingSpace):
     @functools.cached_property
     def shards(self) -> list[tuple[Any, slice, Any]]:
         """Each worker, its rows, and their description in Ray's object store."""
-        team, put = self.engine._team(), self.engine._ray.put
-        return [
-            (
-                worker,
-                span,
-                put(
-                    Shard(
-                        uuid.uuid4().hex, shard_parts(self.source, span), self.frame, self.memory, self.engine._device
-                    )
-                ),
-            )
-            for worker, span in zip(team, spans(self.size, -(-self.size // len(team))), strict=False)
-        ]
+        team, on_cpu, shards = self.engine._team(), self.engine._on_cpu(), []
+        steps = self.workspace.steps("Sharding", self.size, -(-self.size // len(team)))
+        for span, worker in zip(steps, team, strict=False):
+            shard = Shard(uuid.uuid4().hex, shard_parts(self.source, span), self.frame, self.memory, on_cpu)
+            shards.append((worker, span, self.engine._ray.put(shard)))
+        return shards
 
     @functools.cached_property
     def _projection(self) -> Any:
@@ -173,14 +181,8 @@ class _ShardedSpace(EmbeddingSpace):
             for worker, span, shard in self.shards:
                 mine = np.flatnonzero((targets >= span.start) & (targets < span.stop))
                 if len(mine):
-                    asked.append(
-                        (
-                            mine,
-                            worker.close_pairs.remote(
-                                shard, projection, queries, targets[mine] - span.start, radii[mine]
-                            ),
-                        )
-                    )
+                    question = (shard, projection, queries, targets[mine] - span.start, radii[mine])
+                    asked.append((mine, worker.run.remote("close_pairs", *question)))
             for mine, answer in asked:
                 found = self.engine._get(answer)
                 yield Pairs(found.row + piece.start, mine[found.target], found.low.copy(), found.high.copy())
@@ -204,7 +206,7 @@ class _ShardedProposer:
         pieces = []
         for _, queries in self.space.sent(rows):
             asked = [
-                (span, worker.propose.remote(shard, queries, count, use_faiss, basis, probes))
+                (span, worker.run.remote("propose", shard, queries, count, use_faiss, basis, probes))
                 for worker, span, shard in self.space.shards
             ]
             answers = [self.space.engine._get(answer).shifted(span.start) for span, answer in asked]

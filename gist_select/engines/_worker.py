@@ -2,7 +2,9 @@
 
 import io
 import mmap
+import socket
 import uuid
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +12,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from gist_select._device import exact_math, to_host
+from gist_select._device import exact_math, resolve_device, to_host
+from gist_select._errors import FormatError
 from gist_select._typing import Array
 from gist_select.engines._local_ray import import_ray
 from gist_select.neighbors._builder import LocalProposer
@@ -18,14 +21,37 @@ from gist_select.neighbors._indexes import Proposals
 from gist_select.spaces._embedding import EmbeddingSpace
 from gist_select.spaces._frame import Frame
 from gist_select.spaces._sketch import Projection
-from gist_select.spaces._source import Shards, Source
+from gist_select.spaces._source import Shards, Source, spans
 from gist_select.spaces._space import Pairs
 
 
 @dataclass(frozen=True)
 class FileRows:
+    """Rows of a .npy file, with the file's shape and the rows' checksum as the caller sees them."""
+
     path: str
     rows: slice
+    shape: tuple[int, ...]
+    checksum: int
+
+    def opened(self) -> Array:
+        where = f"{self.path} on {socket.gethostname()}"
+        try:
+            array = np.load(self.path, mmap_mode="r", allow_pickle=False)
+        except (OSError, ValueError, EOFError) as error:
+            problem = getattr(error, "strerror", error)
+            raise FormatError(f"a worker cannot open {where} ({problem}): put it where every node sees it") from None
+        if array.shape != self.shape or _checksum(array[self.rows]) != self.checksum:
+            raise FormatError(f"{where} differs from the file that the caller read: give every node the same copy")
+        return array[self.rows]
+
+
+def _checksum(rows: Array) -> int:
+    """Of every byte: a stale copy may differ in a single row."""
+    checksum = zlib.crc32(rows.dtype.str.encode())
+    for span in spans(len(rows), 2**22 // rows.shape[1]):
+        checksum = zlib.crc32(np.ascontiguousarray(rows[span]).data, checksum)
+    return checksum
 
 
 @dataclass(frozen=True)
@@ -36,7 +62,7 @@ class Shard:
     parts: list[FileRows | Array]
     frame: Frame
     memory: int
-    device: str
+    on_cpu: bool
 
 
 @dataclass(frozen=True)
@@ -68,32 +94,36 @@ def shard_parts(source: Source, span: slice) -> list[FileRows | Array]:
         if rows.start < rows.stop:
             path = str(getattr(part, "filename", ""))
             is_file = path.endswith(".npy") and isinstance(part.base, mmap.mmap) and getattr(part, "mode", "") != "c"
-            parts.append(FileRows(path, rows) if is_file else np.asarray(part[rows]))
+            values = np.asarray(part[rows])
+            parts.append(FileRows(path, rows, part.shape, _checksum(values)) if is_file else values)
     return parts
 
 
 class Worker:
-    def __init__(self, threads: int) -> None:
+    def __init__(self, threads: int, has_gpu: bool) -> None:
         torch.set_num_threads(threads)
-        self.token = ""
+        self.has_gpu, self.token = has_gpu, ""
         self.parcels: dict[str, tuple[Any, ...]] = {}
 
-    def has_cuda(self) -> bool:
-        return torch.cuda.is_available()
+    def device(self, on_cpu: bool = False) -> torch.device:
+        return resolve_device(None if self.has_gpu and not on_cpu else "cpu")
+
+    def idle_gpu(self) -> str | None:
+        """The node's name, if this worker holds a GPU that PyTorch cannot use."""
+        return socket.gethostname() if self.has_gpu and self.device().type != "cuda" else None
 
     def _open(self, shard: Shard, queries: Array) -> EmbeddingSpace:
         """Load the shard unless it is the current one. Returns the queries' space."""
+        device = self.device(shard.on_cpu)
 
         def space_of(rows: Any) -> EmbeddingSpace:
-            return EmbeddingSpace(
-                Source(rows, "embeddings"), shard.frame.cosine, torch.device(shard.device), shard.memory, shard.frame
-            )
+            return EmbeddingSpace(Source(rows, "embeddings"), shard.frame.cosine, device, shard.memory, shard.frame)
 
         if shard.token != self.token:
-            parts = [
-                np.load(part.path, mmap_mode="r")[part.rows] if isinstance(part, FileRows) else part
-                for part in shard.parts
-            ]
+            if self.token:  # The last shard must make room on the device.
+                del self.space, self.proposer
+                self.token = ""
+            parts = [part.opened() if isinstance(part, FileRows) else part for part in shard.parts]
             self.space = space_of(parts[0] if len(parts) == 1 else Shards(parts))
             self.proposer, self.token = LocalProposer(self.space), shard.token
         return space_of(queries)
@@ -120,10 +150,10 @@ class Worker:
         self.proposer.basis = torch.from_numpy(basis.copy())
         return self.proposer.approximate(rows, count, probes)
 
-    def call(self, function: Callable[..., Any], device: str, shared: Parcel, job: tuple[Any, ...]) -> Any:
+    def call(self, function: Callable[..., Any], on_cpu: bool, shared: Parcel, job: tuple[Any, ...]) -> Any:
         if shared.token not in self.parcels:
             self.parcels[shared.token] = shared.unpacked()
-        return function(torch.device(device), *self.parcels[shared.token], *job)
+        return function(self.device(on_cpu), *self.parcels[shared.token], *job)
 
     def drop(self, token: str) -> None:
         self.parcels.pop(token, None)

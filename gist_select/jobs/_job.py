@@ -39,10 +39,11 @@ def engine_of(config: Config) -> Iterator[Engine | None]:
         return
     from gist_select.engines._ray import RayEngine
 
+    gpus = settings["gpus_per_worker"]
     with RayEngine(
         settings["address"],
         workers=settings["workers"],
         cpus_per_worker=settings["cpus_per_worker"],
-        gpus_per_worker=settings["gpus_per_worker"],
+        gpus_per_worker=0 if gpus is None and config["device"] == "cpu" else gpus,
     ) as engine:
         yield engine

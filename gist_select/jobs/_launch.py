@@ -13,7 +13,7 @@ from omegaconf import DictConfig, OmegaConf
 from gist_select._atomic import write_text
 from gist_select._errors import InputError
 from gist_select._progress import Monitor, log
-from gist_select.jobs import _folder, _interrupts, _settings
+from gist_select.jobs import _folder, _interrupts, _parallel, _settings
 from gist_select.jobs._failures import describe
 from gist_select.jobs._job import Config
 from gist_select.jobs._jobs import job_of
@@ -38,7 +38,8 @@ def launch(config: DictConfig) -> None:
                 log.info("In %s, %s", folder, objection)
         elif refusal := _settings.refusal(verdict):
             raise InputError(refusal)
-        _run(job, resolved, folder)
+        with _parallel.placed(hydra.runtime.cwd):
+            _run(job, resolved, folder)
     except Exception as error:
         _interrupts.raise_if_pressed()
         if hydra.mode != RunMode.MULTIRUN:

@@ -1,7 +1,8 @@
-"""A real cluster of two nodes, on loopback."""
+"""A real cluster of two nodes, on loopback. Each has three CPUs, and a GPU that exists only in Ray's books."""
 
 import os
 import signal
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,27 +12,41 @@ import torch
 from ray.cluster_utils import Cluster
 
 import gist_select as gs
-from gist_select.engines import _ray
-from gist_select.engines._local_ray import LOOPBACK, private_nodes
+from gist_select.engines import _placement, _ray
+from gist_select.engines._local_ray import LOOPBACK, connect, private_nodes
 from gist_select.engines._worker import FileRows, shard_parts
 from gist_select.spaces import _index
 from gist_select.spaces._source import Source
 
 pytestmark = pytest.mark.xdist_group("ray")
 POINTS, SCORES = ref.clustered(4000, 128)
+NODE = {"node_ip_address": LOOPBACK, "object_store_memory": 10**8, "include_dashboard": False}
 
 
 @pytest.fixture(scope="module")
-def engine():
-    node = {"num_cpus": 1, "node_ip_address": LOOPBACK, "object_store_memory": 10**8, "include_dashboard": False}
+def cluster():
+    node = {"num_cpus": 3, "num_gpus": 1, **NODE}
     with private_nodes():
         cluster = Cluster(initialize_head=True, head_node_args=node)
         cluster.add_node(**node)
     try:
-        with gs.RayEngine(cluster.address) as engine:
-            yield engine
+        connect(cluster.address)
+        yield cluster
     finally:
+        ray.shutdown()
         cluster.shutdown()
+
+
+@pytest.fixture(scope="module")
+def engine(cluster):
+    with gs.RayEngine(cluster.address) as engine:
+        yield engine
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    monkeypatch.setattr(_placement, "PATIENCE", 1)
+    monkeypatch.setattr(_placement, "SETTLING", 0)
 
 
 @pytest.fixture
@@ -100,3 +115,104 @@ def test_a_worker_unpacks_shared_values_once_and_keeps_their_state(engine):
     for _ in range(2):
         answers = engine._map(count, [(n,) for n in range(5)], torch.device("cpu"), ([], torch.nn.Linear(2, 2)))
         assert list(answers) == [(seen, "cpu") for seen in ([0], [1], [0, 2], [1, 3], [0, 2, 4])]
+
+
+def test_each_worker_holds_a_gpu_and_obeys_the_device(engine, monkeypatch, caplog):
+    def devices(asked):
+        return on_each_worker(engine._on(asked), lambda device: device.type)
+
+    def pretend(usable):
+        from gist_select.engines import _worker
+
+        _worker.real = getattr(_worker, "real", _worker.resolve_device)
+        _worker.resolve_device = (lambda device: torch.device(device or "cuda")) if usable else _worker.real
+
+    assert on_each_worker(engine, lambda _: len(ray.get_gpu_ids())) == [1, 1]
+    if not torch.cuda.is_available():
+        assert devices(None) == ["cpu", "cpu"] and "cannot use the GPUs" in caplog.text
+        with pytest.raises(gs.InputError, match="device is 'cuda', but PyTorch cannot use.*gist-select check"):
+            devices("cuda")
+    on_each_worker(engine, lambda _: pretend(True))
+    try:
+        assert (devices(None), devices("cpu")) == (["cuda", "cuda"], ["cpu", "cpu"])
+        monkeypatch.setattr(_ray, "REMOTE_WORK", 0)
+        for settings in ({"method": "gist"}, {"method": "max_min", "partition": 2}):
+            expected = gs.select(POINTS[:900], 200, device="cpu", **settings)
+            assert gs.select(POINTS[:900], 200, device="cpu", engine=engine, **settings) == expected
+    finally:
+        on_each_worker(engine, lambda _: pretend(False))
+
+
+@pytest.mark.parametrize("fault", ["one value", "longer", "other type", "cut short", "missing"])
+def test_a_worker_refuses_a_file_that_is_not_the_callers(engine, tmp_path, fault):
+    path, stale = tmp_path / "pool.npy", POINTS[:600].astype(np.float16)
+    np.save(path, stale)
+    pool = np.load(path, mmap_mode="r")
+    path.unlink()  # The caller keeps its own copy, and the path now shows what another node would see.
+    if fault == "one value":
+        stale[437, 5] += 1
+    if fault != "missing":
+        np.save(path, {"longer": np.vstack([stale, stale]), "other type": stale.view(np.int16)}.get(fault, stale))
+    if fault == "cut short":
+        os.truncate(path, 1000)
+    with pytest.raises(gs.FormatError, match="pool.npy on .*every node"):
+        gs.knn_graph(pool, 3, backend="torch", engine=engine)
+
+
+@pytest.mark.parametrize(
+    "settings, problem",
+    [
+        ({"workers": 3, "cpus_per_worker": 2, "gpus_per_worker": 0}, "2 CPUs and 0 GPUs on one node.*room for 2 "),
+        ({"workers": 3, "gpus_per_worker": 0.6}, "0.6 GPUs on one node.*room for 2 "),
+        ({"gpus_per_worker": 2}, "room for 0 "),
+        ({"gpus_per_worker": 1.5}, "whole number"),
+        ({}, "1 of 1 workers found no place.* 0 of 2 GPUs free"),
+        ({"workers": 2}, "2 of 2 workers found no place"),
+    ],
+)
+def test_workers_that_cannot_be_placed_say_what_is_missing(engine, impatient, settings, problem):
+    with pytest.raises(gs.InputError, match=problem):
+        gs.RayEngine(**settings)
+
+
+def test_parts_of_a_gpu_are_counted_without_rounding_errors():
+    assert [_placement.Share(1, part).room({"CPU": 64, "GPU": 2}) for part in (0.1, 0.2, 0.6, 1, 2)] == [
+        20,
+        10,
+        2,
+        2,
+        1,
+    ]
+
+
+def test_a_node_with_another_version_or_without_the_package_is_named(cluster):
+    with pytest.raises(gs.InputError, match="runs gist_select 0.0.1: install"):
+        _placement.require_this_package([ray.put(gs.__version__), ray.put("0.0.1")])
+    with pytest.raises(gs.InputError, match="No module named 'absent'.*on every node"):
+        _placement.require_this_package([ray.remote(lambda: __import__("absent")).remote()])
+
+
+def test_a_worker_without_a_gpu_sees_none_and_a_lost_node_ends_the_job(cluster, monkeypatch):
+    with private_nodes():
+        node = cluster.add_node(num_cpus=4, num_gpus=0, **NODE)
+    with gs.RayEngine(cpus_per_worker=4, gpus_per_worker=0) as engine:
+        seen = on_each_worker(engine, lambda device: (device.type, os.environ["CUDA_VISIBLE_DEVICES"]))
+        assert seen == [("cpu", "")] * 2
+        cluster.remove_node(node)
+        monkeypatch.setattr(_placement, "PATIENCE", 1)
+        with pytest.raises(gs.InputError, match="died and found no new place.*4 CPUs"):
+            on_each_worker(engine, lambda _: None)
+
+
+def test_a_sweep_that_cannot_be_placed_says_what_is_missing(engine, impatient, cli):
+    sweep = ("-m", "k=5,6", "hydra/launcher=ray")
+    assert "0 of 2 GPUs free" in cli(*sweep)
+    assert "room for 0 " in cli(*sweep, "+hydra.launcher.ray.remote.num_cpus=9")
+
+
+def test_each_job_of_a_sweep_holds_a_gpu_and_works_in_the_callers_folder(cluster, engine, cli, witness):
+    engine.close()  # So this test comes last.
+    np.save("pool.npy", POINTS[:50])
+    launcher = ("hydra/launcher=ray", f"hydra.launcher.ray.init.address='{cluster.address}'")
+    assert cli("-m", "data.embeddings=pool.npy", "selector=random", "k=5", "out=sweep", *launcher, witness) is None
+    assert len(gs.load_run("sweep/0")) == 5 and Path("sweep/0/gpus").read_text().isdigit()
