@@ -1,1 +1,1 @@
-"""Images to embeddings."""
+"""Images and texts to embeddings."""

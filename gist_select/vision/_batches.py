@@ -1,11 +1,11 @@
-"""Items through a network, a batch at a time. Nothing here knows what kind of item it reads."""
+"""Items that are tensors through a network, a batch at a time."""
 
 import functools
 import random
 import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -19,8 +19,8 @@ from gist_select._typing import Array
 from gist_select.spaces._source import spans
 from gist_select.vision._items import Item
 from gist_select.vision._outputs import Reading, read_batch
+from gist_select.vision._precision import Precision
 from gist_select.vision._store import Chunk
-from gist_select.vision._trainer import mixed_precision
 
 _MISFIT = re.compile("shape|size|dimension|channels|height|width|type", re.IGNORECASE)
 
@@ -51,10 +51,15 @@ class Embedder:
     layer: str | None
     batch_size: int
     workers: int
+    precision: Precision = field(default_factory=Precision)
 
-    def chunks(self, device: torch.device, rows: range) -> Iterator[Chunk]:
+    def loader(self, device: torch.device, *, lasting: bool = False) -> "Loader":
+        load = functools.partial(_stacked, self.items)
+        return Loader(load, self.batch_size, self.workers, pinned=device.type == "cuda", lasting=lasting)
+
+    def chunks(self, device: torch.device, rows: range, loader: "Loader") -> Iterator[Chunk]:
         """One for each batch."""
-        for batch in self._loaded(functools.partial(_stacked, self.items), rows, pinned=device.type == "cuda"):
+        for batch in loader.batches(rows):
             arrays, kind = [], "logits"
             if batch.inputs is not None:
                 embeddings, logits, kind = self.read(batch.inputs, device, batch.contents[0])
@@ -64,15 +69,18 @@ class Embedder:
             yield Chunk(arrays, kind, labels, readable, digests, batch.contents, list(problems))
 
     def digests(self, rows: range) -> Iterator[Array]:
-        for digests in self._loaded(functools.partial(_each, self.items.digest), rows):
+        for digests in Loader(functools.partial(_each, self.items.digest), self.batch_size, self.workers).batches(rows):
             yield np.array(digests, np.int64)
 
     def read(self, inputs: Tensor, device: torch.device, content: int = 0) -> Reading:
         """`content`, a digest of the inputs, seeds a network that draws random numbers even in evaluation mode."""
+        return self.precision.run(functools.partial(self._read, inputs, device, content), device)
+
+    def _read(self, inputs: Tensor, device: torch.device, content: int) -> Reading:
         own = next((weight.dtype for weight in self.network.parameters() if weight.is_floating_point()), None)
         inputs = inputs.to(device, own if inputs.is_floating_point() else None, non_blocking=True)
         try:
-            with mixed_precision(device), own_random_numbers(device) as seed:
+            with own_random_numbers(device) as seed:
                 seed(content % 2**32)
                 reading = read_batch(self.network.to(device), inputs, self.layer)
         except (RuntimeError, AssertionError, ValueError) as error:
@@ -90,27 +98,37 @@ class Embedder:
         untrained = self.missing and reading.logits is not None and reading.logits.isnan().all()
         return reading._replace(logits=None) if untrained else reading
 
-    def _loaded(self, load: Callable[[range], Any], rows: range, *, pinned: bool = False) -> Iterator[Any]:
-        """One loader serves all the rows, so its processes start once."""
-        batches = [rows[span] for span in spans(len(rows), self.batch_size)]
-        loader = DataLoader(
+
+class Loader:
+    """Its processes start once for all the rows. `lasting` ones also serve later calls, until it is dropped."""
+
+    def __init__(
+        self,
+        load: Callable[[range], Any],
+        batch_size: int,
+        workers: int,
+        *,
+        pinned: bool = False,
+        lasting: bool = False,
+    ) -> None:
+        self._batch_size, self._wanted = batch_size, list[range]()
+        self._loader = DataLoader(
             _Calls(load),
             None,
-            sampler=batches,
-            num_workers=self.workers if batches else 0,
+            sampler=self._wanted,
+            num_workers=workers,
             collate_fn=_unchanged,
             pin_memory=pinned,
             generator=torch.Generator(),
+            persistent_workers=lasting and workers > 0,
         )
-        for batch in loader:
+
+    def batches(self, rows: range) -> Iterator[Any]:
+        self._wanted[:] = [rows[span] for span in spans(len(rows), self._batch_size)]
+        for batch in self._loader if rows else ():
             if isinstance(batch, InputError):
                 raise batch
             yield batch
-
-
-def listed_chunks(device: torch.device, embedder: Embedder, rows: range) -> list[Chunk]:
-    """One job of an engine."""
-    return list(embedder.chunks(device, rows))
 
 
 @dataclass
@@ -160,9 +178,13 @@ def own_random_numbers(device: torch.device | None = None) -> Iterator[Callable[
         yield seed
 
 
+def read_item(items: Items, row: int) -> Item:
+    return _each(items.read, range(row, row + 1))[0]
+
+
 def first_input(items: Items, rows: range) -> Tensor | None:
     """The first readable item, as a batch of one."""
-    values = (_each(items.read, range(row, row + 1))[0].value for row in rows)
+    values = (read_item(items, row).value for row in rows)
     return next((value[None] for value in values if isinstance(value, Tensor)), None)
 
 

@@ -22,9 +22,9 @@ class ConstantError(InputError):
 class Variety:
     """Watches the embeddings until two differ. Equal items, such as black frames, may have equal ones."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, expected: bool = True) -> None:
         self.first: Array | None = None
-        self.varied, self.rows, self.contents = False, 0, set[int]()
+        self.varied, self.rows, self.contents = not expected, 0, set[int]()
 
     def see(self, embeddings: Array, contents: Iterable[int] = ()) -> None:
         if self.varied:

@@ -2,6 +2,7 @@
 
 import gzip
 import hashlib
+import itertools
 import os
 import re
 from collections.abc import Callable, Iterator
@@ -39,6 +40,12 @@ def _visible_files(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[tuple
             yield from _visible_files(folder / entry.name, (*above, real))
         else:
             yield folder, entry.name
+
+
+def has_image_files(folder: Path) -> bool:
+    """More of them than of other files, among the first."""
+    names = [name for _, name in itertools.islice(_visible_files(folder), 100)]
+    return 2 * sum(name.lower().endswith(SUFFIXES) for name in names) > len(names)
 
 
 class ImageFiles(Dataset[tuple[Any, int]]):

@@ -3,8 +3,9 @@
 import copy
 import hashlib
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from numbers import Real
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,11 +16,12 @@ from torch.utils.data import ConcatDataset, IterableDataset, Subset
 
 from gist_select._device import to_host
 from gist_select._errors import FormatError, InputError
-from gist_select.vision._images import SUFFIXES, ImageFiles, file_paths
+from gist_select.vision._images import SUFFIXES, ImageFiles, file_paths, has_image_files
 from gist_select.vision._pixels import are_pixels, as_rgb, from_pixels, read_image
 
 _IMAGE_KEYS = ("image", "pixel_values", "img")
 _LABEL_KEYS = ("label", "labels", "target", "class", "y")
+_TEXTS = ". If these are texts, model must be a SentenceTransformer, or the name of one"
 _PREPARED_ROWS = 4  # Files are known by their bytes. These first ones are also prepared, to notice another transform.
 
 
@@ -83,11 +85,15 @@ class ImageItems:
         return len(self.dataset)
 
     def read(self, row: int) -> Item:
+        image = None
         try:
             image, label = _parts(self.dataset[row], row)
             value = self._prepared(image, row)
         except FormatError as error:
-            return Item(str(error), -1, 0)
+            is_text = (
+                isinstance(image, str) and not os.path.splitext(image)[1][1:].isalnum() and not os.path.exists(image)
+            )
+            return Item(f"{error}{_TEXTS * is_text}", -1, 0)
         except OSError as error:
             return Item(f"item {row} cannot be read: {error}", -1, 0)
         return Item(value, _number(label), short_digest(tuple(value.shape), to_host(value).tobytes()))
@@ -106,6 +112,12 @@ class ImageItems:
             item = item or self.read(row)
             parts += [item.content, item.label]
         return short_digest(*parts)
+
+    def file_digest(self, row: int) -> int | None:
+        """The digest, if it is that of a file here and of nothing that this machine computes."""
+        return (
+            self.digest(row) if self._files and row >= _PREPARED_ROWS and os.path.isfile(self._files[row][0]) else None
+        )
 
     def _prepared(self, image: Any, row: int) -> Tensor:
         if isinstance(image, Mapping):  # An image that Hugging Face's datasets left undecoded.
@@ -143,6 +155,24 @@ def _parts(item: Any, row: int) -> tuple[Any, Any]:
         )
     labels = [key for key in _LABEL_KEYS if key in item][:1] or [key for key in item if "label" in str(key)]
     return item[images[0]], item[labels[0]] if len(labels) == 1 else None
+
+
+def holds_images(data: Any) -> bool:
+    """Whether this is plainly no data set of texts: a folder of images, or images without columns beside them."""
+    if isinstance(data, str | os.PathLike):
+        return os.path.isdir(data) and has_image_files(Path(data))
+    if isinstance(data, Iterator | Mapping) or not (hasattr(data, "__getitem__") and hasattr(data, "__len__")):
+        return False
+    if hasattr(data, "columns") or hasattr(data, "column_names"):
+        return False
+    rows = data.iloc if hasattr(data, "iloc") else data
+    items = [rows[row] for row in range(min(len(data), 8))]
+    firsts = [item[0] if isinstance(item, tuple) and item else item for item in items]
+    return bool(firsts) and all(isinstance(item, Tensor) or (_is_image(item) and _is_no_text(item)) for item in firsts)
+
+
+def _is_no_text(value: Any) -> bool:
+    return not isinstance(value, bytes) and (not isinstance(value, str) or " " not in value or os.path.exists(value))
 
 
 def _is_image(value: Any) -> bool:

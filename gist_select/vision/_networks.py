@@ -1,6 +1,7 @@
 """Networks by name: two small ones of our own, ResNet-56, torchvision's and timm's."""
 
 import copy
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -39,6 +40,17 @@ def _resnet56(classes: int, channels: int, size: int) -> nn.Module:
 OWN_NETWORKS = {"small_cnn": _small_cnn, "mlp": _mlp, "resnet56": _resnet56}
 
 
+def names_an_image_model(name: str) -> bool:
+    """Also a misspelt one. Text models have an owner, a hyphen or a capital in their names, or are folders."""
+    if name in OWN_NETWORKS or name.startswith(("timm/", "torchvision/")):
+        return True
+    if not re.fullmatch(r"[a-z0-9_]+", name):
+        return False
+    from torchvision import models
+
+    return name in models.list_models(models) or not Path(name).is_dir()
+
+
 def build_network(name: str, *, classes: int | None, pretrained: bool, channels: int = 3, size: int = 224) -> nn.Module:
     """`name` is one of ours, a torchvision name such as "resnet50", or "timm/" and a timm name."""
     if name in OWN_NETWORKS:
@@ -52,7 +64,10 @@ def build_network(name: str, *, classes: int | None, pretrained: bool, channels:
     name = name.removeprefix("torchvision/")
     if name not in models.list_models(models):
         known = ", ".join(OWN_NETWORKS)
-        raise InputError(f"model {name!r} is unknown: use {known}, a torchvision name, or timm/ and a timm name")
+        raise InputError(
+            f"model {name!r} is unknown: for images use {known}, a torchvision name, or timm/ and a timm name;"
+            " for texts a folder or a name with its owner"
+        )
     if not pretrained:
         return models.get_model(name, num_classes=classes or 1000)
     with _downloading(name):
@@ -93,7 +108,7 @@ def resolve_model(model: nn.Module | str, weights: Path | None, classes: int | N
     if isinstance(model, nn.Module):
         if any(map(nn.parameter.is_lazy, model.parameters())):
             raise InputError("model has lazy layers without weights: run it on one batch first")
-        network = _private_copy(model)
+        network = private_copy(model)
     elif isinstance(model, str):
         with torch.random.fork_rng([]):
             network = _named_network(model, checkpoint, classes, size or 224)
@@ -108,7 +123,7 @@ def resolve_model(model: nn.Module | str, weights: Path | None, classes: int | N
     return Model(network, _preparation(model, network, size, checkpoint is None), missing)
 
 
-def _private_copy(model: Any) -> nn.Module:
+def private_copy(model: Any) -> nn.Module:
     """Without the wrappers of compiled and parallel training, which hide the layers."""
     parallel = (nn.DataParallel, nn.parallel.DistributedDataParallel)
     while isinstance(model, parallel) or "_orig_mod" in dict(model.named_children()):

@@ -16,6 +16,7 @@ from gist_select.spaces._source import spans
 
 EMBEDDINGS_FORMAT = 1
 NAMES = ("embeddings.npy", "logits.npy")
+_NO_TOKENS = np.empty((0, 2), np.int64)
 
 
 class StaleError(InputError):
@@ -23,7 +24,10 @@ class StaleError(InputError):
 
 
 class Chunk(NamedTuple):
-    """`arrays` (the embeddings, and the logits if any) and `contents` are of the readable items alone."""
+    """`arrays` (the embeddings, and the logits if any) and `contents` are of the readable items alone.
+
+    `tokens` has two counts for each text: all its tokens, and those that the model does not know.
+    """
 
     arrays: list[Array]
     kind: str
@@ -32,6 +36,7 @@ class Chunk(NamedTuple):
     digests: Array
     contents: list[int]
     problems: list[str]
+    tokens: Array = _NO_TOKENS
 
 
 def _allocated(path: Path, shape: tuple[int, int]) -> np.memmap:
@@ -55,6 +60,7 @@ class EmbeddingStore:
         self.job, self.kind = str(state.get("job", "")), str(state.get("kind", "logits"))
         self.labels, self.digests = (state.get(name, np.empty(0, np.int64)) for name in ("labels", "digests"))
         self.readable, self.outputs = state.get("readable", np.empty(0, bool)), int(state.get("outputs", 0))
+        self.tokens = state.get("tokens", _NO_TOKENS)
 
     @staticmethod
     @contextmanager
@@ -99,10 +105,11 @@ class EmbeddingStore:
         self.labels = np.concatenate([self.labels, *(chunk.labels for chunk in chunks)])
         self.readable = np.concatenate([self.readable, *(chunk.readable for chunk in chunks)])
         self.digests = np.concatenate([self.digests, *(chunk.digests for chunk in chunks)])
+        self.tokens = np.concatenate([self.tokens, *(chunk.tokens for chunk in chunks)])
         self.save()
 
     def save(self) -> None:
-        fields = ("job", "kind", "labels", "readable", "digests", "outputs")
+        fields = ("job", "kind", "labels", "readable", "digests", "tokens", "outputs")
         save_arrays(self._state, EMBEDDINGS_FORMAT, {name: getattr(self, name) for name in fields})
 
     def _mapped(self, path: Path, mode: str) -> np.memmap:

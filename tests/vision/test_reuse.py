@@ -15,8 +15,8 @@ from torch import nn
 
 import gist_select as gs
 from gist_select._atomic import load_arrays, save_arrays
-from gist_select.vision._embed import _job
 from gist_select.vision._images import ImageFiles, dataset_fingerprint
+from gist_select.vision._weights import job_of
 
 TO_TENSOR = torchvision.transforms.ToTensor()
 
@@ -97,7 +97,7 @@ def test_random_transforms_repeat_and_leave_the_callers_generators_alone(tmp_pat
 
 def as_the_first_release_left_it(out, root, net, layer=None):
     state = load_arrays(out / "state.npz", 1)
-    state["job"] = _job(net, dataset_fingerprint(ImageFiles(root)), layer, net, TO_TENSOR)
+    state["job"] = job_of(net, dataset_fingerprint(ImageFiles(root)), layer, net, TO_TENSOR)
     save_arrays(out / "state.npz", 1, {name: state[name] for name in ("job", "labels", "readable", "outputs")})
 
 
