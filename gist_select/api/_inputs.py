@@ -5,16 +5,19 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 
 from gist_select import _checks
+from gist_select._device import to_host
 from gist_select._errors import InputError
 from gist_select._result import Selection
 from gist_select.api._runtime import Runtime
 from gist_select.constraints._budget import Budget
 from gist_select.neighbors._graph import NeighborGraph
 from gist_select.spaces._embedding import EmbeddingSpace
+from gist_select.spaces._frame import Frame
 from gist_select.spaces._matrix import MatrixSpace
-from gist_select.spaces._source import Source
+from gist_select.spaces._source import Shards, Source
 from gist_select.spaces._space import Space
 from gist_select.utilities._modular import Linear
 from gist_select.utilities._utility import SetFunction, Utility, with_rows
@@ -38,6 +41,33 @@ class Points:
         if self.metric == "precomputed":
             return MatrixSpace(self.data, device, memory)
         return self.runtime.engine._space(self.data, self.metric == "cosine", device, memory)
+
+    def vectors(self, purpose: str) -> Source:
+        if isinstance(self.data, NeighborGraph) or self.metric == "precomputed":
+            raise InputError(f"{purpose} needs embeddings, not a graph or a precomputed matrix")
+        return self.data
+
+    def other(self, points: Any, name: str) -> Source | None:
+        """The embeddings of another set, checked as these will be."""
+        if points is None:
+            return None
+        own, source = self.vectors(name), Source(points, name)
+        if source.columns != own.columns:
+            raise InputError(f"{name} has {source.columns} features a row, but {own.name} has {own.columns}")
+        Frame.fit(source, self.metric == "cosine").rescaled(source)  # Names the first bad row.
+        return source
+
+    def space_with(self, other: Source | None, purpose: str) -> EmbeddingSpace:
+        """The space of these embeddings, followed by those of the `other` set."""
+        source, runtime = self.vectors(purpose), self.runtime
+        if other is not None:
+            source = Source(Shards([*_parts(source), *_parts(other)]), source.name)
+        return runtime.engine._space(source, self.metric == "cosine", runtime.device, runtime.memory)
+
+
+def _parts(source: Source) -> list[Any]:
+    data = source.original
+    return data.parts if isinstance(data, Shards) else [to_host(data) if isinstance(data, torch.Tensor) else data]
 
 
 def as_graph(points: Any) -> NeighborGraph | None:
