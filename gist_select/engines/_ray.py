@@ -18,7 +18,7 @@ from gist_select._typing import Array
 from gist_select.engines._engine import Engine, Result
 from gist_select.engines._local_ray import connect, import_ray
 from gist_select.engines._placement import Share, awaited, start_workers
-from gist_select.engines._worker import Parcel, Shard, Worker, shard_parts
+from gist_select.engines._worker import Parcel, Shard, shard_parts
 from gist_select.neighbors._builder import Proposer
 from gist_select.neighbors._indexes import ApproximateIndex, Proposals
 from gist_select.spaces._embedding import EmbeddingSpace

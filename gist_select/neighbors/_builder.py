@@ -14,6 +14,7 @@ from gist_select.spaces._embedding import EmbeddingSpace
 from gist_select.spaces._kernels import rounding_factor
 from gist_select.spaces._sketch import sample_rows
 from gist_select.spaces._source import spans
+from gist_select.spaces._workspace import retried_smaller
 
 BACKENDS = ("auto", "exact", "approximate", "torch")
 WANTED_RECALL = 0.95
@@ -35,11 +36,14 @@ class LocalProposer:
 
     def __init__(self, space: EmbeddingSpace, basis: torch.Tensor | None = None) -> None:
         self.space, self.queries, self.basis = space, space, basis
+        self.workspace = space.workspace
         self.index: ApproximateIndex | None = None
 
+    @retried_smaller
     def exact(self, rows: Array, count: int, use_faiss: bool) -> Proposals:
         return (faiss_exact if use_faiss else torch_exact)(self.queries, rows, self.space, count)
 
+    @retried_smaller
     def approximate(self, rows: Array, count: int, probes: int) -> Proposals:
         if self.index is None:
             basis = ApproximateIndex.fit_basis(self.space) if self.basis is None else self.basis
@@ -127,6 +131,7 @@ def _approximate_neighbours(
     return indices, distances
 
 
+@retried_smaller
 def _subtracted(space: EmbeddingSpace, rows: Array, proposed: Array) -> Array:
     """Distances by float32 subtraction, and by float64 where centring has cost too many digits."""
     lengths = torch.empty(proposed.shape, dtype=torch.float32, device=space.device)

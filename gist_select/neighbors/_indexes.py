@@ -9,13 +9,16 @@ import torch
 
 from gist_select._device import require_memory, to_host
 from gist_select._errors import missing_extra
+from gist_select._progress import log
 from gist_select._typing import Array
 from gist_select.spaces import _kernels
 from gist_select.spaces._embedding import EmbeddingSpace
-from gist_select.spaces._sketch import principal_basis, project, sample_rows
+from gist_select.spaces._sketch import principal_basis, sample_rows
 from gist_select.spaces._source import spans
 
 GPU_LIMIT = 2048  # FAISS's largest k and nprobe on a GPU.
+GPU_SCRATCH = 10**9  # Bytes that one search may take of the 1.5 GiB that FAISS reserves. Beyond those it allocates.
+OLDEST_CARD = (7, 0)  # The faiss-gpu wheel has no kernels for older ones, and would abort the process.
 PROJECTED_WIDTH = 256
 QUERIES = 8192
 WORK_PER_CALL, LEAST_QUERIES = 2 * 10**10, 512  # On a CPU: FAISS hears Ctrl-C only every 4,096 queries.
@@ -58,7 +61,10 @@ def faiss_gpus(device: torch.device) -> list[int]:
     """`cuda` means every GPU that FAISS sees, `cuda:N` that one."""
     if device.type != "cuda" or not has_faiss():
         return []
-    return [gpu for gpu in range(_faiss().get_num_gpus()) if device.index in (None, gpu)]
+    gpus = [gpu for gpu in range(_faiss().get_num_gpus()) if device.index in (None, gpu)]
+    return [
+        gpu for gpu in gpus if not torch.cuda.is_available() or torch.cuda.get_device_capability(gpu) >= OLDEST_CARD
+    ]
 
 
 @functools.cache
@@ -77,28 +83,90 @@ def placed_index(index: Any, gpus: list[int], count: int) -> Any:
     return faiss.index_cpu_to_gpu_multiple_py([_gpu_resources(gpu) for gpu in gpus], index, options, gpus)
 
 
-def _search(index: Any, vectors: torch.Tensor, count: int) -> Proposals:
-    squared, rows = index.search(np.ascontiguousarray(to_host(vectors)), count)
+def _out_of_memory(error: RuntimeError) -> bool:
+    """FAISS has no error class for it."""
+    return any(words in str(error) for words in ("alloc fail", "out of memory", "CUBLAS_STATUS_ALLOC_FAILED"))
+
+
+class FilledIndex:
+    """An index of `points`. It is trained, filled and searched on the GPUs, or on the CPU where those cannot."""
+
+    def __init__(self, empty: Any, points: Array, gpus: list[int]) -> None:
+        self.on_cpu, self.points, self.gpus = empty, points, gpus
+        self.on_gpus: Any = None
+        self.scratch = GPU_SCRATCH
+
+    def fits_gpus(self, count: int, probes: int = 0) -> bool:
+        return bool(self.gpus) and max(count, probes) <= GPU_LIMIT
+
+    def cpu_index(self) -> Any:
+        return self.on_cpu if self.on_cpu.ntotal else self._filled(self.on_cpu)
+
+    def search(self, queries: Array, count: int, probes: int = 0) -> Proposals:
+        """`probes` is the number of inverted lists to scan, if the index has any."""
+        queries = np.ascontiguousarray(queries)
+        while self.fits_gpus(count, probes):
+            # A query holds, for each list, that list's centre and the best rows in it.
+            each = max(1, probes) * (4 * queries.shape[1] + 12 * count)
+            step = max(1, min(len(queries), self.scratch // each))
+            try:
+                index = self._gpu_index()
+                return Proposals.stacked([_search(index, queries[s], count, probes) for s in spans(len(queries), step)])
+            except RuntimeError as error:
+                if not _out_of_memory(error):
+                    raise
+                self.scratch = step // 2 * each
+                if self.on_gpus is None or step == 1:
+                    log.warning("FAISS has run out of memory on the GPU, so it searches on the CPU")
+                    self.on_gpus, self.gpus = None, []
+        return _search(self.cpu_index(), queries, count, probes)
+
+    def _gpu_index(self) -> Any:
+        if self.on_gpus is None:
+            torch.cuda.empty_cache()  # FAISS cannot use what PyTorch keeps in reserve.
+            self.on_gpus = self._filled(placed_index(self.on_cpu, self.gpus, 0))
+        return self.on_gpus
+
+    def _filled(self, index: Any) -> Any:
+        if not index.is_trained:
+            index.train(self.points[sample_rows(len(self.points), 64 * self.on_cpu.nlist)])
+        if not index.ntotal:
+            index.add(self.points)
+        return index
+
+
+def _search(index: Any, queries: Array, count: int, probes: int) -> Proposals:
+    settings = _faiss().SearchParametersIVF(nprobe=probes) if probes else None
+    squared, rows = index.search(queries, count, params=settings)
     return Proposals(rows, squared)
+
+
+def _on_host(space: EmbeddingSpace, rows: Array) -> Array:
+    """The rows' vectors, which cross the device a tile at a time."""
+    vectors = np.empty((len(rows), space.dimensions), np.float32)
+    for span in spans(len(rows), space.rows_per_fetch):
+        vectors[span] = to_host(space.vectors(rows[span]))
+    return vectors
 
 
 def faiss_exact(queries: EmbeddingSpace, rows: Array, space: EmbeddingSpace, count: int) -> Proposals:
     """Every row of `space` is tried, in as many passes as the memory budget makes necessary."""
     best = Proposals(np.empty((len(rows), 0), np.int64), np.empty((len(rows), 0), np.float32))
+    gpus = faiss_gpus(space.device)
     for part in spans(space.size, space.memory // 16 // space.dimensions):
-        index = placed_index(_faiss().IndexFlatL2(space.dimensions), faiss_gpus(space.device), count)
-        index.add(np.ascontiguousarray(to_host(space.vectors(part))))
-        step = min(QUERIES, 4 * queries.rows_per_fetch)
-        if not faiss_gpus(space.device):
-            step = min(step, max(LEAST_QUERIES, WORK_PER_CALL // (index.ntotal * space.dimensions)))
-        found = [_search(index, queries.vectors(rows[span]), count) for span in spans(len(rows), step)]
-        best = best.merged(Proposals.stacked(found).shifted(part.start), count)
+        points = _on_host(space, np.arange(part.start, part.stop))
+        index, step = FilledIndex(_faiss().IndexFlatL2(space.dimensions), points, gpus), 4 * queries.rows_per_fetch
+        if not index.fits_gpus(count):
+            step = min(step, max(LEAST_QUERIES, WORK_PER_CALL // points.size))
+        found = [index.search(_on_host(queries, rows[span]), count) for span in spans(len(rows), min(QUERIES, step))]
+        best, gpus = best.merged(Proposals.stacked(found).shifted(part.start), count), index.gpus
+        del index, points  # Before the next part is read.
     return best
 
 
 def torch_exact(queries: EmbeddingSpace, rows: Array, space: EmbeddingSpace, count: int) -> Proposals:
     found = []
-    for down in spans(len(rows), min(queries.rows_per_fetch, int(space.tile**0.5) // 4)):
+    for down in spans(len(rows), min(space.rows_per_fetch, int(space.tile**0.5) // 4)):
         vectors, norms = queries.upper_operands(rows[down])
         best = vectors.new_empty((len(vectors), 0))
         best_rows = best.long()
@@ -118,15 +186,20 @@ class ApproximateIndex:
     def __init__(self, space: EmbeddingSpace, basis: torch.Tensor) -> None:
         faiss, width = _faiss(), basis.shape[1]
         require_memory(8 * space.size * width, space.memory, f"an approximate index of {space.size:,} rows")
-        self.basis, self.gpus = basis.to(space.device), faiss_gpus(space.device)
+        self.basis = basis.to(space.device)
         self.lists = max(1, min(int(2 * space.size**0.5), space.size // 40))
         # Scanning lists is bound by memory traffic, so they hold float16 offsets from their centres where those fit.
         codes = "SQfp16" if space.largest_norm < FLOAT16_NORM**2 else "Flat"
-        self.index = faiss.index_factory(width, f"IVF{self.lists},{codes}")
-        self.index.cp.niter, self.index.cp.min_points_per_centroid = 8, 1
-        self.space, self.points = space, to_host(project(space.vectors, np.arange(space.size), self.basis))
-        self.index.train(self.points[sample_rows(space.size, 64 * self.lists)])
-        self.index.add(self.points)
+        empty = faiss.index_factory(width, f"IVF{self.lists},{codes}")
+        empty.cp.niter, empty.cp.min_points_per_centroid = 8, 1
+        self.space, self.points = space, self._projected(space, np.arange(space.size))
+        self.index = FilledIndex(empty, self.points, faiss_gpus(space.device))
+
+    def _projected(self, space: EmbeddingSpace, rows: Array) -> Array:
+        points = np.empty((len(rows), self.basis.shape[1]), np.float32)
+        for span in spans(len(rows), space.rows_per_fetch):
+            points[span] = to_host(space.vectors(rows[span]) @ self.basis)
+        return points
 
     @staticmethod
     def fit_basis(space: EmbeddingSpace) -> torch.Tensor:
@@ -135,14 +208,12 @@ class ApproximateIndex:
         return principal_basis(space.vectors(sample_rows(space.size, 8192)), PROJECTED_WIDTH).cpu()
 
     def search(self, queries: EmbeddingSpace, rows: Array, count: int, probes: int) -> Proposals:
-        self.index.nprobe = min(probes, self.lists)  # A copy on GPUs inherits it.
-        index = placed_index(self.index, self.gpus, max(count, self.index.nprobe))
-        found = []
+        probes, found = min(probes, self.lists), []
         for span in spans(len(rows), 8 * QUERIES):
-            own = queries is self.space
-            points = self.points[rows[span]] if own else to_host(project(queries.vectors, rows[span], self.basis))
-            # Queries of one list run in turn, while it is still in the cache.
-            order = np.argsort(self.index.quantizer.assign(points, 1)[:, 0], kind="stable")
-            by_list = _search(index, torch.from_numpy(points[order]), count)
+            points = self.points[rows[span]] if queries is self.space else self._projected(queries, rows[span])
+            order = np.arange(len(points))
+            if not self.index.fits_gpus(count, probes):  # Queries of one list run in turn, while it is in the cache.
+                order = np.argsort(self.index.cpu_index().quantizer.assign(points, 1)[:, 0], kind="stable")
+            by_list = self.index.search(points[order], count, probes)
             found.append(Proposals(*(column[np.argsort(order)] for column in by_list)))
         return Proposals.stacked(found)
