@@ -88,6 +88,7 @@ hydra:
       gist-select picks the rows of a data set that are valuable and far apart.
 
         gist-select                       # try it on the built-in digits
+        gist-select check                 # test this machine
         gist-select data.embeddings=emb.npy data.scores=margin.npy k=0.3 out=runs/a
         gist-select -m selector=gist,max_sum,max_min,random k=0.1,0.3,0.5
 

@@ -9,12 +9,15 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
+from gist_select._errors import InputError
 from gist_select.jobs._failures import USER_ERRORS, describe
 from gist_select.jobs._interrupts import never_lost
 
 _PATH_KEYS = re.compile(
     r"out|cache|job\.input|model\.weights|data\.(embeddings|scores|logits|labels|ids|preselected|images|test_images|root|\w+_key|id_column|delimiter|decimal)"
 )
+_CHECK = """gist-select check tests this machine: its GPUs, driver, FAISS build and shared memory, and every selector on
+every device. It says what to do about each fault, and then exits with 1. CUDA_VISIBLE_DEVICES chooses the GPUs."""
 _QUOTING = "A value with commas, spaces, = or brackets needs inner quotes, as in \"key='a,b'\"; for a sweep add -m."
 
 
@@ -51,21 +54,35 @@ def _explained(error: Exception) -> str:
     return " ".join(text.partition("To append")[0].split()).rstrip(".") + ". See gist-select --help"
 
 
+def _check(arguments: list[str]) -> None:
+    if arguments in (["-h"], ["--help"]):
+        return print(_CHECK)
+    if arguments:
+        raise InputError(f"check takes no settings, but was given {arguments[0]}")
+    from gist_select.jobs._check import check
+
+    sys.exit(1 if check() else 0)
+
+
 def main() -> None:
+    checking = sys.argv[1:2] == ["check"]
     sweeping = any(argument in ("-m", "--multirun", "hydra.mode=MULTIRUN") for argument in sys.argv)
     arguments = sorted(sys.argv[1:], key=lambda argument: argument not in ("-m", "--multirun"))  # Hydra wants it first.
     sys.argv[1:] = [_literal(argument, sweeping) for argument in arguments]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hands errors to the lines below, instead of printing a traceback.
     try:
         with never_lost():
-            _app()
+            if checking:
+                _check(sys.argv[2:])
+            else:
+                _app()
     except KeyboardInterrupt:
         kept = (
             "Finished jobs keep their results"
             if sweeping
             else "With the same out=, a selection resumes from its checkpoint"
         )
-        print(f"gist-select: interrupted. {kept}.", file=sys.stderr)
+        print(f"gist-select: interrupted. {kept}." if not checking else "gist-select: interrupted.", file=sys.stderr)
         sys.exit(130)
     except (*USER_ERRORS, HydraException, OmegaConfBaseException) as error:
         sys.exit(f"gist-select: error: {_explained(error)}")

@@ -14,7 +14,7 @@ from gist_select._typing import Array
 from gist_select.spaces import _kernels
 from gist_select.spaces._embedding import EmbeddingSpace
 from gist_select.spaces._sketch import principal_basis, sample_rows
-from gist_select.spaces._source import spans
+from gist_select.spaces._source import Rows, spans
 
 GPU_LIMIT = 2048  # FAISS's largest k and nprobe on a GPU.
 GPU_SCRATCH = 10**9  # Bytes that one search may take of the 1.5 GiB that FAISS reserves. Beyond those it allocates.
@@ -100,7 +100,10 @@ class FilledIndex:
         return bool(self.gpus) and max(count, probes) <= GPU_LIMIT
 
     def cpu_index(self) -> Any:
-        return self.on_cpu if self.on_cpu.ntotal else self._filled(self.on_cpu)
+        self._filled(self.on_cpu)
+        if not self.gpus:
+            self.points = np.empty((0, 0))  # Nothing else will be filled with them.
+        return self.on_cpu
 
     def search(self, queries: Array, count: int, probes: int = 0) -> Proposals:
         """`probes` is the number of inverted lists to scan, if the index has any."""
@@ -141,12 +144,12 @@ def _search(index: Any, queries: Array, count: int, probes: int) -> Proposals:
     return Proposals(rows, squared)
 
 
-def _on_host(space: EmbeddingSpace, rows: Array) -> Array:
-    """The rows' vectors, which cross the device a tile at a time."""
-    vectors = np.empty((len(rows), space.dimensions), np.float32)
-    for span in spans(len(rows), space.rows_per_fetch):
-        vectors[span] = to_host(space.vectors(rows[span]))
-    return vectors
+def _on_host(space: EmbeddingSpace, rows: Rows) -> Array:
+    """The rows' vectors, possibly a view. They cross a GPU a tile at a time."""
+    if space.device.type == "cpu":
+        return np.ascontiguousarray(to_host(space.vectors(rows)))
+    numbers = np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
+    return np.concatenate([to_host(space.vectors(numbers[span])) for span in spans(len(numbers), space.rows_per_fetch)])
 
 
 def faiss_exact(queries: EmbeddingSpace, rows: Array, space: EmbeddingSpace, count: int) -> Proposals:
@@ -154,13 +157,13 @@ def faiss_exact(queries: EmbeddingSpace, rows: Array, space: EmbeddingSpace, cou
     best = Proposals(np.empty((len(rows), 0), np.int64), np.empty((len(rows), 0), np.float32))
     gpus = faiss_gpus(space.device)
     for part in spans(space.size, space.memory // 16 // space.dimensions):
-        points = _on_host(space, np.arange(part.start, part.stop))
-        index, step = FilledIndex(_faiss().IndexFlatL2(space.dimensions), points, gpus), 4 * queries.rows_per_fetch
+        index = FilledIndex(_faiss().IndexFlatL2(space.dimensions), _on_host(space, part), gpus)
+        step = 4 * queries.rows_per_fetch
         if not index.fits_gpus(count):
-            step = min(step, max(LEAST_QUERIES, WORK_PER_CALL // points.size))
+            step = min(step, max(LEAST_QUERIES, WORK_PER_CALL // index.points.size))
         found = [index.search(_on_host(queries, rows[span]), count) for span in spans(len(rows), min(QUERIES, step))]
         best, gpus = best.merged(Proposals.stacked(found).shifted(part.start), count), index.gpus
-        del index, points  # Before the next part is read.
+        del index  # Before the next part is read.
     return best
 
 

@@ -1,0 +1,123 @@
+"""`gist-select check`: describe the machine, and run every selector and graph on each of its devices."""
+
+import functools
+import textwrap
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from gist_select._typing import Array
+from gist_select.api._graphs import knn_graph
+from gist_select.api._methods import METHODS
+from gist_select.api._select import select
+from gist_select.jobs import _interrupts, _machine
+from gist_select.jobs._failures import describe
+
+SMALL, LARGE = (600, 32), (16_000, 256)  # Only a pool of the second size is searched through a projection.
+SHARE, DEGREE, CLASSES = 0.35, 10, 8
+# These fit a model or clusters in float32, which rounds differently on each device.
+ROUNDED = ("auto", "tilted", "herding", "ccs", "sparse_facility_location", "graph, approximate")
+LEAST_AGREEMENT = 0.8  # For those. Chance would give SHARE.
+
+
+class Outcome(NamedTuple):
+    """`rows` are picks, or the edges of a graph."""
+
+    rows: Array
+    seconds: float
+
+
+def check() -> list[str]:
+    """Print the report line by line, since a broken GPU library may end the process. Returns the faults."""
+    found = _machine.survey()
+    for name, fact in found.facts.items():
+        print(f"{name:<15}{fact}", flush=True)
+    _list(found.faults, found.notes)
+    print(f"\nSeconds for {SMALL[0]} x {SMALL[1]} rows (large: {LARGE[0]:,} x {LARGE[1]}), after a first run")
+    print(f"{'':<26}" + "".join(f"{device:<20}" for device in found.devices).rstrip())
+    failures = [fault for name, run in _trials(found.faiss_works).items() for fault in _row(name, run, found.devices)]
+    _list(failures, [])
+    faults = found.faults + failures
+    print(f"\n{len(faults)} fault{'s' * (len(faults) > 1)} found: see above." if faults else "\nNo faults found.")
+    return faults
+
+
+def _list(faults: list[str], notes: list[str]) -> None:
+    for line in [*(f"FAULT: {fault}" for fault in faults), *(f"Note: {note}" for note in notes)]:
+        print("\n" + textwrap.fill(line, 110, break_on_hyphens=False, break_long_words=False), flush=True)
+
+
+@functools.cache
+def _pool(rows: int, dimensions: int) -> tuple[Array, Array, Array]:
+    """Embeddings whose variance falls off as a network's does, with scores and labels."""
+    rng = np.random.default_rng(0)
+    labels = rng.integers(CLASSES, size=rows)
+    points = rng.standard_normal((CLASSES, dimensions))[labels] + rng.standard_normal((rows, dimensions))
+    return (points / np.arange(1, dimensions + 1)).astype(np.float16), rng.random(rows), labels
+
+
+def _picks(method: str, shape: tuple[int, int], memory: str | None, device: str) -> Array:
+    points, scores, labels = _pool(*shape)
+    return select(points, SHARE, scores=scores, labels=labels, method=method, device=device, memory=memory).indices
+
+
+def _neighbours(backend: str, device: str) -> Array:
+    return _edges(knn_graph(_pool(*SMALL)[0], DEGREE, backend=backend, device=device).indices)
+
+
+def _edges(neighbours: Array) -> Array:
+    return np.sort(neighbours + len(neighbours) * np.arange(len(neighbours))[:, None], axis=None)
+
+
+def _true_edges() -> Array:
+    points = _pool(*SMALL)[0]
+    return _edges(np.argsort(cdist(points, points), axis=1, kind="stable")[:, 1 : DEGREE + 1])
+
+
+def _trials(with_faiss: bool) -> dict[str, Callable[[str], Array]]:
+    backends = ("torch", "exact", "approximate") if with_faiss else ("torch",)
+    return {
+        **{method: functools.partial(_picks, method, SMALL, None) for method in METHODS},
+        "gist, large": functools.partial(_picks, "gist", LARGE, None),
+        **{f"graph, {backend}": functools.partial(_neighbours, backend) for backend in backends},
+    }
+
+
+def _timed(run: Callable[[str], Array], device: str) -> Outcome:
+    run(device)  # Compiles and loads what it needs.
+    start = time.perf_counter()
+    return Outcome(run(device), time.perf_counter() - start)
+
+
+def _row(name: str, run: Callable[[str], Array], devices: list[str]) -> list[str]:
+    """Print one trial's times, and return its faults. Graphs face brute force, and picks those of the CPU."""
+    faults = []
+    expected, judge = (_true_edges(), "brute force") if name.startswith("graph") else (None, "the CPU")
+    print(f"{name:<26}", end="", flush=True)
+    for device in devices:
+        remedy = "Reinstall gist_select" if device == "cpu" else "Set device=cpu for now"
+        advice = f"{remedy}, and send this output with a bug report."
+        try:
+            rows, seconds = _timed(run, device)
+        except Exception as error:
+            _interrupts.raise_if_pressed()
+            faults.append(f"{name} fails on {device}: {describe(error).rstrip('.')}. {advice}")
+            cell = "FAILED"
+        else:
+            cell = f"{seconds:.3f}"
+            if expected is None:
+                expected = rows if device == "cpu" else None
+            elif np.array_equal(rows, expected):
+                cell += " same"
+            else:
+                shared = float(np.isin(expected, rows).mean())
+                wrong = name not in ROUNDED or shared < LEAST_AGREEMENT or len(rows) != len(expected)
+                cell += " DIFFERS" if wrong else f" {shared:.1%} same"
+                if wrong:
+                    faults.append(f"{name} on {device} differs from {judge}: {shared:.1%} is shared. {advice}")
+        print(cell if device == devices[-1] else f"{cell:<20}", end="", flush=True)
+    print()
+    return faults
