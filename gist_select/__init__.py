@@ -6,7 +6,7 @@ The names below are the whole public interface. Each loads on first use, so impo
 import importlib
 from typing import Any
 
-__version__ = "0.1.0"
+from gist_select._version import __version__ as __version__
 
 _EXPORTS = {
     "_errors": ["BudgetError", "FormatError", "InputError"],

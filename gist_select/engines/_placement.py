@@ -7,9 +7,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import gist_select
 from gist_select._errors import InputError
 from gist_select._progress import log
+from gist_select._version import __version__
 from gist_select.engines._local_ray import import_ray
 
 PATIENCE = 40.0  # Seconds for which a worker may wait for its place.
@@ -52,7 +52,7 @@ class Share:
 
 
 def installed_version() -> str:
-    return gist_select.__version__
+    return __version__
 
 
 class Host:
@@ -108,9 +108,9 @@ def start_workers(share: Share, wanted: int | None) -> list[Any]:
 
 def require_this_package(greetings: list[Any]) -> None:
     """`greetings` are the answers of other processes to `installed_version`."""
-    ray, advice = import_ray(), f"install gist_select {gist_select.__version__} on every node"
+    ray, advice = import_ray(), f"install gist_select {__version__} on every node"
     try:
-        others = set(ray.get(greetings)) - {gist_select.__version__}
+        others = set(ray.get(greetings)) - {__version__}
     except ray.exceptions.RayError as error:
         raise InputError(f"a worker did not start ({str(error).strip().splitlines()[-1]}): {advice}") from error
     if others:
