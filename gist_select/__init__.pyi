@@ -38,6 +38,7 @@ from gist_select.constraints._matroids import PartitionMatroid as PartitionMatro
 from gist_select.constraints._matroids import TransversalMatroid as TransversalMatroid
 from gist_select.constraints._matroids import UniformMatroid as UniformMatroid
 from gist_select.engines._ray import RayEngine as RayEngine
+from gist_select.evidence._dynamics import Dynamics as Dynamics
 from gist_select.io._data import read_embeddings as read_embeddings
 from gist_select.io._edge_lists import read_edge_list as read_edge_list
 from gist_select.io._letor import read_letor as read_letor
@@ -48,6 +49,9 @@ from gist_select.io._tsplib import read_tsplib as read_tsplib
 from gist_select.jobs._store import load_run as load_run
 from gist_select.neighbors._graph import NeighborGraph as NeighborGraph
 from gist_select.solvers.asymmetric._digraph import Digraph as Digraph
+from gist_select.training._attach import attach as attach
+from gist_select.training._numbered import numbered as numbered
+from gist_select.training._redraw import RedrawSampler as RedrawSampler
 from gist_select.training._samplers import SelectionSampler as SelectionSampler
 from gist_select.training._subsets import chosen_files as chosen_files
 from gist_select.training._subsets import subset as subset

@@ -1,5 +1,6 @@
 """Models that judge a subset. They train on its raw texts or pixels, and never see the embeddings."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +21,10 @@ def text_accuracy(texts: Array, labels: Array, test_texts: Array, test_labels: A
     return 100 * float(np.mean(model.predict(words.transform(test_texts)) == test_labels))
 
 
+def mean_loss(rows: Array, logits: Tensor, labels: Tensor) -> Tensor:
+    return nn.functional.cross_entropy(logits, labels)
+
+
 @dataclass(frozen=True)
 class ImageJudge:
     """A small CNN from scratch. It makes the same number of steps whatever the size of the subset."""
@@ -37,15 +42,29 @@ class ImageJudge:
         return nn.Sequential(*layers, *head).to(memory_format=torch.channels_last)
 
     def trained(self, pixels: Array, labels: Array, classes: int, seed: int) -> nn.Sequential:
+        rng = np.random.default_rng([seed, 3])
+        epochs = [rng.permutation(len(pixels)) for _ in range(-(-self.steps * BATCH // len(pixels)))]
+        batches = np.concatenate(epochs)[: self.steps * BATCH].reshape(-1, BATCH)
+        return self.trained_on(batches, pixels, labels, classes, seed, rng)
+
+    def trained_on(
+        self,
+        batches: Iterable[Array],
+        pixels: Array,
+        labels: Array,
+        classes: int,
+        seed: int,
+        rng: np.random.Generator,
+        loss_of: Callable[[Array, Tensor, Tensor], Tensor] = mean_loss,
+    ) -> nn.Sequential:
+        """`batches` holds the rows of each step. `loss_of` is given those, their logits and their labels."""
         torch.manual_seed(seed)
-        rng, targets = np.random.default_rng([seed, 3]), torch.from_numpy(labels).long()
-        network = self.network(pixels.shape[3], pixels.shape[1], classes)
+        network, targets = self.network(pixels.shape[3], pixels.shape[1], classes), torch.from_numpy(labels).long()
         optimiser = torch.optim.AdamW(network.parameters(), weight_decay=0.05, fused=True)
         schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 4e-3, total_steps=self.steps)
-        epochs = [rng.permutation(len(pixels)) for _ in range(-(-self.steps * BATCH // len(pixels)))]
-        for batch in np.concatenate(epochs)[: self.steps * BATCH].reshape(-1, BATCH):
+        for batch in batches:
             images = _shifted_and_flipped(pixels[batch], rng) if self.augment else pixels[batch]
-            loss = nn.functional.cross_entropy(network(as_input(images)), targets[batch])
+            loss = loss_of(batch, network(as_input(images)), targets[batch])
             optimiser.zero_grad()
             loss.backward()
             optimiser.step()

@@ -91,11 +91,16 @@ def _seed_view(pool: Pool, seed: int) -> tuple[Array, Array]:
     return pool.embeddings, logits
 
 
+def labelled(name: str, split: str, noise: float, seed: int) -> Pool:
+    """The pool with that share of its training labels wrong."""
+    pool = _for_validation(_clean(name)) if split == "validation" else _clean(name)
+    return replace(pool, labels=_with_wrong_labels(pool.labels, noise, seed))
+
+
 @cache
 def load(name: str, split: str, noise: float, seed: int) -> tuple[Pool, Array]:
     """The pool with its embeddings, and the seed model's logits. The test labels are always clean."""
-    pool = _for_validation(_clean(name)) if split == "validation" else _clean(name)
-    pool = replace(pool, labels=_with_wrong_labels(pool.labels, noise, seed))
+    pool = labelled(name, split, noise, seed)
     path = CACHE / "seed-models" / f"{name} {split} {noise} {seed}.npz"
     with FileLock(f"{path}.lock"):
         if not path.exists():

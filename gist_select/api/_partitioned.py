@@ -75,7 +75,7 @@ def _fills(picks: Array, plan: list[tuple[Array, Budget]], done: int) -> bool:
 def partitioned(request: Request, pool: Points, method: str, partition: str | int, labels: Any) -> Picks:
     space = embedding_space(request.space, "partition")
     clues = request.clues
-    monitor = request.monitor.within("parts" + (digest(*vars(clues).values()) if method in LABEL_READERS else ""))
+    monitor = request.monitor.within("parts" + (digest(*clues.identity()) if method in LABEL_READERS else ""))
     saved = monitor.restore()
     # k-means need not repeat, on a GPU or on another machine, so the checkpoint keeps the parts.
     parts = saved["parts"] if "parts" in saved else _parts(space, partition, labels, request.seed)

@@ -7,7 +7,8 @@ measurements.
 """
 
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -17,6 +18,7 @@ from gist_select._progress import Monitor
 from gist_select._result import AutoDetails
 from gist_select._typing import Array
 from gist_select.constraints._budget import Budget
+from gist_select.evidence._dynamics import checked_dynamics
 from gist_select.evidence._features import CELL_ROWS, Features, Splitter, features_of
 from gist_select.evidence._labels import LabelEvidence, label_evidence
 from gist_select.evidence._neighbourhood import (
@@ -26,6 +28,7 @@ from gist_select.evidence._neighbourhood import (
     neighbourhood,
     typical_spacing,
 )
+from gist_select.evidence._run import joined, run_evidence
 from gist_select.selectors._balanced_sample import Allotment, balanced_order
 from gist_select.selectors._partition import split_by
 from gist_select.selectors._scan import widest_spread
@@ -48,18 +51,31 @@ class Clues:
     """Any may be None. `classes` has -1 for rows without a label; `margins` and `predicted` come from logits.
 
     `evidence` is given to the parts of a partition, so that labels are judged against the whole pool.
+    `run` is what the dynamics of a training run say.
     """
 
     classes: Array | None = None
     margins: Array | None = None
     predicted: Array | None = None
     evidence: LabelEvidence | None = None
+    run: LabelEvidence | None = None
+
+    def with_dynamics(self, dynamics: Any, rows: int) -> "Clues":
+        if dynamics is None:
+            return self
+        run, classes = run_evidence(checked_dynamics(dynamics, rows), self.classes)
+        return replace(self, classes=classes, run=run)
+
+    def identity(self) -> tuple[Any, ...]:
+        """For the key of a checkpoint. Without a run it is what older checkpoints were keyed by."""
+        return self.classes, self.margins, self.predicted, self.evidence, *(vars(self.run).values() if self.run else ())
 
     def of(self, rows: Array) -> "Clues":
         arrays = (None if values is None else values[rows] for values in (self.classes, self.margins, self.predicted))
         classes, margins, predicted = arrays
-        evidence = self.evidence and self.evidence.of(rows)
-        return Clues(classes, margins, predicted, evidence if evidence and len(evidence.rows) else None)
+        parts = (whole and whole.of(rows) for whole in (self.evidence, self.run))
+        evidence, run = (part if part and len(part.rows) else None for part in parts)
+        return Clues(classes, margins, predicted, evidence, run)
 
 
 def auto(
@@ -98,7 +114,10 @@ def auto(
 
 @dataclass(frozen=True)
 class _Survey:
-    """`regions` split the pool coarsely. `cells` split each class finely, and those marked `sure` get a pick."""
+    """`regions` split the pool coarsely. `cells` split each class finely, and those marked `sure` get a pick.
+
+    With dynamics, `evidence` is the run's, and `second_fit` a second opinion on its rows.
+    """
 
     features: Features | None
     regions: list[Array]
@@ -106,6 +125,7 @@ class _Survey:
     sure: Array
     copies: Array
     evidence: LabelEvidence | None
+    second_fit: Array | None
 
 
 def _survey(
@@ -135,7 +155,8 @@ def _survey(
     if clues.evidence is not None:  # A part of the pool may hold nothing of a class but its wrong labels.
         sure_rows[clues.evidence.doubtful()] = False
     sure = np.isin(groups[firsts], groups[sure_rows]) & (np.diff(groups[firsts], prepend=-1) != 0)
-    return _Survey(features, regions, cells, sure, copies, evidence)
+    judged = (evidence, None) if clues.run is None else joined(clues.run, evidence)
+    return _Survey(features, regions, cells, sure, copies, *judged)
 
 
 def _groups(classes: Array | None, budget: Budget) -> tuple[Array, Array]:
@@ -187,27 +208,32 @@ def _weights(survey: _Survey, clues: Clues, ranks: Array | None, share: float) -
             account.append("Regions with high scores got more picks, and scores settled close calls between rows.")
         weights /= weights.mean()
     if evidence is not None and clues.classes is not None:
-        weights[evidence.rows], reasons = _label_weights(evidence, clues.classes, share)
-        account += reasons
+        weights[evidence.rows], reasons = _label_weights(evidence, survey.second_fit, clues.classes, share)
+        account += [_agreement(evidence, clues.run), *reasons]
     return weights, account
 
 
-def _label_weights(evidence: LabelEvidence, all_classes: Array, share: float) -> tuple[Array, list[str]]:
+def _label_weights(
+    evidence: LabelEvidence, second_fit: Array | None, all_classes: Array, share: float
+) -> tuple[Array, list[str]]:
     fit, trust, classes = evidence.fit, 1 - evidence.doubt, all_classes[evidence.rows]
     taught, per_class = _taught(1 - float(fit.mean()), share, classes)
     # A class that is hard as a whole keeps its share: only its wrong labels are taken off.
-    learnable = fit * trust + 1e-12
+    learnable = fit * (1 if second_fit is None else second_fit) * trust + 1e-12
     learnable *= np.bincount(classes, trust)[classes] / np.bincount(classes, learnable)[classes]
     weights = learnable * (1 - taught * fit)
-    account = [
-        f"A probe that had not seen a row's label agreed with {1 - evidence.contradicted.mean():.0%} of"
-        f" {len(fit):,} labels, and {len(evidence.doubtful()):,} look wrong. The less a label fits its row, the less"
-        " the row counted.",
-        _leaning(taught, per_class, "rows that lie near another class", "typical rows"),
-    ]
+    account = [_leaning(taught, per_class, "rows that lie near another class", "typical rows")]
     if unlabelled := int((all_classes < 0).sum()):
         account.append(f"The {unlabelled:,} rows without a label kept their share.")
     return weights / (weights.mean() or 1.0), account
+
+
+def _agreement(evidence: LabelEvidence, run: LabelEvidence | None) -> str:
+    witness, judged = ("The training run", run) if run else ("A probe that had not seen a row's label", evidence)
+    return (
+        f"{witness} agreed with {1 - judged.contradicted.mean():.0%} of {len(judged.rows):,} labels, and"
+        f" {len(evidence.doubtful()):,} look wrong. The less a label fits its row, the less the row counted."
+    )
 
 
 def _leaning(taught: float, per_class: float, if_plenty: str, if_scarce: str) -> str:

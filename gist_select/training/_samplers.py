@@ -11,13 +11,10 @@ from torch.utils.data import DistributedSampler, Sampler
 from gist_select import _checks
 from gist_select._errors import FormatError, InputError
 from gist_select._typing import Array
+from gist_select.evidence._dynamics import in_group
 from gist_select.training import _trainers
 
 STATE_FORMAT = 1
-
-
-def _in_group() -> bool:
-    return distributed.is_available() and distributed.is_initialized()
 
 
 class SelectionSampler(Sampler[int]):
@@ -118,20 +115,20 @@ class SelectionSampler(Sampler[int]):
         """Which part of the picks to yield, out of how many."""
         if _trainers.splits_rows():
             return 0, 1
-        if self._follows_group and _in_group():
+        if self._follows_group and in_group():
             return distributed.get_rank(), distributed.get_world_size()
         return self._rank, self._replicas
 
     def _adopt(self, selection: Any) -> None:
         agreed: list[Any] = [_checks.row_numbers(selection, "selection", 2**62), self._seed]
-        if self._follows_group and _in_group():  # Ranks can differ in the last bits of their scores, and so in picks.
+        if self._follows_group and in_group():  # Ranks can differ in the last bits of their scores, and so in picks.
             distributed.broadcast_object_list(agreed, src=0)
             self._shared = True
         self._rows, self._seed = _not_empty(agreed[0]), agreed[1]
 
     def _join_group(self) -> None:
         """Lightning starts its processes only after the loader is built."""
-        if self._follows_group and not self._shared and _in_group():
+        if self._follows_group and not self._shared and in_group():
             self._adopt(self._rows)
 
     def _select_again(self, reselect: Callable[[int], Any], epoch: int) -> None:

@@ -1,7 +1,8 @@
 """A plain training loop, for the seed model and for judging a selection."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,7 @@ from torch.utils.data import DataLoader
 from gist_select import _checks
 from gist_select._progress import SILENT, Monitor
 from gist_select._typing import Array
+from gist_select.evidence._dynamics import Dynamics
 from gist_select.vision._images import TensorImages
 from gist_select.vision._networks import build_network
 
@@ -70,23 +72,43 @@ def _optimiser(network: nn.Module, recipe: Recipe, epochs: int, per_epoch: int) 
     return adam, rates.OneCycleLR(adam, recipe.learning_rate, total_steps=max(4, epochs * per_epoch))
 
 
+@contextmanager
+def _seeded(seed: int, device: torch.device) -> Iterator[None]:
+    """Touches the generators of the host and of this device only: other GPUs may be visible but unusable."""
+    with torch.random.fork_rng([device] if device.type == "cuda" else [], device_type="cuda"):
+        torch.default_generator.manual_seed(seed)
+        if device.type == "cuda":
+            with torch.cuda.device(device):
+                torch.cuda.manual_seed(seed)
+        yield
+
+
 def train(
-    dataset: Any, rows: Array, recipe: Recipe, seed: int, device: torch.device, monitor: Monitor = SILENT
+    dataset: Any,
+    rows: Array,
+    recipe: Recipe,
+    seed: int,
+    device: torch.device,
+    monitor: Monitor = SILENT,
+    dynamics: Dynamics | None = None,
 ) -> nn.Module:
     """A new network, trained on these rows. The caller's random state is left as it was."""
     per_epoch = math.ceil(len(rows) / recipe.batch_size)
     epochs, rng = max(recipe.epochs, math.ceil(recipe.least_steps / per_epoch)), np.random.default_rng(seed)
-    with torch.random.fork_rng(range(torch.cuda.device_count())), torch.enable_grad():
-        torch.manual_seed(seed)
+    with _seeded(seed, device), torch.enable_grad():
         network = new_network(dataset, recipe).to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         optimiser, schedule = _optimiser(network, recipe, epochs, per_epoch)
         scaler = torch.GradScaler(enabled=device.type == "cuda")
         with monitor.task("Training", epochs * per_epoch) as advance:
             for _ in range(epochs):
                 batches = np.array_split(rng.permutation(np.sort(rows)), per_epoch)
-                for images, targets in _loaded(dataset, batches, recipe.workers, device):
+                loaded = _loaded(dataset, batches, recipe.workers, device)
+                for batch, (images, targets) in zip(batches, loaded, strict=True):
                     with mixed_precision(device):
-                        loss = nn.functional.cross_entropy(network(images), targets)
+                        logits = network(images)
+                        loss = nn.functional.cross_entropy(logits, targets)
+                    if dynamics is not None:
+                        dynamics.record(batch, logits, targets)
                     optimiser.zero_grad()
                     scaler.scale(loss).backward()
                     scaler.step(optimiser)

@@ -1,0 +1,46 @@
+"""Records dynamics under Lightning, and keeps them and a sampler in its checkpoints."""
+
+import sys
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from torch.utils.data import DistributedSampler, RandomSampler, SequentialSampler
+
+from gist_select._errors import InputError
+from gist_select.training._attach import Attached
+
+if TYPE_CHECKING or "lightning.pytorch" not in sys.modules:  # Lightning has two names.
+    from pytorch_lightning import Callback
+else:
+    from lightning.pytorch import Callback
+
+
+class Recording(Callback):
+    state_key = "gist_select"
+
+    def __init__(self, attached: Attached) -> None:
+        self.attached = attached
+
+    def on_train_start(self, trainer: Any, pl_module: Any) -> None:
+        used = getattr(getattr(trainer.train_dataloader, "batch_sampler", None), "sampler", None)
+        if self.attached.sampler is not None and type(used) in (SequentialSampler, RandomSampler, DistributedSampler):
+            raise InputError("the training loader does not use the attached sampler: pass it as the loader's sampler=")
+
+    def on_train_batch_end(self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
+        if self.attached.dynamics is None or not outputs:  # A step may skip its batch.
+            return
+        if not isinstance(outputs, Mapping) or not {"logits", "labels"} <= outputs.keys():
+            raise InputError('to record dynamics, training_step must return "logits" and "labels" beside "loss"')
+        if not isinstance(batch, Sequence) or len(batch) != 2 or getattr(batch[0], "ndim", 1) != 1:
+            raise InputError("to record dynamics, batches must be pairs (rows, batch): load numbered(dataset)")
+        self.attached.dynamics.record(batch[0], outputs["logits"], outputs["labels"])
+
+    def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
+        if self.attached.dynamics is not None:
+            self.attached.dynamics.merge()
+
+    def state_dict(self) -> dict[str, Any]:
+        return self.attached.state_dict()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.attached.load_state_dict(state_dict)
