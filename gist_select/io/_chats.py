@@ -16,7 +16,7 @@ _SPEAKER_KEYS = ("role", "from", "speaker", "author")
 _CONTENT_KEYS = ("content", "value", "text", "message", "parts", "utterance")
 _CALL_KEYS = ("tool_calls", "function_call")
 _PAIR_KEYS = ("system", "human", "user", "input", "prompt", "question", "assistant", "gpt", "bot", "output", "answer")
-_SPELLED_CHAT = re.compile(rf"""\s*\[\s*\{{\s*["']({"|".join(_SPEAKER_KEYS + _CONTENT_KEYS + _CALL_KEYS)})["']\s*:""")
+_SPELLED_CHAT = re.compile(r"""\s*\[\s*\{\s*["']\w+["']\s*:""")
 
 
 class Part(NamedTuple):

@@ -69,7 +69,7 @@ def _quiet_loading() -> Iterator[None]:
     from transformers.utils import logging as switches
 
     notes = logging.getLogger("sentence_transformers")
-    set_hook = getattr(switches, "set_tqdm_hook", lambda hook: None)  # Older versions draw no bar for the weights.
+    set_hook = getattr(switches, "set_tqdm_hook", lambda hook: None)  # Older versions lack it.
     level, hook = notes.level, set_hook(lambda bar, args, named: bar(*args, **named | {"disable": True}))
     notes.setLevel(max(notes.getEffectiveLevel(), logging.WARNING))
     try:

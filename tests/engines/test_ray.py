@@ -9,6 +9,8 @@ import pytest
 import ray
 import reference as ref
 import torch
+import torchvision
+from PIL import Image
 from ray.cluster_utils import Cluster
 
 import gist_select as gs
@@ -105,6 +107,54 @@ def test_embedding_is_sharded(engine, tmp_path):
         gs.embed(images, model, tmp_path / str(n), batch_size=2, engine=used) for n, used in enumerate((None, engine))
     ]
     assert np.allclose(results[0].logits, results[1].logits, atol=1e-6)
+
+
+def test_workers_find_a_relative_folder_and_a_missing_mount_is_not_stored(engine, workdir):
+    Path("images/class").mkdir(parents=True)
+    for row in range(40):
+        Image.new("RGB", (8, 8), (row, 0, 0)).save(f"images/class/{row:02}.png")
+    Path("images/class/07.png").write_text("damaged")
+    caller, options = os.getpid(), {"image_size": 8, "batch_size": 1, "skip_unreadable": True}
+    assert gs.embed("images", torch.nn.Flatten(), engine=engine, **options).skipped.tolist() == [7]
+
+    def unmounted(path):
+        return Image.open(path if os.getpid() == caller or path < "images/class/35" else f"absent/{path}")
+
+    images = torchvision.datasets.ImageFolder("images", loader=unmounted)
+    with pytest.raises(gs.FormatError, match=f"a worker cannot read image {workdir}/images/class/35.png"):
+        gs.embed(images, torch.nn.Flatten(), "out", engine=engine, **options)
+    assert gs.embed(images, torch.nn.Flatten(), "out", **options).skipped.tolist() == [7]
+
+
+def test_a_worker_gets_the_images_and_starts_its_loader_once(engine, tmp_path):
+    class Telling:
+        def __len__(self):
+            return 100
+
+        def __getitem__(self, row):
+            return torch.tensor([row, os.getpid()]).float()
+
+        def __reduce__(self):
+            return unpacked, (type(self),)
+
+    def unpacked(kind):
+        with open(tmp_path / "unpacked", "a") as file:
+            file.write("+")
+        return kind()
+
+    rows, loaders = gs.embed(Telling(), torch.nn.Flatten(), batch_size=1, workers=1, engine=engine).embeddings.T
+    assert rows.tolist() == list(range(100)) and len(set(loaders)) == 2
+    assert (tmp_path / "unpacked").read_text() == "++"
+
+
+def test_texts_reach_the_workers_without_their_file(engine, workdir):
+    from sentence_transformers import SentenceTransformer
+
+    model = SentenceTransformer("sentence-transformers/all-MiniLM-L6-v2", device="cpu")
+    texts = [f"text {row % 20}" for row in range(30)]
+    Path("texts.txt").write_text("\n".join(texts))
+    embedded = gs.embed("texts.txt", model, engine=engine)
+    assert np.allclose(embedded.embeddings, model.encode(texts), atol=1e-5) and set(embedded.tokens) == {2}
 
 
 def test_a_worker_unpacks_shared_values_once_and_keeps_their_state(engine):

@@ -10,6 +10,7 @@ from PIL import Image
 from pytest import approx
 
 import gist_select as gs
+from gist_select.engines._engine import Engine
 from gist_select.vision import _precision, _store, _text_models
 
 WORDS = ["the", "card", "bank", "money", "transfer", "failed", "why", "is", "my", "new", "account", "late", "fee"]
@@ -95,7 +96,15 @@ def test_a_folder_serves_the_same_texts_and_model_only(model, batches, tmp_path,
             gs.embed(texts, model, tmp_path)
 
 
-def test_an_interrupted_run_resumes_and_copies_are_embedded_once(model, batches, tmp_path, monkeypatch):
+class Eager(Engine):
+    """Like a cluster, it takes later jobs before it answers the first."""
+
+    def _map(self, function, jobs, device, shared=()):
+        return super()._map(function, list(jobs), device, shared)
+
+
+@pytest.mark.parametrize("engine", [None, Eager()])
+def test_an_interrupted_run_resumes_and_copies_are_embedded_once(engine, model, batches, tmp_path, monkeypatch):
     distinct, append = sentences(40), _store.EmbeddingStore.append
     texts = [*distinct[:30], "", *[distinct[3]] * 34, *[None] * 33, *distinct[25:], distinct[39]]
 
@@ -107,7 +116,7 @@ def test_an_interrupted_run_resumes_and_copies_are_embedded_once(model, batches,
         patch.setattr(_store.EmbeddingStore, "append", interrupted)
         gs.embed(texts, model, tmp_path, batch_size=1, skip_unreadable=True)
     assert len(batches) == 30
-    embedded = gs.embed(texts, model, tmp_path, batch_size=1, skip_unreadable=True)
+    embedded = gs.embed(texts, model, tmp_path, batch_size=1, skip_unreadable=True, engine=engine)
     assert sorted(text for (text,) in batches) == sorted(distinct)
     kept = [texts[row] for row in embedded.rows]
     assert embedded.skipped.tolist() == [row for row, text in enumerate(texts) if not text]
