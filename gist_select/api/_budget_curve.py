@@ -2,12 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from gist_select import _checks
-from gist_select._device import Device, Memory, exact_math, require_memory, to_host
+from gist_select._device import Device, Memory, exact_math
 from gist_select._errors import InputError
 from gist_select._result import BudgetCurve, CurvePoint
 from gist_select._typing import Array
@@ -18,23 +18,12 @@ from gist_select.api._select import checked_clues, in_row_order, select
 from gist_select.evidence._features import features_of
 from gist_select.evidence._linear import ridge_accuracy
 from gist_select.selectors._auto import STREAM
-from gist_select.spaces._source import Rows, Shards, Source
+from gist_select.spaces._source import Source
 
 BUDGETS = (0.05, 0.1, 0.3, 0.5, 0.7)
 RANDOM_DRAWS = 3  # For each split, since one random subset is a noisy yardstick.
 SAMPLED_CLASSES = 100
 NEAR_ENOUGH = 1.0  # Points of accuracy below that of all the data.
-
-
-class _SomeRows(Shards):
-    """Rows of a source that read as an array of their own, without being copied."""
-
-    def __init__(self, source: Source, rows: Array) -> None:
-        self.source, self.rows = source, rows
-        self.shape, self.ndim, self.dtype = (len(rows), source.columns), 2, self[:1].dtype
-
-    def __getitem__(self, rows: Rows) -> Array:
-        return to_host(self.source.take(self.rows[rows]))
 
 
 @exact_math()
@@ -104,9 +93,7 @@ def budget_curve(
         for repeat in range(repeats):
             test = np.sort(rng.permutation(labelled)[:judges])
             rest = np.setdiff1d(rows, test)
-            if metric == "precomputed":
-                require_memory(16 * len(rest) ** 2, runtime.memory, f"the distances of {len(rest):,} rows")
-            given = space.matrix(rest, rest) if metric == "precomputed" else _SomeRows(source, rest)
+            given = cast(Source, pool.of(rest).data).original
 
             def accuracy(picks: Array, rest: Array = rest, test: Array = test) -> float:
                 trained = np.union1d(rest[picks], rest[fixed[rest]])

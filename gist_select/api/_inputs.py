@@ -2,28 +2,43 @@
 
 import hashlib
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 
 from gist_select import _checks
-from gist_select._device import to_host
+from gist_select._device import require_memory, to_host
 from gist_select._errors import InputError
 from gist_select._result import Selection
+from gist_select._typing import Array
 from gist_select.api._runtime import Runtime
 from gist_select.constraints._budget import Budget
 from gist_select.neighbors._graph import NeighborGraph
 from gist_select.spaces._embedding import EmbeddingSpace
 from gist_select.spaces._frame import Frame
 from gist_select.spaces._matrix import MatrixSpace
-from gist_select.spaces._source import Shards, Source
+from gist_select.spaces._source import Rows, Shards, Source
 from gist_select.spaces._space import Space
 from gist_select.utilities._modular import Linear
 from gist_select.utilities._utility import SetFunction, Utility, with_rows
 
 METRICS = ("euclidean", "cosine", "precomputed")
 DIAMETER_MODES = ("auto", "exact", "estimate")
+
+
+class _SomeRows:
+    """Rows of a source that read as an array of their own."""
+
+    def __init__(self, source: Source, rows: Array) -> None:
+        self.source, self.rows = source, rows
+        self.shape, self.dtype = (len(rows), source.columns), self[:1].dtype
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, rows: Rows) -> Array:
+        return to_host(self.source.take(self.rows[rows]))
 
 
 class Points:
@@ -41,6 +56,22 @@ class Points:
         if self.metric == "precomputed":
             return MatrixSpace(self.data, device, memory)
         return self.runtime.engine._space(self.data, self.metric == "cosine", device, memory)
+
+    def of(self, rows: Array) -> "Points":
+        """Some of the rows, as a pool of their own. Embeddings are copied only if they are few."""
+        data, memory = self.data, self.runtime.memory
+        if isinstance(data, NeighborGraph):
+            return Points(subgraph(data, rows), "graph", self.metric, self.runtime)
+        if self.metric == "precomputed":
+            require_memory(16 * len(rows) ** 2, memory, f"the distances of {len(rows):,} rows")
+            return Points(self.space().matrix(rows, rows), data.name, self.metric, self.runtime)
+        few = 8 * len(rows) * data.columns <= memory // 8
+        return Points(
+            data.take(rows) if few else Shards([cast(Array, _SomeRows(data, rows))]),
+            data.name,
+            self.metric,
+            self.runtime,
+        )
 
     def vectors(self, purpose: str) -> Source:
         if isinstance(self.data, NeighborGraph) or self.metric == "precomputed":
@@ -76,6 +107,16 @@ def as_graph(points: Any) -> NeighborGraph | None:
     if hasattr(points, "indices") and hasattr(points, "distances"):
         return NeighborGraph(points.indices, points.distances)
     return None
+
+
+def subgraph(graph: NeighborGraph, rows: Array) -> NeighborGraph:
+    """An edge that leaves these rows goes to the next one instead, at the distance of rows that share no edge."""
+    places, far = np.full(len(graph), -1), max(graph.diameter, float(graph.distances.max(initial=0)))
+    places[rows] = np.arange(len(rows))
+    degree = graph.degree if len(rows) > 1 else 0
+    ends, following = places[graph.indices[rows, :degree]], np.roll(np.arange(len(rows)), -1)[:, None]
+    indices, distances = np.where(ends < 0, following, ends), np.where(ends < 0, far, graph.distances[rows, :degree])
+    return replace(graph, indices=indices, distances=distances, diameter=far, fingerprint="")
 
 
 def embedding_space(space: Space, purpose: str) -> EmbeddingSpace:

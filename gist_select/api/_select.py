@@ -10,27 +10,21 @@ from gist_select._atomic import PathLike
 from gist_select._device import Device, Memory, exact_math
 from gist_select._errors import InputError
 from gist_select._frames import in_order_of
-from gist_select._progress import log
 from gist_select._result import Selection
 from gist_select._typing import Array
-from gist_select.api._inputs import Points, as_graph, digest
-from gist_select.api._methods import LABEL_READERS, METHODS, Picks, Request
-from gist_select.api._partitioned import check_partition, partitioned
+from gist_select.api._candidates import Candidates
+from gist_select.api._inputs import Points, as_graph
+from gist_select.api._methods import LABEL_READERS
+from gist_select.api._narrowing import explained_by, near_copies, near_target
+from gist_select.api._plan import Plan
 from gist_select.api._runtime import Runtime
 from gist_select.api._scores import predictions
 from gist_select.constraints._budget import Budget, Quota, encode_labels
+from gist_select.constraints._costs import CostLimit
 from gist_select.engines._engine import Engine
 from gist_select.evidence._labels import known_classes
 from gist_select.neighbors._graph import NeighborGraph
 from gist_select.selectors._auto import Clues
-from gist_select.selectors._gist import threshold_steps
-from gist_select.selectors._max_sum_greedy import summed_distance
-from gist_select.selectors._scan import min_distance
-from gist_select.spaces._space import Space
-
-MEASURING_WORK = 2**39  # pairs x dimensions, up to which the picks' diversity is measured in full.
-SAMPLED_PICKS = 2048
-HOURS_OF_WORK = 2e14  # rows x picks x dimensions that take two cores about an hour.
 
 
 @exact_math()
@@ -46,6 +40,10 @@ def select(
     labels: Any = None,
     quota: Quota = None,
     preselected: Any = None,
+    avoid: Any = None,
+    avoid_within: float | None = None,
+    target: Any = None,
+    costs: Any = None,
     seed: int = 0,
     device: Device = None,
     eps: float = 0.05,
@@ -58,66 +56,94 @@ def select(
     checkpoint_every: float = 60.0,
     progress: bool = False,
 ) -> Selection:
-    """Pick exactly `k` rows that are valuable and far apart.
+    """Pick `k` rows that are valuable and far apart.
 
     The objective is `(1 - diversity) * mean(scores scaled to [0, 1]) + diversity * distance / diameter`,
     where the distance is the mean over pairs for "max_sum", and the smallest for every other method.
 
-    Args:
+    From what, and how much:
         embeddings: (rows, features), a neighbour graph, or a matrix with `metric="precomputed"`.
+        metric: "euclidean", "cosine" or "precomputed".
         k: a count, or a share of the rows.
+        costs: one number a row, such as its tokens. `k` is then a total, or a share of all costs, which the
+            picks nearly fill and never exceed.
+
+    What you know of the rows:
         scores: one number a row, higher for rows more worth having, such as `margin(logits)`.
         logits: a classifier's (rows, classes) logits or probabilities. Their margins are the scores,
             unless `scores` are given, and "auto" also reads the predicted classes.
+        labels: one class a row; None or NaN where it is unknown. "auto", "herding" and "ccs" use them
+            without a quota.
+
+    What the picks must do:
+        quota: with `labels`: "proportional", "balanced", "equal", or a mapping from label to count.
+        preselected: rows that you have already. They count for distances, but not toward `k`.
+        avoid: embeddings, such as a test set. No pick is a near-copy of one.
+        avoid_within: the distance below which a row is such a copy. By default it is chosen from the data.
+        target: embeddings of what the model will face. The picks come from near each of them.
+
+    How to choose:
         method: "auto", "gist", "max_sum", "max_min", "mmr", "facility_location", "sparse_facility_location",
             "submod", "gist_submod", "tilted", "herding", "ccs", "top_k" or "random".
             A method that needs no scores ignores them.
-        labels: one class a row; None or NaN where it is unknown. "auto", "herding" and "ccs" use them
-            without a quota.
-        quota: with `labels`: "proportional", "balanced", "equal", or a mapping from label to count.
-        preselected: rows that you have already. They count for distances, but not toward `k`.
+        diversity: from 0, for scores alone, to 1, for distances alone.
+        seed: the same input and seed give the same picks.
         eps: the step between GIST's thresholds.
+
+    Shortcuts for large pools:
         graph: select on this neighbour graph of the embeddings, as the GIST paper does.
         partition: solve parts separately: "labels", "clusters", a number of clusters, or "random",
             which suits "max_sum".
         verify: where the method did not learn the picks' true diversity, measure it in full (True)
             or not (False). By default it is measured if that takes seconds.
+
+    How to run:
+        device: "cpu" or "cuda". By default that of a tensor, and otherwise CUDA if there is one.
         memory: the working memory on the host and on the device, such as "8GB". Default 4GB.
         engine: a `RayEngine`, to spread the work.
         checkpoint: a file to save progress to every `checkpoint_every` seconds, and to resume from.
+        progress: show progress bars.
     """
     runtime = Runtime.checked(embeddings, device, memory, engine, progress, checkpoint, checkpoint_every)
     pool = Points(embeddings, "embeddings", metric, runtime)
     scores, logits, labels = in_row_order(embeddings, scores, logits, labels)
-    budget = Budget.checked(pool.size, k, preselected, labels, quota)
-    _checks.choice(method, "method", METHODS)
+    limit = None if costs is None else CostLimit.checked(pool.size, k, in_order_of(embeddings, costs, "costs"))
+    if limit and quota is not None:
+        raise InputError("give costs or quota, not both: a quota counts picks. 'auto' keeps the classes' shares anyway")
+    budget = Budget.checked(pool.size, 1 if limit else k, preselected, labels, quota)
+    plan = Plan.checked(method, diversity, eps, seed, partition, labels, verify)
     clues = checked_clues(labels if method in LABEL_READERS else None, logits, pool.size)
     scores = clues.margins if scores is None else scores
-    scaled = None if scores is None else _scaled(_checks.vector(scores, "scores", pool.size, signed=True))
-    diversity, eps = (_checks.number(diversity, "diversity", 0, 1), _checks.number(eps, "eps", 0, 1, strict=True))
-    threshold_steps(eps)
-    check_partition(partition, labels)
-    seed, graph = _checks.integer(seed, "seed"), _checked_graph(graph, pool, partition)
-    with runtime.monitor.task("Reading"):
-        whole = pool.space()
-        space = whole if graph is None else graph._space(runtime.device, runtime.memory)
-    if method == "max_sum" and not partition and _work(space, space.size * budget.k) > HOURS_OF_WORK:
-        log.warning("Exact max_sum on this pool takes hours on a CPU; partition='random' takes minutes")
+    scores = None if scores is None else _scaled(_checks.vector(scores, "scores", pool.size, signed=True))
+    graph, avoid, target = (
+        _checked_graph(graph, pool, partition),
+        pool.other(avoid, "avoid"),
+        pool.other(target, "target"),
+    )
+    if avoid_within is not None:
+        avoid_within = _checks.number(avoid_within, "avoid_within")
+        if avoid is None:
+            raise InputError("avoid_within needs avoid")
 
-    def job() -> str:
-        parts = np.asarray(labels).astype(str) if partition == "labels" else partition
-        return digest(space.fingerprint(), scaled, budget, method, diversity, eps, seed, parts)
-
-    with runtime.monitoring(job) as monitor:
-        space.watch(monitor)
-        whole.watch(monitor)
-        request = Request(space, scaled, budget, diversity, eps, seed, monitor, clues=clues)
-        picks = partitioned(request, pool, method, partition, labels) if partition else METHODS[method](request)
-        distance, exact = _distance_term(request, picks, whole, method == "max_sum", verify)
-    mean = 0.0 if scaled is None else float(scaled[picks.rows].mean())
-    objective = (1 - diversity) * mean + diversity * distance / (whole.diameter().value or 1.0)
-    route = picks.route or space.route
-    return Selection(picks.rows, objective, mean, distance, exact, *picks.guarantee, method, route, picks.details)
+    avoided = _checks.NO_ROWS
+    if avoid is not None:
+        avoided, avoid_within = near_copies(pool, avoid, avoid_within)
+        avoided = np.setdiff1d(avoided, budget.preselected)
+    with explained_by(avoided, avoid_within):
+        if len(avoided) and not limit:
+            budget = Budget.checked(pool.size, budget.k, budget.preselected, labels, quota, avoided)
+        open_rows = ~np.isin(np.arange(pool.size), np.concatenate([avoided, budget.preselected]))
+        open_rows = limit.affordable(open_rows) if limit else open_rows
+    parts = encode_labels(labels)[1] if partition == "labels" else None
+    candidates = Candidates(pool, graph, np.arange(pool.size), scores, clues, parts, budget)
+    if target is None:
+        candidates = candidates.only(open_rows)
+    else:
+        candidates = near_target(candidates, open_rows, target, limit, method)
+    result = plan.selection(candidates, limit, labels)
+    if target is not None:
+        result = replace(result, guarantee=None, guarantee_reason="only rows near the target were candidates")
+    return replace(result, avoided=tuple(avoided.tolist()), avoid_within=avoid_within)
 
 
 def in_row_order(embeddings: Any, scores: Any, logits: Any, labels: Any) -> list[Any]:
@@ -153,33 +179,3 @@ def _checked_graph(graph: Any, pool: Points, partition: Any) -> NeighborGraph | 
     if pool.metric not in (checked.metric, "precomputed") and checked.backend != "given":
         raise InputError(f"graph was built with metric={checked.metric!r}, but metric is {pool.metric!r}")
     return checked
-
-
-def _work(space: Space, pairs: int) -> int:
-    return pairs * getattr(space, "dimensions", 0)
-
-
-def _distance_term(request: Request, picks: Picks, whole: Space, mean: bool, verify: bool | None) -> tuple[float, bool]:
-    """The picks' mean or smallest distance, and whether that is the true figure."""
-    rows, preselected = picks.rows, request.budget.preselected
-    if request.pairs == 0:
-        return (0.0, True) if mean else (whole.diameter().value, whole.diameter().exact)
-    if picks.minimum is not None and request.space is whole:
-        return picks.minimum, whole.route == "exact"
-    in_full = _work(whole, request.pairs) <= MEASURING_WORK if verify is None else verify
-    space = whole if in_full else request.space
-    if not in_full and space.route == "exact":
-        return _sampled(space, rows, preselected, mean), False
-    if mean:
-        return summed_distance(space, rows, preselected) / request.pairs, space.route == "exact"
-    return min_distance(space, rows, preselected, request.monitor), space.route == "exact"
-
-
-def _sampled(space: Space, rows: Array, preselected: Array, mean: bool) -> float:
-    """From some picks to all the others: an estimate of the mean, or an upper bound on the minimum."""
-    rng = np.random.default_rng(0)
-    some, rest = np.split(rng.permutation(rows), [min(SAMPLED_PICKS // 8, (len(rows) + 1) // 2)])
-    others = np.sort(np.concatenate([rest, preselected]))
-    if mean:
-        return float(space.matrix(some, rng.permutation(others)[:SAMPLED_PICKS]).mean())
-    return float(space.nearest(some, others).min())

@@ -31,17 +31,27 @@ class Budget:
         return Budget(k, preselected, np.zeros(rows, np.int64), np.array([k]))
 
     @staticmethod
-    def checked(rows: int, k: Any, preselected: Any = None, labels: Any = None, quota: Quota = None) -> "Budget":
+    def checked(
+        rows: int,
+        k: Any,
+        preselected: Any = None,
+        labels: Any = None,
+        quota: Quota = None,
+        left_out: Array = _checks.NO_ROWS,
+    ) -> "Budget":
+        """Rows that are `left_out` do not count as candidates. The caller takes them out of the pool."""
         fixed = _checks.row_numbers(preselected, "preselected", rows)
-        count = _checks.budget(k, rows, rows - len(fixed))
+        closed = np.union1d(fixed, left_out)
+        count = _checks.budget(k, rows, rows - len(closed))
         if labels is not None:
             names, classes = encode_labels(labels, rows, partial=quota is None)
-            warn_of_spellings(names)
+            if len(left_out) == 0:  # Rows are left out only after a first check.
+                warn_of_spellings(names)
         if quota is None:
             return Budget.plain(rows, count, fixed)
         if labels is None:
             raise InputError(f"quota={quota!r} needs labels")
-        available = np.bincount(np.delete(classes, fixed), minlength=len(names))
+        available = np.bincount(np.delete(classes, closed), minlength=len(names))
         return Budget(count, fixed, classes, _quota_counts(quota, names, available, count))
 
     @property

@@ -91,6 +91,17 @@ class CopyScan:
         return places[found >= 0], found[found >= 0], gaps[found >= 0]
 
 
+def copies_of_fixed(space: EmbeddingSpace, order: Array, fixed: int, threshold: float) -> Array:
+    """The later places in `order` that copy one of its first `fixed` rows."""
+    twins = first_twins(space, order)
+    copying, distinct = np.arange(len(order)) < fixed, np.flatnonzero(twins == np.arange(len(order)))
+    if threshold > 0:
+        space.prepare(fixed)
+        places = distinct[distinct >= fixed]
+        copying[places] = nearest_earlier(space, order, places, distinct[distinct < fixed], threshold)[0] >= 0
+    return fixed + np.flatnonzero(copying[twins[fixed:]])
+
+
 @retried_smaller
 def nearest_earlier(
     space: EmbeddingSpace, order: Array, places: Array, targets: Array, radius: float

@@ -107,6 +107,13 @@ def surely_copies(space: EmbeddingSpace, scales: Scales) -> tuple[float, bool]:
     return (never, False) if rung is None else (float(scan.thresholds[rung]), True)
 
 
+def likely_copies(space: EmbeddingSpace, size: int) -> float:
+    """A generous threshold, for where a copy does more harm than a lost row. The pool is the first `size` rows."""
+    with space.workspace.monitor.task("Sampling"):
+        scales = Scales.of(space, size)
+        return max(surely_copies(space, scales)[0], scales.rarely_within(0.01, 0.5))
+
+
 def chosen_level(scales: Scales, thresholds: Array, kept: Array, in_gap: bool) -> tuple[int, str]:
     """The rung for a ladder that starts at `surely_copies`, and the reason in words."""
     rung = scales.gap(thresholds, kept)

@@ -7,7 +7,7 @@ import torch
 from pytest import approx
 
 import gist_select as gs
-from gist_select.api import _select
+from gist_select.api import _plan
 from gist_select.api._inputs import Points
 from gist_select.api._runtime import Runtime
 from gist_select.selectors._typical import typical_rows
@@ -160,7 +160,7 @@ def test_the_partitioned_route_says_so_and_keeps_the_quota(method, partition):
 @pytest.mark.parametrize("method", ["random", "max_sum"])
 def test_a_diversity_too_costly_to_measure_is_marked_as_inexact(method, monkeypatch):
     points, scores = ref.clustered(2000, 8)
-    monkeypatch.setattr(_select, "MEASURING_WORK", 0)
+    monkeypatch.setattr(_plan, "MEASURING_WORK", 0)
     quick, full = (gs.select(points, 900, scores=scores, method=method, verify=verify) for verify in (None, True))
     assert (quick.diversity_exact, full.diversity_exact) == (False, True)
     assert (

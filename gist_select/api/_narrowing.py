@@ -1,0 +1,64 @@
+"""`avoid` and `target`: which rows they leave to the method."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+
+from gist_select._errors import InputError
+from gist_select._typing import Array
+from gist_select.api._candidates import Candidates
+from gist_select.api._inputs import Points
+from gist_select.constraints._costs import CostLimit
+from gist_select.selectors._copies import copies_of_fixed
+from gist_select.selectors._copy_threshold import likely_copies
+from gist_select.selectors._targeted import Demand, serving_rows
+from gist_select.spaces._embedding import EmbeddingSpace
+from gist_select.spaces._source import Source
+
+CHOICE, AUTO_CHOICE = 2.0, 1.25  # Candidates for each pick.
+
+
+def _space_with(pool: Points, other: Source) -> EmbeddingSpace:
+    with pool.runtime.monitor.task("Reading"):
+        space = pool.space_with(other, other.name)
+    space.watch(pool.runtime.monitor)
+    return space
+
+
+def near_copies(pool: Points, avoid: Source, within: float | None) -> tuple[Array, float]:
+    """The rows that copy one of `avoid`, and the distance below which they count as copies."""
+    space = _space_with(pool, avoid)
+    within = likely_copies(space, pool.size) if within is None else within
+    order = np.roll(np.arange(space.size), avoid.rows)
+    return copies_of_fixed(space, order, avoid.rows, within) - avoid.rows, within
+
+
+@contextmanager
+def explained_by(avoided: Array, within: float | None) -> Iterator[None]:
+    """Says so if it is for the `avoided` rows that a budget cannot be met."""
+    try:
+        yield
+    except InputError as error:
+        if len(avoided) == 0:
+            raise
+        raise InputError(
+            f"{error}, since avoid rules out {len(avoided):,} rows as near-copies (avoid_within={within:.3g})"
+        ) from None
+
+
+def near_target(
+    candidates: Candidates, open_rows: Array, target: Source, limit: CostLimit | None, method: str
+) -> Candidates:
+    """Of a mask of rows, those that serve the target: a few more than the budget needs."""
+    budget, pool = candidates.budget, candidates.points
+    amounts, wanted = (np.ones(pool.size), budget.caps) if limit is None else (limit.costs, np.array([limit.total]))
+    demand = Demand(budget.classes, amounts, (AUTO_CHOICE if method == "auto" else CHOICE) * wanted)
+    rows, targets = serving_rows(_space_with(pool, target), open_rows, budget.preselected, demand)
+    chosen, served = np.zeros(pool.size, bool), np.zeros(pool.size, np.int64)
+    chosen[rows], served[rows] = True, targets
+    if budget.has_quota:
+        return candidates.only(chosen)
+    narrowed = replace(candidates, served=served).only(chosen)
+    return narrowed.asking_for(budget.k, narrowed.budget.preselected)

@@ -1,0 +1,61 @@
+"""`costs`: a method is asked for as many picks as the limit seems to pay for, until it is nearly filled."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from gist_select._checks import NO_ROWS
+from gist_select._progress import log
+from gist_select._result import Guarantee
+from gist_select._typing import Array
+from gist_select.api._candidates import Candidates
+from gist_select.api._methods import Picks
+from gist_select.constraints._costs import CostLimit
+
+SPARE = 1.02  # Picks that cost up to this many times the limit are trimmed. Beyond it, fewer are asked for.
+NEARLY = 0.999
+UNPROVEN = Guarantee(None, "the method's guarantee is for a number of picks, not for a total cost")
+
+
+def within_limit(
+    candidates: Candidates, limit: CostLimit, pick: Callable[[Candidates], Picks], shuffle: np.random.Generator | None
+) -> Picks:
+    """Rows count as in the caller's pool, here and for `pick`. The details are those of the first round.
+
+    Picks are trimmed from the end, or at random with `shuffle`, for methods that return them group by group.
+    """
+    costs, chosen, rounds = limit.costs[candidates.rows], NO_ROWS, []
+    open_rows = candidates.budget.open_rows()
+    while True:
+        left = limit.total - limit.spent(chosen)
+        open_rows &= costs <= left
+        if not open_rows.any() or left < (1 - NEARLY) * limit.total:
+            break
+        fixed = np.concatenate([candidates.budget.preselected, np.searchsorted(candidates.rows, chosen)])
+        rest = candidates.asking_for(1, fixed).only(open_rows)
+        rounds.append(_about(left, rest, costs[open_rows], limit, pick))
+        offered = rounds[-1].rows
+        order = np.arange(len(offered)) if shuffle is None else shuffle.permutation(len(offered))
+        chosen = np.concatenate([chosen, offered[np.sort(order[limit.fitting(chosen, offered[order])])]])
+        open_rows[np.searchsorted(candidates.rows, offered)] = False
+    if left > 0.05 * limit.total:
+        log.warning(
+            "The picks cost %.6g of the %.6g allowed: no other candidate fits", limit.spent(chosen), limit.total
+        )
+    return rounds[0]._replace(rows=chosen, guarantee=UNPROVEN, minimum=None)
+
+
+def _about(
+    left: float, candidates: Candidates, costs: Array, limit: CostLimit, pick: Callable[[Candidates], Picks]
+) -> Picks:
+    """Picks that cost at most a little more than what is `left`, among open rows with these `costs`."""
+    count = len(costs) if costs.sum() <= left else int(left / costs.mean() * (1 + 1e-12))
+    for attempt in range(len(costs)):
+        picks = pick(candidates.asking_for(count, candidates.budget.preselected))
+        spent = limit.spent(picks.rows)
+        better = min(len(costs), max(1, int(count * left / spent))) if spent else count
+        # A method that favours cheap rows gets one more try, so that most picks are made together.
+        if not (spent > SPARE * left and better < count - 1) and not (attempt == 0 and better > 1.1 * count + 1):
+            break
+        count = better
+    return picks
