@@ -54,9 +54,11 @@ class Plan:
         def job() -> str:
             parts = np.asarray(labels).astype(str) if self.partition == "labels" else self.partition
             settings = (candidates.scores, candidates.budget, method, self.diversity, self.eps, self.seed, parts)
-            # Checkpoints of earlier releases know neither costs nor a narrowed pool.
+            # The rest counts only where it is given, so that checkpoints of earlier releases still match.
             narrowed = [candidates.rows] if candidates.rows[-1] >= len(candidates.rows) else []
-            return digest(space.fingerprint(), *settings, *narrowed, *(vars(limit).values() if limit else ()))
+            costs = [limit.costs, limit.total] if limit else []
+            run = candidates.clues.identity() if candidates.clues.run else ()
+            return digest(space.fingerprint(), *settings, *narrowed, *costs, *run)
 
         with candidates.points.runtime.monitoring(job) as monitor:
 

@@ -22,6 +22,7 @@ from gist_select.api._scores import predictions
 from gist_select.constraints._budget import Budget, Quota, encode_labels
 from gist_select.constraints._costs import CostLimit
 from gist_select.engines._engine import Engine
+from gist_select.evidence._dynamics import Dynamics
 from gist_select.evidence._labels import known_classes
 from gist_select.neighbors._graph import NeighborGraph
 from gist_select.selectors._auto import Clues
@@ -34,6 +35,7 @@ def select(
     *,
     scores: Any = None,
     logits: Any = None,
+    dynamics: Dynamics | None = None,
     method: str = "auto",
     diversity: float = 0.5,
     metric: str = "euclidean",
@@ -74,6 +76,7 @@ def select(
             unless `scores` are given, and "auto" also reads the predicted classes.
         labels: one class a row; None or NaN where it is unknown. "auto", "herding" and "ccs" use them
             without a quota.
+        dynamics: what a training run recorded, from which "auto" tells hard rows from wrong labels.
 
     What the picks must do:
         quota: with `labels`: "proportional", "balanced", "equal", or a mapping from label to count.
@@ -112,7 +115,10 @@ def select(
         raise InputError("give costs or quota, not both: a quota counts picks. 'auto' keeps the classes' shares anyway")
     budget = Budget.checked(pool.size, 1 if limit else k, preselected, labels, quota)
     plan = Plan.checked(method, diversity, eps, seed, partition, labels, verify)
+    if dynamics is not None and method != "auto":
+        raise InputError(f"only method='auto' reads dynamics: give {method!r} scores, such as dynamics.el2n()")
     clues = checked_clues(labels if method in LABEL_READERS else None, logits, pool.size)
+    clues = clues.with_dynamics(dynamics, pool.size)
     scores = clues.margins if scores is None else scores
     scores = None if scores is None else _scaled(_checks.vector(scores, "scores", pool.size, signed=True))
     graph, avoid, target = (

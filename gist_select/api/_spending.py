@@ -25,7 +25,7 @@ def within_limit(
     Picks are trimmed from the end, or at random with `shuffle`, for methods that return them group by group.
     """
     costs, chosen, rounds = limit.costs[candidates.rows], NO_ROWS, []
-    open_rows = candidates.budget.open_rows()
+    open_rows = ~np.isin(np.arange(len(costs)), candidates.budget.preselected)
     while True:
         left = limit.total - limit.spent(chosen)
         open_rows &= costs <= left

@@ -75,6 +75,16 @@ def test_doubtful_rows_keep_their_numbers():
     assert sorted(gs.select(POINTS, 60, labels=labels, avoid=TEST_SET).details.doubtful) == wrong.tolist()
 
 
+def test_dynamics_follow_their_rows_and_only_auto_takes_them():
+    labels, wrong, dynamics = LABELS.copy(), np.delete(np.arange(300), LEAKS)[[100, 200]], gs.Dynamics(300)
+    labels[wrong] = (labels[wrong] + 1) % 6
+    for epoch in range(1, 6):
+        dynamics.record(np.arange(300), 2 * epoch * np.eye(6)[LABELS], labels)
+    assert sorted(gs.select(POINTS, 60, dynamics=dynamics, avoid=TEST_SET).details.doubtful) == wrong.tolist()
+    with pytest.raises(gs.InputError, match="only method='auto' reads dynamics"):
+        gs.select(POINTS, 60, dynamics=dynamics, method="gist")
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_every_target_gets_its_share(method):
     picks = gs.select(POINTS, 20, scores=SCORES + (LABELS == 1), method=method, target=TARGET)
