@@ -50,3 +50,7 @@ def cli(workdir, monkeypatch):
 
     logging.root.setLevel(level)
     log.handlers, log.propagate, log.disabled = log.handlers[:1], True, False
+
+
+def pytest_addoption(parser):
+    parser.addoption("--every-allocation", action="store_true", help="run out of memory at each, not at a sample")

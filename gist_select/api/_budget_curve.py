@@ -19,6 +19,7 @@ from gist_select.evidence._features import features_of
 from gist_select.evidence._linear import ridge_accuracy
 from gist_select.selectors._auto import STREAM
 from gist_select.spaces._source import Source
+from gist_select.spaces._workspace import restarted_smaller
 
 BUDGETS = (0.05, 0.1, 0.3, 0.5, 0.7)
 RANDOM_DRAWS = 3  # For each split, since one random subset is a noisy yardstick.
@@ -26,6 +27,7 @@ SAMPLED_CLASSES = 100
 NEAR_ENOUGH = 1.0  # Points of accuracy below that of all the data.
 
 
+@restarted_smaller
 @exact_math()
 def budget_curve(
     embeddings: Any,

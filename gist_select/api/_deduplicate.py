@@ -15,11 +15,13 @@ from gist_select.api._runtime import Runtime
 from gist_select.engines._engine import Engine
 from gist_select.selectors._copies import CopyScan
 from gist_select.selectors._copy_threshold import Scales, chosen_level, kept_counts, surely_copies
+from gist_select.spaces._workspace import restarted_smaller
 
 EXAMPLES = 10
 EXAMINED = 256  # Kept rows among which the examples beyond the threshold are found.
 
 
+@restarted_smaller
 @exact_math()
 def deduplicate(
     embeddings: Any,

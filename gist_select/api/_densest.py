@@ -12,6 +12,7 @@ from gist_select._result import OPTIMAL, Guarantee, SearchDetails, Selection
 from gist_select.api._inputs import Points, as_utility
 from gist_select.api._runtime import Runtime
 from gist_select.solvers._densest import DEFAULT_SUBSETS, Scheme, Subgraph, densest
+from gist_select.spaces._workspace import restarted_smaller
 
 
 def densest_subgraph(
@@ -50,6 +51,7 @@ def densest_subgraph(
     )
 
 
+@restarted_smaller
 @exact_math()
 def submodular_densest_subgraph(
     weights: Any,

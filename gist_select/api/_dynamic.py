@@ -13,6 +13,7 @@ from gist_select.api._max_sum import max_sum
 from gist_select.api._runtime import Runtime
 from gist_select.solvers.max_sum._dynamic import SwapKeeper
 from gist_select.spaces._matrix import TOLERANCE
+from gist_select.spaces._workspace import restarted_smaller
 
 
 class DynamicMaxSum:
@@ -21,6 +22,7 @@ class DynamicMaxSum:
     It keeps its own copy of the weights and of all distances.
     """
 
+    @restarted_smaller
     @exact_math()
     def __init__(
         self,

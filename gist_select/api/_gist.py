@@ -17,8 +17,10 @@ from gist_select.selectors._gist_baselines import BASELINES, baseline
 from gist_select.selectors._goal import Goal
 from gist_select.selectors._scan import min_distance
 from gist_select.spaces._space import Space
+from gist_select.spaces._workspace import restarted_smaller
 
 
+@restarted_smaller
 @exact_math()
 def gist(
     points: Any,

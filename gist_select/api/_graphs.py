@@ -15,8 +15,10 @@ from gist_select.api._runtime import Runtime
 from gist_select.engines._engine import Engine
 from gist_select.neighbors._builder import BACKENDS, build_graph
 from gist_select.neighbors._graph import NeighborGraph
+from gist_select.spaces._workspace import restarted_smaller
 
 
+@restarted_smaller
 @exact_math()
 def knn_graph(
     points: Any,

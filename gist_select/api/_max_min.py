@@ -19,10 +19,12 @@ from gist_select.selectors._scan import min_distance
 from gist_select.solvers._reach import require_reach
 from gist_select.solvers.max_min import _search
 from gist_select.spaces._space import Space
+from gist_select.spaces._workspace import restarted_smaller
 
 MOST_SUBSETS_LOG10 = 60
 
 
+@restarted_smaller
 @exact_math()
 def max_min(
     points: Any,

@@ -24,6 +24,7 @@ from gist_select.solvers.max_sum import _exact as _max_sum_exact
 from gist_select.solvers.max_sum import _tabu as _max_sum_tabu
 from gist_select.solvers.max_sum._problem import MaxSum, best_pair, edge_greedy, local_search
 from gist_select.solvers.max_sum._scheme import ball_scheme
+from gist_select.spaces._workspace import restarted_smaller
 from gist_select.utilities._modular import Linear
 
 
@@ -40,6 +41,7 @@ class _Effort:
 _Outcome = tuple[Array, Guarantee, SearchDetails]
 
 
+@restarted_smaller
 @exact_math()
 def max_sum(
     points: Any,

@@ -26,8 +26,10 @@ from gist_select.evidence._dynamics import Dynamics
 from gist_select.evidence._labels import known_classes
 from gist_select.neighbors._graph import NeighborGraph
 from gist_select.selectors._auto import Clues
+from gist_select.spaces._workspace import restarted_smaller
 
 
+@restarted_smaller
 @exact_math()
 def select(
     embeddings: Any,

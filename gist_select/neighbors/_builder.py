@@ -117,7 +117,7 @@ def _exact_neighbours(
     distances = space.paired(np.repeat(rows, count), proposed.ravel()).reshape(proposed.shape)
     indices, distances = _best(rows, proposed, distances, degree)
     edge = space.frame.squared(distances[:, -1])
-    error = 8 * rounding_factor(space.dimensions) * (space.norms[rows] + edge) + 1e-35
+    error = 8 * rounding_factor(space.dimensions, space.device) * (space.norms[rows] + edge) + 1e-35
     _redo(space, rows, (squared.max(1) - error <= edge) & (count < space.size), indices, distances)
     return indices, distances
 

@@ -84,7 +84,7 @@ class _Traversal:
         self.bounds = space.nearest_bound(np.arange(space.size), first)
         self.skimmed = np.full(space.size, len(first) if len(first) == len(self.chosen) else 0)
         self.measured = np.zeros(space.size, np.int64)
-        self.skim_count = self.shortlist_count = SHORTLIST
+        self.skim_count = self.shortlist_count = self.least_count = SHORTLIST * space.workspace.breadth
 
     @property
     def picks(self) -> Array:
@@ -124,7 +124,8 @@ class _Traversal:
     def _behind(self, rows: Array, seen: Array) -> Iterator[tuple[Array, Array]]:
         """Rows that lag about equally far, with the chosen rows that they have not `seen`. Marks those as seen."""
         rows = rows[(seen[rows] < len(self.chosen)) & (self.bounds[rows] > 0)]
-        lags = np.log2(np.maximum(len(self.chosen) - seen[rows], FIRST_TARGETS)).astype(np.int64)
+        negligible = FIRST_TARGETS * self.space.workspace.pace
+        lags = np.log2(np.maximum(len(self.chosen) - seen[rows], negligible)).astype(np.int64)
         for lag in np.unique(lags):
             due = rows[lags == lag]
             yield due, self.chosen[seen[due].min() :]
@@ -152,12 +153,12 @@ class _Traversal:
         self.bounds[rows], self.chosen = nearest, np.concatenate([self.chosen, rows[places]])
         # Longer shortlists pay while most of their rows become picks.
         count = 2 * self.shortlist_count if 2 * len(places) > len(rows) else self.shortlist_count * 3 // 4
-        self.shortlist_count = max(SHORTLIST, min(count, LONGEST_SHORTLIST, len(self.chosen) // 4))
+        self.shortlist_count = max(self.least_count, min(count, LONGEST_SHORTLIST, len(self.chosen) // 4))
         return nearest[places]
 
     def _close_pairs(self, rows: Array, nearest: Array) -> Pairs | None:
         """Short lists come early, when most of their rows are close, so they are measured whole."""
-        if len(rows) > SHORTLIST:
+        if len(rows) > self.least_count:
             return self.space.pairs_among(rows, nearest)
         between = self.space.matrix(rows, rows)
         close = between < nearest

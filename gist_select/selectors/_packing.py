@@ -5,7 +5,12 @@ are all nearer to each other than a threshold give it at most one pick. So if fe
 cliques cover the pool, that threshold is out. Cliques are sought within cells of similar rows.
 """
 
+import math
+from collections.abc import Iterator
+
 import numpy as np
+import torch
+from torch import Tensor
 
 from gist_select._device import to_host
 from gist_select._progress import Monitor
@@ -16,7 +21,6 @@ from gist_select.spaces import _kernels
 from gist_select.spaces._embedding import EmbeddingSpace
 from gist_select.spaces._sketch import Sketch
 from gist_select.spaces._space import Space
-from gist_select.spaces._workspace import retried_smaller
 
 LEAST_WORK = 2e12  # rows x picks x dimensions that repay a pass over all rows.
 LEAST_SHARE = 0.05  # Smaller budgets need larger cliques than a cell holds.
@@ -57,11 +61,18 @@ def _cells(sketch: Sketch, rows: Array) -> list[Array]:
     return [parts[number] for number in np.random.default_rng(0).permutation(len(parts))]
 
 
-@retried_smaller
-def _upper_squares(space: EmbeddingSpace, rows: Array) -> Array:
-    """Float32 upper bounds on the squared distances between these rows, in the frame."""
-    operands = space.upper_operands(rows)
-    return to_host(_kernels.squared_distances(*operands, *operands))
+def _upper_squares(space: EmbeddingSpace, cells: list[Array]) -> Iterator[Array]:
+    """For each cell, float32 upper bounds on its squared distances in the frame, with the most central rows last."""
+    tiles: list[Tensor] = []
+    for number, cell in enumerate(cells, 1):
+        operands = space.upper_operands(cell)
+        squared = _kernels.squared_distances(*operands, *operands)
+        central_last = squared.sum(1).argsort(descending=True)
+        tiles.append(squared.index_select(0, central_last).gather(1, central_last.expand_as(squared)).view(-1))
+        if sum(map(len, tiles)) >= space.tile // 8 or number == len(cells):
+            parts = np.split(to_host(torch.cat(tiles)), np.cumsum([len(tile) for tile in tiles[:-1]], dtype=int))
+            yield from (part.reshape(math.isqrt(len(part)), -1) for part in parts)
+            tiles = []
 
 
 def too_high(space: Space, rows: Array, thresholds: Array, k: int, monitor: Monitor) -> Array:
@@ -73,13 +84,12 @@ def too_high(space: Space, rows: Array, thresholds: Array, k: int, monitor: Moni
         return undecided & False
     limits, cliques, done = space.frame.squared(thresholds), np.zeros(len(thresholds), np.int64), 0
     with monitor.task("Bounding thresholds", len(rows)) as advance:
-        for number, cell in enumerate(_cells(space.index.sketch, rows), 1):
-            squared = _upper_squares(space, cell)
-            central_last = np.argsort(-squared.sum(1))
-            squared = squared.take(central_last, 0).take(central_last, 1)
+        for number, squared in enumerate(_upper_squares(space, _cells(space.index.sketch, rows)), 1):
             for bit in np.flatnonzero(undecided):
                 cliques[bit] += clique_cover(squared, limits[bit])
-            done += len(cell)
+            done += len(squared)
             undecided &= cliques < (k if number < LEAST_CELLS else min(k, PATIENCE * k * done / len(rows)))
             advance(done)
+            if not undecided.any():
+                break
     return np.logical_or.accumulate(undecided)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gist_select._device import to_device, to_host
+from gist_select._device import to_host
 from gist_select._result import Guarantee
 from gist_select._typing import Array
 from gist_select.spaces import _kernels
@@ -43,8 +43,9 @@ class EmbeddingSpace(Space):
         return self.rows.per_fetch
 
     def _squared_gaps(self, rows: Array, others: Array) -> Tensor:
+        left, right = self.rows.located(np.stack([rows, others]))
         gaps = [
-            self.frame.squared_gap(self.rows.raw(rows[span]), self.rows.raw(others[span]))
+            self.frame.squared_gap(self.rows.raw(left[span]), self.rows.raw(right[span]))
             for span in spans(len(rows), self.rows_per_fetch // 8)
         ]
         return torch.cat(gaps) if gaps else torch.empty(0, dtype=torch.float64, device=self.device)
@@ -58,10 +59,10 @@ class EmbeddingSpace(Space):
         left_norms = left.square().sum(1)
         squared = _kernels.squared_distances(left, left_norms, right, right.square().sum(1))
         # The product form loses digits where a distance is small beside the norms.
-        row, column = to_host(torch.nonzero(squared < 1e-3 * left_norms[:, None])).T
-        squared[to_device(row, self.device), to_device(column, self.device)] = self._squared_gaps(
-            rows[row], targets[column]
-        )
+        doubtful = torch.nonzero(squared < 1e-3 * left_norms[:, None])
+        if len(doubtful):
+            row, column = to_host(doubtful).T
+            squared[doubtful[:, 0], doubtful[:, 1]] = self._squared_gaps(rows[row], targets[column])
         return self.frame.finish(squared.clamp_min_(0)).mul_(self.unit)
 
     def tiles(self, picks: Array, *, upper: bool) -> Iterator[tuple[slice, Tensor]]:

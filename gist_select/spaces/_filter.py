@@ -1,6 +1,7 @@
 """List the pairs that their projections cannot rule out. Misses nothing."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import torch
@@ -9,12 +10,18 @@ from torch import Tensor
 from gist_select._device import to_device, to_host
 from gist_select._typing import Array
 from gist_select.spaces import _kernels
-from gist_select.spaces._planes import PlaneFilter
+from gist_select.spaces._borders import Side, Visits
 from gist_select.spaces._sketch import Sketch, pair_cost
 from gist_select.spaces._source import spans
 
-GROUP = 128  # Similar rows that share their planes, or their list of nearby targets.
-GATHER_COST = 2.0  # Of a product with gathered targets, beside one in a whole tile.
+PROBES = 128
+# Costs, in multiplications of a large product.
+PAIR_TEST_COST = 16  # Of reading one entry of a tile.
+LEAD_COST = 220  # Of the passes over a row's lead over one cell.
+MEETING_COST = 1e7  # Of the calls that compare one cell with its visitors, on a CPU.
+GATHER_COST = 1.4  # The factor for small tiles of gathered rows.
+HALF_RANGE = 2.0**13  # The largest squared norm in a float16 product, which then cannot overflow.
+HALF_UNDERFLOW = 0.5  # What it loses at most, even if all entries below 2^-14 count as 0.
 
 
 def crowded(row_sketch: Sketch, rows: Array, sketch: Sketch, targets: Array, squared_radii: Array) -> Array:
@@ -26,7 +33,7 @@ def crowded(row_sketch: Sketch, rows: Array, sketch: Sketch, targets: Array, squ
     mask = squared_radii > sketch.projection.squared_radii[-1]
     if mask.any():
         device, dimensions = sketch.workspace.device, sketch.pool.dimensions
-        probes, doubtful = rows[:: -(-len(rows) // GROUP)], targets[mask]
+        probes, doubtful = rows[:: -(-len(rows) // PROBES)], targets[mask]
         row_sketch.cover(probes)
         sketch.cover(doubtful)
         queries, index = row_sketch.queries(to_device(probes, device), -1), to_device(doubtful, device)
@@ -40,59 +47,85 @@ def crowded(row_sketch: Sketch, rows: Array, sketch: Sketch, targets: Array, squ
     return mask
 
 
+def _half_scale(row_sketch: Sketch, sketch: Sketch) -> float | None:
+    """The power of two that fits the projections into float16. None where an outlier would drown the others."""
+    largest = max(row_sketch.pool.largest_norm, sketch.pool.largest_norm)
+    if not 1e-20 < largest < 100 * sketch.pool.typical_norm:
+        return None
+    return 2.0 ** math.floor(math.log2(HALF_RANGE / largest) / 2)
+
+
+def _halved(points: Tensor, scale: float, first_scale: float) -> Tensor:
+    """In float16. The first column holds no coordinate, so it has a scale of its own. Overwrites `points`."""
+    points[:, 0] *= first_scale / scale
+    return points.mul_(scale).half()
+
+
 class ProjectionFilter:
-    """For the targets of one search. Each has a `stage`: the place of the width that suits its radius."""
+    """For one search. Each target has a `stage`: the place of the width that suits its radius."""
 
-    def __init__(self, row_sketch: Sketch, sketch: Sketch, targets: Array, squared_radii: Array) -> None:
-        self.row_sketch, self.sketch, self.workspace = row_sketch, sketch, sketch.workspace
-        widths, device = sketch.projection.widths, sketch.workspace.device
-        stages = np.searchsorted(sketch.projection.squared_radii[:-1], squared_radii)
+    def __init__(self, rows: Side, targets: Side) -> None:
+        assert targets.radii is not None
+        self.sides, self.rows, self.targets = (rows, targets), rows.rows, targets.rows
+        self.row_sketch, self.sketch, self.workspace = rows.sketch, targets.sketch, targets.sketch.workspace
+        self.stages = np.searchsorted(self.sketch.projection.squared_radii[:-1], targets.radii**2)
         # Targets of one cell meet the same rows, which then stay in the cache.
-        self.order, self.top = np.lexsort((sketch.cover(targets), stages)), int(stages.max())
-        self.edges = np.searchsorted(stages[self.order], np.arange(len(widths) + 1))
-        self.targets = to_device(targets[self.order], device)
-        self.half_squares = to_device(squared_radii[self.order] / 2, device, torch.float32)
-        scale = max(row_sketch.pool.largest_norm, sketch.pool.largest_norm)
-        self.planes = PlaneFilter(sketch, targets[self.order], self.half_squares, self.top, scale)
-        # What passes the planes is gathered for each group, and all of it is compared at the top stage.
-        self.worthwhile = np.take(widths, stages).mean() / widths[self.top] / GATHER_COST
+        self.order = np.lexsort((self.sketch.cover(self.targets), self.stages))
+        self.row_order = np.argsort(self.row_sketch.cover(self.rows), kind="stable")
+        self._rows, self._targets = (to_device(side.rows, self.workspace.device) for side in self.sides)
+        self._half_squares = to_device(targets.radii**2 / 2, self.workspace.device, torch.float32)
+        self._half_scale = _half_scale(self.row_sketch, self.sketch) if self.workspace.tensor_cores else None
+        self._scratch = torch.empty(0)
 
-    def survivors(self, rows: Array) -> Iterator[tuple[Array, Array]]:
-        """Chunks of pairs, as places in `rows` and in the targets. The rows of a chunk fill a few tiles at most."""
-        order, tile = np.argsort(self.row_sketch.cover(rows), kind="stable"), self.workspace.tile
-        groups_at_once = max(1, min(16 * tile // len(self.targets), 4 * self.sketch.pool.per_fetch // GROUP))
-        for span in self.workspace.steps("Comparing", len(order), groups_at_once * GROUP):
-            slab = order[span]
-            # Repeats of the last row fill the last group.
-            filled = to_device(rows[np.pad(slab, (0, -len(slab) % GROUP), "edge")], self.workspace.device)
-            for batch in _kernels.batched(self._hits(filled), tile // 4):
-                row, target = to_host(torch.stack(batch))
-                real = row < len(slab)
-                yield slab[row[real]], self.order[target[real]]
+    def survivors(self) -> Iterator[Array]:
+        """Chunks of (2, pairs) places in the rows and in the targets."""
+        meetings = self._by_cells() or self._by_stages()
+        hits = (found for rows, targets in meetings for found in self._compare(rows, targets))
+        return _kernels.on_host(hits, self.workspace.pairs_at_once)
 
-    def _hits(self, rows: Tensor) -> Iterator[tuple[Tensor, ...]]:
-        flags = torch.empty((len(rows) // GROUP, len(self.targets)), dtype=torch.bool, device=rows.device)
-        if self.planes.flag(self.row_sketch, rows, flags, self.worthwhile):
-            lists = torch.nonzero(flags)[:, 1].split(to_host(flags.sum(1)).tolist())
-            for span, places in zip(spans(len(rows), GROUP), lists, strict=True):
-                yield from self._at_stage(self.top, rows, span, places)
-            return
-        for stage in np.flatnonzero(np.diff(self.edges)).tolist():
-            places = torch.arange(self.edges[stage], self.edges[stage + 1], device=rows.device)
-            yield from self._at_stage(stage, rows, slice(0, len(rows)), places)
+    def _by_stages(self) -> Iterator[tuple[Array, Array]]:
+        """All rows meet all targets, a few rows at a time."""
+        stages = np.split(self.order, np.flatnonzero(np.diff(self.stages[self.order])) + 1)
+        for span in self.workspace.steps("Comparing", len(self.rows), 4 * self.sketch.pool.per_fetch):
+            for targets in stages:
+                yield self.row_order[span], targets
 
-    def _at_stage(self, stage: int, rows: Tensor, span: slice, places: Tensor) -> Iterator[tuple[Tensor, ...]]:
-        """The pairs of a span of the rows and these places of the targets that one width leaves."""
-        queries, tile = self.row_sketch.queries(rows[span], stage), self.workspace.tile
+    def _by_cells(self) -> Iterable[tuple[Array, Array]] | None:
+        """The shorter side visits some of the other's cells, if that is cheaper."""
+        widths, cells = np.take(self.sketch.projection.widths, self.stages) + PAIR_TEST_COST, len(self.sketch.centres)
+        plain = len(self.rows) * float(widths.sum())
+        leads = min(len(self.rows), len(self.targets)) * (self.sketch.points.shape[1] + LEAD_COST)
+        fixed = GATHER_COST * cells * (leads + MEETING_COST * self.workspace.pace)
+        if fixed > plain:
+            return None
+        turned = len(self.targets) < len(self.rows)
+        visits = Visits(*reversed(self.sides)) if turned else Visits(*self.sides)
+        if fixed + GATHER_COST * visits.share() * len(self.rows) * len(self.targets) * widths.max() > plain:
+            return None
+        return ((members, visitors) for visitors, members in visits.meetings()) if turned else visits.meetings()
+
+    def _compare(self, rows: Array, targets: Array) -> Iterator[tuple[Tensor, ...]]:
+        """The pairs of these places that the widest of their stages leaves."""
+        stage, entries = int(self.stages[targets].max()), self.workspace.tile // 2
+        filling = rows[-1:].repeat(-len(rows) % _kernels.FOLD)
+        places = to_device(np.concatenate([rows, filling, targets]), self.workspace.device)
+        row_places, target_places = places[: -len(targets)], places[-len(targets) :]
+        queries = self.row_sketch.queries(self._rows.index_select(0, row_places), stage)
+        if self._half_scale:
+            queries, entries = _halved(queries, self._half_scale, self._half_scale**2), 4 * entries
+        queries[len(rows) :, 0] = -torch.inf  # The filling is near to nothing.
         # Tall tiles with round sides are the quickest on a CPU.
-        height = min(len(queries), max(1, int((2 * tile) ** 0.5) // GROUP) * GROUP)
-        width = max(1, min(len(places), tile // 2 // max(height, 512)))
-        scratch = queries.new_empty(height * width)
-        for across in spans(len(places), width):
-            mine = places[across]
-            targets = self.targets.index_select(0, mine)
-            points, limits = self.sketch.targets(targets, stage), self.sketch.halves[targets, stage]
-            limits -= self.half_squares.index_select(0, mine)
+        height = min(len(queries), max(1, int((4 * entries) ** 0.5) // 128) * 128)
+        width = max(1, min(len(targets), entries // max(height, 512)))
+        if len(self._scratch) < height * width:
+            self._scratch = queries.new_empty(height * width)
+        for across in spans(len(targets), width):
+            mine = target_places[across]
+            index = self._targets.index_select(0, mine)
+            points = self.sketch.targets(index, stage)
+            limits = self.sketch.halves[:, stage].index_select(0, index) - self._half_squares.index_select(0, mine)
+            if self._half_scale:
+                points, limits = _halved(points, self._half_scale, 1), limits * self._half_scale**2 - HALF_UNDERFLOW
             for down in spans(len(queries), height):
-                row, column, _ = _kernels.entries_above(_kernels.product(queries[down], points, scratch), limits)
-                yield row + (span.start + down.start), mine.index_select(0, column)
+                row, column, _ = _kernels.entries_above(_kernels.product(queries[down], points, self._scratch), limits)
+                yield row_places[down].index_select(0, row), mine.index_select(0, column)

@@ -1,7 +1,7 @@
 """Coordinates in which float32 products are accurate: centred, and scaled to about one."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -22,6 +22,10 @@ class Frame:
     cosine: bool
     centre: Array
     scale: float
+    _centres: dict[tuple[torch.device, torch.dtype], torch.Tensor] = field(default_factory=dict, repr=False)
+
+    def __reduce__(self) -> tuple[type, tuple[bool, Array, float]]:
+        return Frame, (self.cosine, self.centre, self.scale)  # A worker may lack the caller's device.
 
     @staticmethod
     def fit(source: Source, cosine: bool) -> "Frame":
@@ -55,8 +59,14 @@ class Frame:
         """A new tensor of the rows in this frame."""
         narrow = dtype == torch.float32 and raw.dtype in _FITS_FLOAT32 and 1e-30 < self.scale < 1e30
         values = _directions(raw) if self.cosine else raw.to(torch.float32 if narrow else torch.float64, copy=True)
-        values -= to_device(self.centre, raw.device, values.dtype)
+        values -= self._centre_like(values)
         return (values if self.scale == 1 else values.mul_(self.scale)).to(dtype)
+
+    def _centre_like(self, values: torch.Tensor) -> torch.Tensor:
+        key = values.device, values.dtype
+        if key not in self._centres:
+            self._centres[key] = to_device(self.centre, *key)
+        return self._centres[key]
 
     def squared_gap(self, raw: torch.Tensor, other: torch.Tensor) -> torch.Tensor:
         """Squared distances of matching rows by float64 subtraction, which does not cancel."""

@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 
-from gist_select._device import require_memory, to_device, to_host
+from gist_select._device import to_device, to_host
 from gist_select._typing import Array
 from gist_select.spaces import _kernels
-from gist_select.spaces._filter import GROUP, ProjectionFilter, crowded
+from gist_select.spaces._borders import Borders, Side
+from gist_select.spaces._filter import ProjectionFilter, crowded
 from gist_select.spaces._rows import FramedRows
 from gist_select.spaces._search import PairSearch
 from gist_select.spaces._sketch import WIDTHS, Projection, Sketch
@@ -19,6 +20,7 @@ from gist_select.spaces._workspace import retried_smaller
 SKETCH_DIMENSIONS = 96  # With fewer, a projection saves too little.
 SKETCH_WORK = 2e10  # Multiplications that a job must have ahead to repay fitting one.
 PICKS_PER_DIRECTION = 100  # Only budgets this large repay the fitting of more than 384 directions.
+GROUP = 128  # Similar rows that share their list of nearby targets.
 NARROW = 256  # With fewer dimensions products are cheap, so groups are twice as large and take half the steps.
 FILTER_PAIRS = 2**18  # Smaller searches compare in full at once.
 FILTER_WORK = 2**21  # Multiplications for each row, below which the filter's many small steps cost more.
@@ -29,7 +31,8 @@ def same_cells(sketch: Sketch, rows: Array, targets: Array) -> Iterator[tuple[Ar
     row_cells, target_cells = sketch.cells_of(rows), sketch.cells_of(targets)
     order, target_order = np.argsort(row_cells, kind="stable"), np.argsort(target_cells, kind="stable")
     target_cells = target_cells[target_order]
-    for span in sketch.workspace.steps("Comparing", len(rows), GROUP * (2 if sketch.pool.dimensions < NARROW else 1)):
+    group = GROUP * (2 if sketch.pool.dimensions < NARROW else 1) * sketch.workspace.breadth**2
+    for span in sketch.workspace.steps("Comparing", len(rows), min(group, 4 * sketch.pool.per_fetch)):
         members = order[span]
         first, last = np.searchsorted(target_cells, (row_cells[members[0]] - 1, row_cells[members[-1]] + 2))
         yield members, target_order[first:last]
@@ -44,26 +47,32 @@ class PairIndex:
         self.filter_radius = np.inf
 
     def prepare(self, picks: int) -> None:
-        size, dimensions, memory = self.rows.size, self.rows.dimensions, self.workspace.memory
-        if self.sketch or dimensions < SKETCH_DIMENSIONS or size * picks * dimensions < SKETCH_WORK:
+        size, dimensions, workspace = self.rows.size, self.rows.dimensions, self.workspace
+        if self.sketch or dimensions < SKETCH_DIMENSIONS or size * picks * dimensions < SKETCH_WORK * workspace.pace:
             return
         widest = max(WIDTHS[0], min(dimensions // 4, 384), min(dimensions // 3, picks // PICKS_PER_DIRECTION))
         fixed = size * BYTES_PER_ROW + WORKING_MEMORY + 40_000 * dimensions
         needs = {
             width: fixed + 4 * size * (width + stages) for stages, width in enumerate(WIDTHS, 1) if width <= widest
         }
-        require_memory(needs[min(128, max(needs))], memory, f"the exact scan of {size:,} x {dimensions:,} embeddings")
-        widths = tuple(width for width, needed in needs.items() if width <= 128 or needed <= 0.65 * memory)
+        least = needs[min(128, max(needs))]
+        workspace.require(least, f"the exact scan of {size:,} x {dimensions:,} embeddings")
+        if least > workspace.device_memory - self.rows.uploaded_bytes:
+            self.rows.release()
+        room = min(0.65 * workspace.device_memory, 0.8 * workspace.device_memory - self.rows.uploaded_bytes)
+        widths = tuple(width for width, needed in needs.items() if width <= 128 or needed <= room)
         with self.workspace.monitor.task("Fitting a projection"):
             self.adopt(Projection.fit(self.rows.vectors, size, dimensions, widths))
 
     def adopt(self, projection: Projection) -> None:
         self.sketch = Sketch(projection, self.rows)
+        self.borders = Borders(self.sketch)
         self.filter_radius = float(self.rows.frame.distance(projection.squared_radii[-1]))
 
     def _sketch_for(self, rows: Array, targets: Array) -> Sketch | None:
         """The sketch, if a search of this size repays its use."""
-        large = len(rows) * len(targets) >= FILTER_PAIRS and len(targets) * self.rows.dimensions >= FILTER_WORK
+        pairs = len(rows) * len(targets) / self.workspace.pace
+        large = pairs >= FILTER_PAIRS and len(targets) * self.rows.dimensions >= FILTER_WORK
         return self.sketch if large else None
 
     def _all_pairs(self, rows: Array, target_places: Array) -> Iterator[tuple[Array, Array]]:
@@ -78,9 +87,10 @@ class PairIndex:
         if sketch is not None and asking.sketch is not None:
             in_full = crowded(asking.sketch, rows, sketch, targets, search.squared_radii)
             if len(rest := np.flatnonzero(~in_full)):
-                shortcut = ProjectionFilter(asking.sketch, sketch, targets[rest], search.squared_radii[rest])
-                for row, target in shortcut.survivors(rows):
-                    yield search.among(row, rest[target], rest[shortcut.order])
+                reaching = Side(self.borders, targets[rest], np.sqrt(search.squared_radii[rest]))
+                shortcut = ProjectionFilter(Side(asking.borders, rows), reaching)
+                for row, target in shortcut.survivors():
+                    yield from search.among(row, rest[target], shortcut.row_order, rest[shortcut.order])
         yield from search.between(self._all_pairs(rows, np.flatnonzero(in_full)))
 
     def likely_pairs(self, rows: Array, targets: Array, radii: Array) -> Iterator[Pairs]:
@@ -106,11 +116,11 @@ class PairIndex:
             squared[to_device(row_places, device)] = norms - 2 * best
         return self.rows.frame.distance(to_host(squared))
 
-    def possibly_nearest(self, rows: Array, targets: Array) -> Array:
-        """(2, pairs) positions of the pairs that rounding leaves as a row's possible nearest."""
+    def possibly_nearest(self, rows: Array, targets: Array) -> tuple[Array, Array]:
+        """Positions of the pairs that rounding leaves as a row's possible nearest."""
         vectors, norms = self.rows.operands(rows)
         # A nearest target cannot be much longer than the row plus its distance, nor can its slack.
-        factor = 8 * _kernels.rounding_factor(self.rows.dimensions)
+        factor = 8 * _kernels.rounding_factor(self.rows.dimensions, self.workspace.device)
         best = torch.full_like(norms, -torch.inf)
         hits = []
         step = min(self.rows.per_fetch, self.workspace.tile // len(rows))
@@ -122,4 +132,5 @@ class PairIndex:
             target, row, value = _kernels.entries_above(tile, limits)
             hits.append((row, target + span.start, value))
         row, target, value = (torch.cat(column) for column in zip(*hits, strict=True))
-        return to_host(torch.stack([row, target])[:, value > limits[row]])
+        row, target, possible = to_host(torch.stack([row, target, (value > limits[row]).long()]))
+        return row[possible > 0], target[possible > 0]

@@ -4,22 +4,26 @@ With h = (|x|^2 - slack) / 2 for each row, `x.y - h_x - h_y` is at least minus h
 distance, whatever float32 rounding did. So one product gives a lower bound for a tile of pairs.
 """
 
+import itertools
 import warnings
 from collections.abc import Iterable, Iterator
 
 import torch
 from torch import Tensor
 
+from gist_select._device import to_host
+from gist_select._typing import Array
+
 FOLD = 16  # Rows whose maximum is tested together, before any one of them is looked at.
 
 
-def rounding_factor(dimensions: int) -> float:
+def rounding_factor(dimensions: int, device: torch.device) -> float:
     """Bounds the error of a float32 squared distance, as a share of the two squared norms.
 
-    Up to 64 dimensions this is the worst case; beyond, errors add like a random walk, and the
-    factor is some ten times the largest that blocked products show.
+    This is the worst case, except on a CPU beyond 64 dimensions. Its products sum in blocks, whose errors add like a
+    random walk, and the factor is some ten times the largest that they show. A GPU may sum in one chain.
     """
-    return (min(dimensions, 8 * dimensions**0.5) + 16) * 2.0**-24
+    return ((min(dimensions, 8 * dimensions**0.5) if device.type == "cpu" else dimensions) + 16) * 2.0**-24
 
 
 def padded(vectors: Tensor, halves: Tensor, multiple: int) -> tuple[Tensor, Tensor]:
@@ -45,18 +49,18 @@ def entries_above(tile: Tensor, limits: Tensor) -> tuple[Tensor, Tensor, Tensor]
     return fold[hit] * FOLD + offset, column[hit], values[hit, offset]
 
 
-def batched(hits: Iterable[tuple[Tensor, ...]], least: int) -> Iterator[list[Tensor]]:
-    """Join columns of hits on the device, so that they cross to the host only when there are many, or at the end."""
-    pending: list[tuple[Tensor, ...]] = []
+def on_host(hits: Iterable[tuple[Tensor, ...]], most: int) -> Iterator[Array]:
+    """(columns, at most `most` hits). They gather on the device, and cross only when there are many, or at the end."""
+    pending: list[Tensor] = []
     count = 0
-    for columns in hits:
-        pending.append(columns)
-        count += len(columns[0])
-        if count > least:
-            yield [torch.cat(column) for column in zip(*pending, strict=True)]
-            pending, count = [], 0
-    if count:
-        yield [torch.cat(column) for column in zip(*pending, strict=True)]
+    for columns in itertools.chain(hits, [()]):
+        if columns and len(columns[0]):
+            # The last column has the widest type.
+            pending.append(torch.stack([column.to(columns[-1].dtype) for column in columns]))
+            count += len(columns[0])
+        if count > (most // 2 if columns else 0):
+            joined, pending, count = torch.cat(pending, 1), [], 0
+            yield from (to_host(part) for part in joined.split(most, 1))
 
 
 def product(rows: Tensor, targets: Tensor, scratch: Tensor) -> Tensor:

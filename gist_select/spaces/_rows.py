@@ -1,15 +1,19 @@
 """Embeddings in their frame, held on the device or streamed from their source."""
 
+from typing import cast
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from gist_select._device import to_device, to_host
+from gist_select._device import Conveyor, same_device, to_device, to_host
 from gist_select._typing import Array
 from gist_select.spaces import _kernels
 from gist_select.spaces._frame import Frame
 from gist_select.spaces._source import Rows, Source, spans
 from gist_select.spaces._workspace import Workspace
+
+UPLOAD_SHARE = 0.6  # Of the device's budget.
 
 
 class FramedRows:
@@ -19,27 +23,46 @@ class FramedRows:
         self.source, self.workspace = source, workspace
         self.size, self.dimensions = source.rows, source.columns
         self.frame = frame or Frame.fit(source, cosine)
+        self._conveyor = Conveyor(workspace.device)
+        self._uploaded = self._upload()
         norms = self._load()
         if frame is None and not 1e-20 < norms.max() < 1e30:  # Also true for NaN.
             self.frame = self.frame.rescaled(source)
             norms = self._load()
-        self.norms, self.largest_norm = norms, float(norms.max())
-        self.slack = _kernels.rounding_factor(self.dimensions) * norms + 1e-36
+        self.norms, self.largest_norm, self.typical_norm = norms, float(norms.max()), float(np.median(norms[::16]))
+        self.slack = _kernels.rounding_factor(self.dimensions, workspace.device) * norms + 1e-36
         self.lower_norms = norms - self.slack
-        self._norms, self._lower, self._upper = (
+        self._norms, self._lower_halves, self._upper = (
             to_device(values, workspace.device, torch.float32)
-            for values in (norms, self.lower_norms, norms + self.slack)
+            for values in (norms, self.lower_norms / 2, norms + self.slack)
         )
 
+    def _upload(self) -> Tensor | None:
+        """A copy on the device of rows that live elsewhere, in their own type, if it fits."""
+        device, first = self.workspace.device, self.source.take(slice(0, 1))
+        if device.type == "cpu" or same_device(first.device, device):
+            return None
+        if self.size * self.dimensions * first.dtype.itemsize > UPLOAD_SHARE * self.workspace.device_memory:
+            return None
+        uploaded = torch.empty((self.size, self.dimensions), dtype=first.dtype, device=device)
+        for span in spans(self.size, self.per_pass):
+            uploaded[span] = self._conveyor.carry(self.source.take(span))
+        return uploaded
+
+    @property
+    def uploaded_bytes(self) -> int:
+        return 0 if self._uploaded is None else self._uploaded.nbytes
+
+    def release(self) -> None:
+        """Stream the rows from now on, to make room on the device."""
+        self._uploaded = None
+
     def _load(self) -> Array:
-        """Squared norms in the frame. Keeps the placed rows on the device if they fit a third of the budget."""
+        """Squared norms in the frame. Keeps the placed rows on the device if all copies fit a third of the budget."""
         device = self.workspace.device
         self.resident: Tensor | None = None
-        if 4 * self.size * self.dimensions <= self.workspace.memory // 3:
-            try:
-                self.resident = torch.empty((self.size, self.dimensions), dtype=torch.float32, device=device)
-            except torch.OutOfMemoryError:
-                self.resident = None
+        if 4 * self.size * self.dimensions + self.uploaded_bytes <= self.workspace.device_memory // 3:
+            self.resident = torch.empty((self.size, self.dimensions), dtype=torch.float32, device=device)
         norms = torch.empty(self.size, dtype=torch.float32, device=device)
         for span in spans(self.size, self.per_pass):
             vectors = self.placed(span, torch.float32)
@@ -63,13 +86,20 @@ class FramedRows:
         width = self.workspace.tile // height
         return width if self.resident is not None else min(width, self.per_fetch)
 
-    def raw(self, rows: Rows) -> Tensor:
-        return self.source.take(rows).to(self.workspace.device)
+    def located(self, rows: Array) -> Array | Tensor:
+        """Row numbers moved to where the rows are, so that many fetches share one upload."""
+        return rows if self._uploaded is None else to_device(rows, self.workspace.device)
 
-    def placed(self, rows: Rows, dtype: torch.dtype) -> Tensor:
+    def raw(self, rows: Rows | Tensor) -> Tensor:
+        """Rows on the device, in their own type; possibly a view."""
+        if self._uploaded is not None:
+            return _taken(self._uploaded, rows)
+        return self._conveyor.carry(self.source.take(cast(Rows, rows)))
+
+    def placed(self, rows: Rows | Tensor, dtype: torch.dtype) -> Tensor:
         return self.frame.place(self.raw(rows), dtype)
 
-    def vectors(self, rows: Rows) -> Tensor:
+    def vectors(self, rows: Rows | Tensor) -> Tensor:
         """Float32 rows in the frame; possibly a view."""
         if self.resident is not None:
             return _taken(self.resident, rows)
@@ -82,16 +112,22 @@ class FramedRows:
 
     def operands(self, rows: Rows) -> tuple[Tensor, Tensor]:
         """Vectors and squared norms."""
-        return self.vectors(rows), _taken(self._norms, rows)
+        return self._with(self._norms, rows)
 
     def lower_operands(self, rows: Rows) -> tuple[Tensor, Tensor]:
         """Vectors and half norms whose product form is never above the true squared distance."""
-        return self.vectors(rows), _taken(self._lower, rows) / 2
+        return self._with(self._lower_halves, rows)
 
     def upper_operands(self, rows: Rows) -> tuple[Tensor, Tensor]:
         """Vectors and squared norms whose product form is never below it."""
-        return self.vectors(rows), _taken(self._upper, rows)
+        return self._with(self._upper, rows)
+
+    def _with(self, norms: Tensor, rows: Rows) -> tuple[Tensor, Tensor]:
+        index = rows if isinstance(rows, slice) else self.located(rows)
+        return self.vectors(index), _taken(norms, index)
 
 
-def _taken(values: Tensor, rows: Rows) -> Tensor:
-    return values[rows] if isinstance(rows, slice) else values.index_select(0, to_device(rows, values.device))
+def _taken(values: Tensor, rows: Rows | Tensor) -> Tensor:
+    if isinstance(rows, slice):
+        return values[rows]
+    return values.index_select(0, rows if isinstance(rows, Tensor) else to_device(rows, values.device))

@@ -30,8 +30,7 @@ class PairSearch:
     def between(self, work: Iterable[tuple[Array, Array]]) -> Iterator[Pairs]:
         """The close pairs between each list of rows and its list of targets."""
         hits = (found for rows, targets in work for found in self._compare(rows, targets))
-        for batch in _kernels.batched(hits, self.workspace.tile // 4):
-            row, target, low = to_host(torch.stack([column.double() for column in batch]))
+        for row, target, low in _kernels.on_host(hits, self.workspace.pairs_at_once):
             yield self._pairs(row.astype(np.int64), target.astype(np.int64), low)
 
     def _compare(self, rows: Array, targets: Array) -> Iterator[tuple[Tensor, ...]]:
@@ -44,10 +43,16 @@ class PairSearch:
             index = to_device(targets[span], self.workspace.device)
             tile = _kernels.closeness(vectors, halves, others)
             row, column, value = _kernels.entries_above(tile, other_halves - self.half_squares[index])
-            yield row_index[row], index[column], 2 * (other_halves[column] - value)
+            yield row_index[row], index[column], 2 * (other_halves[column] - value).double()
 
-    def among(self, rows: Array, targets: Array, target_order: Array) -> Pairs:
-        """The close ones of these distinct pairs. Each row is fetched once, and each target, in `target_order`."""
+    def among(self, rows: Array, targets: Array, row_order: Array, target_order: Array) -> Iterator[Pairs]:
+        """The close ones of these distinct pairs. Rows that are neighbours in their order are fetched together."""
+        batches = _renumbered(rows, row_order)[1] // (4 * self.row_pool.per_fetch)
+        for number in range(batches.max() + 1):
+            mine = batches == number
+            yield self._listed(rows[mine], targets[mine], target_order)
+
+    def _listed(self, rows: Array, targets: Array, target_order: Array) -> Pairs:
         rows, row_numbers = _renumbered(rows, np.arange(len(self.rows)))
         targets, target_numbers = _renumbered(targets, target_order)
         pattern = sparse.csr_array((np.ones(len(row_numbers), bool), (target_numbers, row_numbers)))

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from gist_select._checks import NO_ROWS
-from gist_select._device import require_memory, to_host
+from gist_select._device import require_memory, to_device, to_host
 from gist_select._progress import Monitor
 from gist_select._result import Guarantee
 from gist_select._typing import Array
@@ -160,7 +160,7 @@ class Space(ABC):
 
     def close_pairs(self, rows: Array, targets: Array, radii: Array) -> Iterator[Pairs]:
         """Chunks that hold every pair nearer than its target's radius, and maybe a few more."""
-        limit = torch.from_numpy(radii).to(self.device)
+        limit = to_device(radii, self.device)
         for down, across, block in self.blocks(rows, targets):
             row, target = torch.nonzero(block < limit[across], as_tuple=True)
             found = to_host(torch.stack([row + down.start, target + across.start, block[row, target]]))

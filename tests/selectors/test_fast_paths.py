@@ -10,7 +10,7 @@ import gist_select as gs
 from gist_select.api._inputs import Points
 from gist_select.api._runtime import Runtime
 from gist_select.selectors import _farthest_first, _packing, _scan
-from gist_select.spaces import _embedding, _filter, _index, _kernels, _planes, _sketch, _space
+from gist_select.spaces import _borders, _embedding, _filter, _index, _kernels, _sketch, _space
 from gist_select.utilities import _facility_location
 
 
@@ -67,35 +67,47 @@ def test_the_projected_scan_is_exact(pool, projected, k, memory):
     assert ("same_cells" if k == 30 else "ProjectionFilter") in projected
 
 
-@pytest.mark.parametrize("gather_cost", [1e-9, 1e9])
-@pytest.mark.parametrize(("outlier", "width"), [(1, 256), (300, 256), (300, 128)])
-@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
-def test_no_close_pair_is_missed_with_or_without_planes(projected, monkeypatch, gather_cost, outlier, width, metric):
+@pytest.mark.parametrize("route", ["stages", "cells", "cells of the rows"])
+@pytest.mark.parametrize("half", [False, True])
+@pytest.mark.parametrize(
+    ("outlier", "scale", "width", "metric"),
+    [(1, 1, 256, "euclidean"), (1, 1e-3, 256, "euclidean"), (300, 100, 128, "euclidean"), (1, 1, 256, "cosine")],
+)
+def test_no_close_pair_is_missed(projected, monkeypatch, route, half, outlier, scale, width, metric):
     rng = np.random.default_rng(0)
-    points = (rng.random((3000, 3)) @ rng.standard_normal((3, width)) + 5).astype(np.float32)
-    points[:200], points[-1] = points[0], outlier * points[-1]
-    matrix, rows, shares = ref.distances(points, metric), np.arange(3000), []
-    radii = np.quantile(matrix, 0.01) * rng.random(3000)
+    points = (scale * (rng.random((1500, 3)) @ rng.standard_normal((3, width)) + 5)).astype(np.float32)
+    points[:100], points[-1] = points[0], outlier * points[-1]
+    rows = np.arange(1500)
+    targets = rows[: 1300 if route == "cells of the rows" else None]
+    matrix, meetings = ref.distances(points, metric)[:, targets], []
+    # Each radius is a hair beyond some pair's distance.
+    radii = np.sort(matrix, axis=0)[rng.integers(1, 15, len(targets)), targets] * (1 + 1e-9)
     radii[::500] = np.inf
-    original = _planes.PlaneFilter.flag
-
-    def flag(self, sketch, rows, out, most):
-        if used := original(self, sketch, rows, out, most):
-            shares.append(float(out.float().mean()))
-        return used
-
-    monkeypatch.setattr(_planes.PlaneFilter, "flag", flag)
-    monkeypatch.setattr(_filter, "GATHER_COST", gather_cost)
+    original = _borders.Visits.meetings
+    monkeypatch.setattr(_borders.Visits, "meetings", lambda self: meetings.extend(original(self)) or iter(meetings))
+    monkeypatch.setattr(_filter, "GATHER_COST", 1e9 if route == "stages" else 1e-9)
     space = Points(points, "points", metric, Runtime.checked()).space()
-    space.prepare(3000)
+    space.workspace.tensor_cores = half
+    space.prepare(1500)
     found = np.zeros_like(matrix, bool)
-    for pairs in space.close_pairs(rows, rows, radii):
+    for pairs in space.close_pairs(rows, targets, radii):
         true = matrix[pairs.row, pairs.target]
         assert (pairs.low <= true).all() and (true <= pairs.high).all() and not found[pairs.row, pairs.target].any()
         found[pairs.row, pairs.target] = True
     assert found[matrix < radii].all() and "ProjectionFilter" in projected
-    assert bool(shares) == (gather_cost < 1)
-    assert outlier > 1 or max(shares, default=0) < 0.5
+    assert bool(meetings) == (route != "stages")
+    assert sum(len(visitors) * len(members) for visitors, members in meetings) < matrix.size / 2
+
+
+@pytest.mark.parametrize("method", ["gist", "max_min", "mmr"])
+@pytest.mark.parametrize("memory", ["4GB", "44MB"])
+def test_visiting_cells_leaves_the_picks_as_they_are(pool, request, monkeypatch, method, memory):
+    points, scores, _ = pool
+    expected = gs.select(points, 0.6, scores=scores, method=method)
+    request.getfixturevalue("projected")
+    monkeypatch.setattr(_farthest_first, "LEAST_PAIRS", 0)
+    monkeypatch.setattr(_filter, "GATHER_COST", 1e-9)
+    assert gs.select(points, 0.6, scores=scores, method=method, memory=memory) == expected
 
 
 @pytest.mark.parametrize("k", [300, 2000])

@@ -43,7 +43,7 @@ def test_the_host_is_crossed_by_the_block_not_by_the_pick(method):
 
 @pytest.mark.parametrize("method", ["gist", "max_min"])
 @pytest.mark.parametrize("gather_cost", [1e-9, 1e9])
-def test_the_filter_runs_on_fake_cuda_tensors_with_and_without_planes(monkeypatch, method, gather_cost):
+def test_the_filter_runs_on_fake_cuda_tensors_with_and_without_cells(monkeypatch, method, gather_cost):
     points, scores = ref.clustered(1500, 256)
     for name in ("SKETCH_WORK", "FILTER_PAIRS", "FILTER_WORK"):
         monkeypatch.setattr(_index, name, 0)
@@ -95,4 +95,21 @@ def test_the_rounding_bound_covers_float32_products(dimensions, kind):
     points = torch.from_numpy(points * rng.uniform(0.9, 1.1, (256, 1))).float()
     norms = points.square().sum(1)
     error = _kernels.squared_distances(points, norms, points, norms).numpy() - ref.distances(points) ** 2
-    assert (np.abs(error) <= _kernels.rounding_factor(dimensions) * (norms[:, None] + norms).numpy()).all()
+    assert (
+        np.abs(error) <= _kernels.rounding_factor(dimensions, points.device) * (norms[:, None] + norms).numpy()
+    ).all()
+
+
+def test_a_sum_in_one_chain_stays_within_the_bound_of_a_gpu():
+    row = np.float32(np.arange(16_384) % 3 > 0) / np.float32(104.5)
+    exact = np.square(row.astype(np.float64)).sum()
+    error = 2 * abs(np.cumsum(row * row, dtype=np.float32)[-1] - exact)
+    bounds = [2 * exact * _kernels.rounding_factor(len(row), torch.device(name)) for name in ("cpu", "cuda")]
+    assert bounds[0] / 10 < error < bounds[1] / 2
+
+
+def test_a_card_that_is_counted_but_unusable_is_refused(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    with pytest.raises(gs.InputError, match="cannot use"):
+        gs.select(np.eye(3), 2, device="cuda")
