@@ -34,6 +34,10 @@ def is_missing(cell: Any) -> bool:
     return cell is None or bool(nan) or type(cell).__name__ in ("NAType", "NaTType")
 
 
+def is_blank(cell: Any) -> bool:
+    return not cell.strip() if isinstance(cell, str) else is_missing(cell)
+
+
 def parts_of(cell: Any) -> list[Part]:
     if turns := turns_of(cell):
         return [part for turn in turns for part in _parts_of_turn(turn)]
@@ -60,7 +64,9 @@ def parts_of(cell: Any) -> list[Part]:
 def turns_of(cell: Any) -> list[Mapping[str, Any]]:
     """No turns if the cell is no chat."""
     if isinstance(cell, str):
-        cell = _parsed(cell) if _SPELLED_CHAT.match(cell) else None
+        if not _SPELLED_CHAT.match(cell):
+            return []
+        cell = _parsed(cell)
     if isinstance(cell, Mapping) and cell and all(isinstance(value, list | np.ndarray) for value in cell.values()):
         cell = [dict(zip(cell, values, strict=True)) for values in zip(*cell.values(), strict=False)]
     is_list = isinstance(cell, list | tuple) or (isinstance(cell, np.ndarray) and cell.ndim == 1)

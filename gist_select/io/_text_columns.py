@@ -8,7 +8,7 @@ from typing import Any
 
 from gist_select._errors import FormatError, InputError
 from gist_select._progress import log
-from gist_select.io._chats import is_missing, joined, parts_of, turns_of
+from gist_select.io._chats import is_blank, joined, parts_of, turns_of
 from gist_select.io._layout import named_columns, only
 from gist_select.io._names import is_prose, plain_name, role_of
 from gist_select.io._table import NUMBER, Table
@@ -26,10 +26,7 @@ class Sample:
 
     def __init__(self, source: str, names: list[str], records: list[Mapping[str, Any]]) -> None:
         self.names, self.table = names, Table(Path(source), names, [], True)
-        self.cells = [
-            [cell for record in records if not is_missing(cell := record.get(name)) and not _is_blank(cell)]
-            for name in names
-        ]
+        self.cells = [[cell for record in records if not is_blank(cell := record.get(name))] for name in names]
         self._records = records
 
     def text_columns(self, given: Any, option: str) -> list[str]:
@@ -54,24 +51,24 @@ class Sample:
         return self.names[only(self.table, columns, "labels", f"{option}, or set it to none")] if columns else None
 
     def _evident_texts(self, option: str) -> list[int]:
-        if len(self.names) == 1:
+        if len(self.names) == 1 and role_of(self.names[0]) is None:
             return [0]
         chats = [column for column in range(len(self.names)) if self._mostly(column, turns_of)]
-        plain = [column for column in self._named("texts?") if self.cells[column]]
+        plain = self._named("texts?")
         named_chats = [column for column in self._named(_CHAT) if column in chats]
         example = self._example(option) if len(named_chats) != 1 else []
         if not example and (chats := named_chats or chats):
             example = [only(self.table, chats, "texts", option), *self._named(SYSTEM)]
         if example:
             # A text column beside these is often the same example in a template. Otherwise it is a rival.
-            if rivals := [column for column in plain if column not in example and not self._repeats(column, example)]:
+            if rivals := [column for column in plain if self.cells[column] and not self._repeats(column, example)]:
                 only(self.table, rivals + example, "texts", option)
             return example
         worded = [column for column in range(len(self.names)) if self._mostly(column, _is_words)]
-        free = [column for column in worded if role_of(self.names[column]) is None]
+        free = [column for column in worded if role_of(self.names[column]) is None and self._varies(column)]
         prose = [column for column in worded if is_prose(self.names[column], self.cells[column])]
         if len(prose) == 1:  # Some scripts have no spaces, and long cells may be texts all the same.
-            longest = max(map(len, self.cells[prose[0]]), default=0)
+            longest = max((len(_text(cell)) for cell in self.cells[prose[0]]), default=0)
             prose += [c for c in free if c not in prose and self._typical_length(c) > max(40, longest)]
         return [only(self.table, plain or prose or free, "texts", option)]
 
@@ -95,12 +92,21 @@ class Sample:
     def _mostly(self, column: int, test: Callable[[Any], Any]) -> bool:
         return 2 * sum(bool(test(cell)) for cell in self.cells[column]) > len(self.cells[column])
 
+    def _varies(self, column: int) -> bool:
+        """Unlike a column of classes, which may be all that is left where the texts are missing."""
+        return 2 * len(set(map(str, self.cells[column]))) > len(self.cells[column])
+
     def _typical_length(self, column: int) -> float:
         return sum(len(_text(cell)) for cell in self.cells[column]) / max(1, len(self.cells[column]))
 
     def _repeats(self, column: int, example: list[int]) -> bool:
         pairs = [(_text(row.get(self.names[column])), _text(row.get(self.names[example[0]]))) for row in self._records]
         return 2 * sum(part.strip().partition("\n")[0] in whole for whole, part in pairs) > len(pairs)
+
+
+def is_optional(name: str) -> bool:
+    """Whether a row is complete without this column."""
+    return bool(re.fullmatch(f"{_CONTEXT}|{SYSTEM}", plain_name(name)))
 
 
 def is_class(cell: Any) -> bool:
@@ -110,10 +116,6 @@ def is_class(cell: Any) -> bool:
     if getattr(cell, "ndim", None) == 0:
         cell = cell.item()
     return isinstance(cell, int | str) or (isinstance(cell, float) and cell.is_integer())
-
-
-def _is_blank(cell: Any) -> bool:
-    return isinstance(cell, str) and not cell.strip()
 
 
 def _is_words(cell: Any) -> bool:

@@ -14,13 +14,13 @@ import numpy as np
 from gist_select._errors import FormatError, InputError
 from gist_select._progress import SILENT, Monitor, log
 from gist_select._typing import Array
-from gist_select.io._chats import Part, is_missing, joined, parts_of
+from gist_select.io._chats import Part, is_blank, is_missing, joined, parts_of
 from gist_select.io._held_records import Cells, held_records
 from gist_select.io._names import plain_name
 from gist_select.io._records import Records
-from gist_select.io._table import ReadOptions
+from gist_select.io._table import MISSING, ReadOptions
 from gist_select.io._text import shown
-from gist_select.io._text_columns import SYSTEM, Sample, is_class
+from gist_select.io._text_columns import SYSTEM, Sample, is_class, is_optional
 
 _SAMPLE_ROWS = 200
 _WHOLE_NUMBER = re.compile(r"(-?(?:0|[1-9][0-9]{0,17}))(?:\.0+)?")
@@ -51,6 +51,7 @@ class Texts:
     Attributes:
         digests: of each row's text; 0 where a row has none.
         first_problem: why the first such row has none.
+        doubts: what the user should know of rows that have one.
     """
 
     def __init__(
@@ -80,11 +81,16 @@ class Texts:
 
     def _survey(self, monitor: Monitor) -> None:
         digests, codes, classes = array("q"), array("q"), dict[str, int]()
+        needed = [name for name in self.columns if len(self.columns) > 1 and not is_optional(name)]
+        self.doubts: list[str] = []
         wanted = list(dict.fromkeys([*self.columns, *([] if self.label_column is None else [self.label_column])]))
         with monitor.task("Reading texts", None if self.records is None else len(self.records)) as advance:
             for row, (cells, record) in enumerate(self._rows(wanted)):
                 try:
                     digests.append(_digest(self._text(cells)))
+                    if not self.doubts and (lacking := [name for name in needed if is_blank(cells.get(name))]):
+                        place, name = self._place(row, record), shown(lacking[0])
+                        self.doubts.append(f"Some texts are only part of an example. The first, {place}, has no {name}")
                 except FormatError as error:
                     digests.append(0)
                     self.first_problem = self.first_problem or f"{self._place(row, record)}: {error}"
@@ -93,7 +99,11 @@ class Texts:
                     codes.append(classes.setdefault(label, len(classes)) if label else -1)
                 if row % 1024 == 0:
                     advance(row)
-        self.digests, self._codes, self._classes = np.array(digests), np.array(codes), list(classes)
+        self.digests, self._codes, self._classes = np.array(digests), np.array(codes, np.int64), list(classes)
+        words = [label for label in classes if not _WHOLE_NUMBER.fullmatch(label)]
+        if len(words) < len(classes) and all(word.lower() in MISSING for word in words):  # Among numbers, NA is none.
+            self._codes[np.isin(self._codes, [classes[word] for word in words])] = -1
+            self._classes = ["-1" if label in words else label for label in classes]
         if not self.digests.any():
             raise FormatError(f"there is no text to embed. {self.first_problem}")
 

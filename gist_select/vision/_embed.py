@@ -1,7 +1,9 @@
 """`embed`: run a model over images or texts, straight into files that survive an interruption."""
 
+import functools
 import os
 import tempfile
+import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
@@ -18,6 +20,7 @@ from gist_select._atomic import PathLike
 from gist_select._device import Device, resolve_device
 from gist_select._errors import InputError
 from gist_select._progress import Monitor, log
+from gist_select._spellings import warn_of_spellings
 from gist_select._typing import Array
 from gist_select.api._scores import margin
 from gist_select.engines._engine import Engine
@@ -127,12 +130,13 @@ def embed(
             _refuse(of_images, "images, but the model is one for texts")
             if not isinstance(images, str | os.PathLike):
                 _refuse(of_file, "files, but the texts are in memory")
-            if not isinstance(images, Texts):
+            if isinstance(images, Texts):  # From a job, which shows the log.
+                embedded = _of_texts(images, model, batch_size, run, log.warning)
+            else:
                 options = ReadOptions(encoding=encoding, delimiter=delimiter, header=header)
-                images = open_texts(
-                    images, column=column, label_column=label_column, options=options, progress=progress
-                )
-            embedded = _of_texts(images, model, batch_size, run)
+                texts = open_texts(images, column=column, label_column=label_column, options=options, progress=progress)
+                embedded = _of_texts(texts, model, batch_size, run, functools.partial(warnings.warn, stacklevel=3))
+                warn_of_spellings(embedded.classes or [])
         else:
             _refuse(of_texts, "texts, but the model is one for images")
             dataset, given = as_dataset(images), model if isinstance(model, nn.Module) else None
@@ -188,7 +192,7 @@ class _Run:
         return store, Embedded(embeddings, logits, margins, store.labels[rows], rows, None, skipped, store.kind)
 
 
-def _of_texts(texts: Texts, model: Any, batch_size: int, run: _Run) -> Embedded:
+def _of_texts(texts: Texts, model: Any, batch_size: int, run: _Run, warn: Callable[[str], None]) -> Embedded:
     if without := int((texts.digests == 0).sum()):
         others = f" ({without:,} rows have no usable text)" * (without > 1)
         if not run.skip_unreadable:
@@ -197,6 +201,8 @@ def _of_texts(texts: Texts, model: Any, batch_size: int, run: _Run) -> Embedded:
     with run.monitor.task("Loading the model"):
         adapter = TextAdapter(texts, TextEncoder(load_text_model(model), batch_size), run.device)
     store, embedded = run.filled(adapter, len(texts), Filling.verify)
+    for doubt in texts.doubts + adapter.doubts(store):
+        warn(doubt)
     labels, classes = texts.numbered_labels()
     return replace(
         embedded,

@@ -21,7 +21,7 @@ from gist_select.vision._pixels import are_pixels, as_rgb, from_pixels, read_ima
 
 _IMAGE_KEYS = ("image", "pixel_values", "img")
 _LABEL_KEYS = ("label", "labels", "target", "class", "y")
-_TEXTS = ". If these are texts, model must be a SentenceTransformer, or the name of one"
+_TEXTS = ". If these are texts, model must be a SentenceTransformer, or its folder or full name"
 _PREPARED_ROWS = 4  # Files are known by their bytes. These first ones are also prepared, to notice another transform.
 
 
@@ -43,6 +43,8 @@ def short_digest(*parts: Any) -> int:
 def as_dataset(images: Any) -> Any:
     """Something with a length that gives its items by position."""
     if isinstance(images, str | os.PathLike):
+        if os.path.isfile(images):
+            raise InputError(f"the image folder {images} is a file{_TEXTS}")
         return ImageFiles(images)
     if isinstance(images, Mapping) and 0 not in images:
         raise InputError(f"images must be one data set, but has the keys {list(images)[:10]}: choose one")

@@ -101,7 +101,7 @@ class Model(NamedTuple):
     missing: list[str]
 
 
-def resolve_model(model: nn.Module | str, weights: Path | None, classes: int | None, size: int | None) -> Model:
+def resolve_model(model: Any, weights: Path | None, classes: int | None, size: int | None) -> Model:
     size = None if size is None else _checks.integer(size, "image_size", 8)
     classes = None if classes is None else _checks.integer(classes, "classes")
     checkpoint = None if weights is None else Weights(weights)

@@ -96,23 +96,24 @@ class TextAdapter:
         return Chunk(arrays, "logits", labels, readable, self.texts.digests[span], [], [], tokens)
 
     def cut_short(self, store: EmbeddingStore) -> Array:
-        """The rows that the model did not read whole. Warns of them, and of those that it could not read."""
+        """The rows that the model did not read whole, which are also logged."""
+        rows = np.flatnonzero(store.tokens[:, 0] > self.encoder.room)
+        if len(rows):
+            message = "%s were cut short, as the model reads %d tokens. The first is in row %d"
+            log.warning(message, self._share(rows), self.encoder.room, rows[0])
+        return rows
+
+    def doubts(self, store: EmbeddingStore) -> list[str]:
         tokens, unknown = store.tokens.T
-        cut, foreign = (
-            np.flatnonzero(tokens > self.encoder.room),
-            np.flatnonzero(store.readable & (3 * unknown >= tokens)),
-        )
-        total = f"{int(store.readable.sum()):,}"
-        if len(cut):
-            message = "%s of %s texts were cut short, as the model reads %d tokens. The first is in row %d"
-            log.warning(message, f"{len(cut):,}", total, self.encoder.room, cut[0])
-        if len(foreign):
-            log.warning(
-                "In %s of %s texts the model does not know a third of the tokens or more, so they may pass for copies"
-                " of each other. The first is in row %d. Another language needs a multilingual model",
-                *(f"{len(foreign):,}", total, foreign[0]),
-            )
-        return cut
+        rows = np.flatnonzero(store.readable & (3 * unknown >= tokens))
+        return [
+            f"In {self._share(rows)} the model does not know a third of the tokens or more, so they may pass for copies"
+            f" of each other. The first is in row {row}. Another language needs a multilingual model"
+            for row in rows[:1]
+        ]
+
+    def _share(self, rows: Array) -> str:
+        return f"{len(rows):,} of {self._readable.sum():,} texts"
 
 
 def _encoded(

@@ -91,8 +91,8 @@ class TextEncoder:
 
     def __init__(self, network: Any, batch_size: int) -> None:
         self.network, self.batch_size, self.precision = network, batch_size, Precision()
-        self.tokenizer = getattr(network, "tokenizer", None)
-        self.tokenizer = getattr(self.tokenizer, "tokenizer", self.tokenizer)  # That of a processor.
+        own = getattr(network, "tokenizer", None)
+        self.tokenizer: Any = getattr(own, "tokenizer", own)  # A processor holds one.
         if not callable(self.tokenizer) and not hasattr(self.tokenizer, "encode_batch"):
             raise InputError("model must have a tokenizer of Hugging Face's transformers or tokenizers")
         self.prompt = network.prompts.get(network.default_prompt_name) or ""

@@ -138,6 +138,7 @@ def test_named_columns_are_joined_and_missing_ones_are_named(tmp_path):
     path.write_text('{"a": "one", "B": "two", "kind": 3}\n\n{"B": "three"}\n{"a": {"b": 1}}\n')
     texts = open_texts(path, column=["b", "a"], label_column="kind")
     assert (everything(texts), texts.labels) == (["two\n\none", "three", ""], ["3", None, None])
+    assert texts.doubts == [f"Some texts are only part of an example. The first, row 1 ({path}, line 3), has no 'a'"]
     assert "row 2" in texts.first_problem and "line 4): it holds a value of type dict" in texts.first_problem
     assert open_texts(path, column="a").first_problem == f"row 1 ({path}, line 3): it has no 'a'"
     with pytest.raises(gs.FormatError, match="no column 'text' for column; it has 'a', 'B', 'kind'"):
@@ -155,6 +156,8 @@ def test_labels_keep_their_numbers_and_their_declared_names(tmp_path, caplog):
         assert texts.labels == ["x", None, "z"] and texts.numbered_labels()[0].tolist() == [2, -1, 0]
     numbers, names = open_texts(pd.DataFrame({"text": TEXTS[:3], "label": [10, None, 2]})).numbered_labels()
     assert (numbers.tolist(), names) == ([10, -1, 2], None)
+    texts = open_texts({"text": TEXTS[:3], "label": ["10", "NA", "2.0"]})
+    assert texts.labels == ["10", None, "2"] and texts.numbered_labels()[0].tolist() == [10, -1, 2]
     for other_task in (0.25, [1, 2]):
         assert open_texts([{"text": "a", "label": other_task}]).labels is None
     assert caplog.text.count("'label' does not hold one class a row") == 2
@@ -170,6 +173,8 @@ def test_labels_keep_their_numbers_and_their_declared_names(tmp_path, caplog):
         ({"train": ["a"], "test": ["b"]}, "choose one"),
         ({"text": ["a"], "label": [1, 2]}, "differ in their number of rows"),
         ([[101, 2023, 102]], "list of numbers"),
+        ({"id": ["a", "b"], "intent": ["card", "card"]}, "no candidate for the texts"),
+        ({"label": ["a", "b"]}, "no candidate for the texts"),
         ([b"\xff"], "row 0: its bytes are not UTF-8"),
     ],
 )

@@ -50,14 +50,14 @@ def test_odd_texts_get_the_models_own_embeddings_and_counts(model, batches, capl
         "7",
     ]
     texts += ["สวัสดีครับ", "\u200b", "photo.jpg", "世" * 9000]
-    embedded = gs.embed(texts, model)
+    with pytest.warns(UserWarning, match="3 of 12 texts the model does not know.* The first is in row 5"):
+        embedded = gs.embed(texts, model)
     assert len(LONG) > 10**6 and max(len(text) for batch in batches for text in batch if text[0] != "x") < 5000
     assert embedded.embeddings == approx(model.encode([text[:20_000] for text in texts], batch_size=1), abs=1e-5)
     counts = [max(1, len(model.tokenizer.tokenize(text))) for text in texts]
     assert np.delete(embedded.tokens, 5).tolist() == counts[:5] + counts[6:]
     assert embedded.cut_short.tolist() == [1, 4, 11]
     assert "3 of 12 texts were cut short, as the model reads 254 tokens. The first is in row 1" in caplog.text
-    assert "3 of 12 texts the model does not know" in caplog.text
     assert embedded.logits is embedded.margins is embedded.paths is None and set(embedded.labels) == {-1}
 
 
