@@ -92,3 +92,14 @@ def test_a_subset_holds_the_picks_in_order():
     assert list(gs.subset("abc", gs.select([[0], [1], [5]], 2, method="max_min"))) == ["a", "c"]
     with pytest.raises(ValueError, match="selection must hold row numbers from 0 to 2"):
         gs.subset("abc", [3])
+
+
+def test_a_subset_of_a_hugging_face_dataset_is_one():
+    import datasets
+
+    whole = datasets.Dataset.from_dict({"text": list("abcd"), "n": range(4)})
+    picked = gs.subset(whole, [3, 0])
+    assert isinstance(picked, datasets.Dataset) and picked.to_dict() == {"text": ["d", "a"], "n": [3, 0]}
+    assert picked.indices == [3, 0] and picked.dataset is whole and len(picked.filter(lambda row: row["n"])) == 1
+    with pytest.raises(gs.InputError, match="splits"):
+        gs.subset(datasets.DatasetDict(train=whole), [0])
