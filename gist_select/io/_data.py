@@ -22,7 +22,8 @@ from gist_select.io._arrow import ArrowTable, ParquetTable
 from gist_select.io._delimited import read_delimited
 from gist_select.io._field import Field
 from gist_select.io._json import read_json
-from gist_select.io._names import MATRICES, is_prose, stem
+from gist_select.io._names import MATRICES, NUMBERS, is_prose, stem
+from gist_select.io._records import Records
 from gist_select.io._table import INTEGER, MISSING, NUMBER, ReadOptions, Table
 from gist_select.io._text import shown
 from gist_select.spaces._source import Shards, SparseRows
@@ -61,7 +62,7 @@ def read_field(
     rows: int | None = None,
 ) -> Field:
     """Every matrix has its rows first, even a stack of logits. `rows`, those of the pool, settle what only they can."""
-    field = _field(location, role, options, memory, scratch)
+    field = _field(_tables(location, role, options, memory), location, role, options, memory, scratch)
     table, *others = field.tables
     if rows is None or len(field.values) == rows or others or table.lines is None:
         return field
@@ -69,8 +70,29 @@ def read_field(
         found = dict(zip(table.lines.tolist(), field.values, strict=True))
         return replace(field, values=[found.get(line) for line in table.body], given_id="none")
     if len(field.values) == rows + 1 and options.header is None and not table.named and _opens_with_a_name(field):
-        return _field(location, role, replace(options, header=True), memory, scratch)
+        return read_field(location, role, replace(options, header=True), memory, scratch)
     return field
+
+
+def records_field(records: Records) -> Field:
+    """The records' numbers, to line up with other files. A column counts as their ids only if it can be no other."""
+    tables, given, ids = records.outline, records.options.id_column, None
+    try:
+        named = _layout.id_column(tables[0], given, [])
+        if named is not None and (given is not None or tables[0].roles[named] in ("ids", "index")):
+            ids = [name for table in tables for name in table.texts(table.counterparts(tables[0], [named])[0])]
+    except FormatError:
+        if given is not None:
+            raise
+    if ids is None or (given is None and len(set(ids)) < len(ids)):
+        ids = named = None
+    return Field(records.source, np.arange(len(records)), ids, "records", tables, [], named, given)
+
+
+def records_column(records: Records, role: str, key: Any) -> Field:
+    """Scores, costs or labels that stand in the records themselves."""
+    options = replace(records.options, key=key, id_column="none")
+    return _field(records.outline, records.source, role, options, DEFAULT_MEMORY, None)
 
 
 def _opens_with_a_name(field: Field) -> bool:
@@ -82,9 +104,10 @@ def _opens_with_a_name(field: Field) -> bool:
     return alone and first == "0" and not any(map(INTEGER.fullmatch, rest))
 
 
-def _field(location: PathLike, role: str, options: ReadOptions, memory: int, scratch: Path | None) -> Field:
+def _field(
+    tables: list[Table], location: PathLike, role: str, options: ReadOptions, memory: int, scratch: Path | None
+) -> Field:
     """The columns are chosen in the first shard."""
-    tables = _tables(location, role, options, memory)
     first, source = tables[0], str(location) if len(tables) > 1 else str(tables[0].path)
     columns = _layout.value_columns(first, role, options.key, options.id_column)
     parts = [(table, table.counterparts(first, columns)) for table in tables]
@@ -93,7 +116,7 @@ def _field(location: PathLike, role: str, options: ReadOptions, memory: int, scr
             raise table.differs_from(first)
     named = None if role in ("ids", "preselected") else _layout.id_column(first, options.id_column, columns)
     values: Any
-    if role in (*MATRICES, "scores"):
+    if role in (*MATRICES, *NUMBERS):
         values = _numbers(parts, role, options.key is None, memory, scratch)
     else:
         values = _texts(parts, role)
@@ -183,9 +206,9 @@ def _numbers(parts: list[tuple[Table, list[int]]], role: str, guessed: bool, mem
                 arrays[0], SparseRows
             ):
                 raise table.differs_from(first)
-        return arrays[0] if len(arrays) == 1 else np.concatenate(arrays) if role == "scores" else _stacked(arrays)
+        return arrays[0] if len(arrays) == 1 else np.concatenate(arrays) if role in NUMBERS else _stacked(arrays)
     in_cells = (
-        len(columns) == 1 and first.kind(columns[0]) != "number" and (role != "scores" or first.wraps(columns[0]))
+        len(columns) == 1 and first.kind(columns[0]) != "number" and (role not in NUMBERS or first.wraps(columns[0]))
     )
 
     def blocks() -> Iterator[tuple[Table, Array]]:
@@ -195,7 +218,7 @@ def _numbers(parts: list[tuple[Table, list[int]]], role: str, guessed: bool, mem
 
     dtype = np.result_type(*{table.number_type(own) for table, own in parts})
     values = _gathered(blocks(), sum(table.rows(own[0]) for table, own in parts), dtype, memory, scratch)
-    if guessed and not in_cells and role != "scores":
+    if guessed and not in_cells and role not in NUMBERS:
         _layout.refuse_odd_features(first, columns, values, role)
     return values
 
@@ -212,13 +235,13 @@ def _shaped(values: Any, table: Table, columns: list[int], role: str) -> Any:
     """Without axes of length one, such as those that pooling leaves."""
     shape, size = values.shape, math.prod(values.shape[1:])
     if values.dtype.kind in "fiub":
-        if role == "scores" and size == 1:
+        if role in NUMBERS and size == 1:
             return values[:].reshape(-1)
-        if role != "scores" and (len(shape) == 2 or (role == "logits" and len(shape) == 3)):
+        if role not in NUMBERS and (len(shape) == 2 or (role == "logits" and len(shape) == 3)):
             return values
-        if role != "scores" and (size in shape[1:] or (role == "logits" and len(shape) == 1)):
+        if role not in NUMBERS and (size in shape[1:] or (role == "logits" and len(shape) == 1)):
             return values.reshape(shape[0], size)
-    wanted = "one number a row" if role == "scores" else "a matrix of numbers"
+    wanted = "one number a row" if role in NUMBERS else "a matrix of numbers"
     found = f"{values.dtype} of shape {(table.rows(columns[0]), *shape[1:])} in {shown(table.names[columns[0]])}"
     raise FormatError(f"{table.path} must hold {wanted} for the {role}, not {found}")
 

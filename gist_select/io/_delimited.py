@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from gist_select._errors import FormatError, InputError
 from gist_select.io import _limits
-from gist_select.io._names import is_known
+from gist_select.io._names import NUMBERS, is_known
 from gist_select.io._table import INTEGER, MISSING, NUMBER, ReadOptions, Table
 from gist_select.io._text import at_line, numbered_lines, shown
 
@@ -48,7 +48,7 @@ def read_delimited(path: Path, options: ReadOptions, role: str) -> Table:
         delimiter, sample = delimiter or declared[1], sample[1:]
     if delimiter is None:
         delimiter = _guess_delimiter(path, sample, role in ("ids", "labels", "preselected"))
-        if delimiter == "," and (decimal == "," or role == "scores") and _is_one_column(path, sample, decimal):
+        if delimiter == "," and (decimal == "," or role in NUMBERS) and _is_one_column(path, sample, decimal):
             delimiter, decimal = _NONE, ","
     rows = _rows(path, itertools.chain(sample, lines), delimiter)
     first = list(itertools.islice(rows, len(sample)))

@@ -48,7 +48,7 @@ class Key:
     @cached_property
     def cells(self) -> list[Any]:
         """Spelled alike for all formats, and short even where the column holds whole documents."""
-        cells = [cell and _comparable(cell) for cell in self.load()]
+        cells = [cell and comparable(cell) for cell in self.load()]
         return [cell[:-2] for cell in cells if cell] if all(cell and cell.endswith(".0") for cell in cells) else cells
 
     @cached_property
@@ -157,7 +157,7 @@ class Pair:
         return f"by {self.mine.title}{other}"
 
 
-def _comparable(cell: str) -> str:
+def comparable(cell: str) -> str:
     cell = unicodedata.normalize("NFC", " ".join(cell.split()))  # macOS stores accents apart from their letters.
     if time := _TIME.fullmatch(cell):  # Each writer has its own spelling, and pandas leaves out midnight.
         day, clock, fraction, zone = time.groups("")
@@ -207,7 +207,7 @@ class Field:
             if (
                 column in skipped
                 or "rank" in plain_name(name).split("_")
-                or table.rows(column) != table.rows(self.columns[0])
+                or table.rows(column) != table.rows(self.columns[0] if self.columns else 0)
             ):
                 continue
             if table.kind(column) in ("number", "text") and all(other.find(name) is not None for other in self.tables):

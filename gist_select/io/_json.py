@@ -3,6 +3,7 @@
 import itertools
 import json
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from gist_select.io._text import at_line, numbered_lines
 
 _STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?')
 _MOST_COLUMNS = 32  # An object with more keys maps ids to values, whatever they are called.
+_MOST_FIELDS = 1000  # An object with more keys is no struct.
 
 
 class Fraction(float):
@@ -165,3 +167,41 @@ def _table(path: Path, records: Iterator[tuple[int, Any]], by_line: bool) -> Tab
         raise FormatError(f"{path} holds no records")
     table = pa.concat_tables(chunks, promote_options="default")
     return Table(path, table.column_names, table.columns, True, np.array(numbers) if by_line else None, ".")
+
+
+class JsonType:
+    """The type of Arrow that holds all the values that it was shown. Arrow's own guess may change a value."""
+
+    def __init__(self) -> None:
+        self.kinds: set[type] = set()
+        self.low = self.high = 0
+        self.inner: dict[str, JsonType] = defaultdict(JsonType)
+
+    def add(self, value: Any) -> None:
+        self.kinds.add(type(value))
+        if isinstance(value, int):
+            self.low, self.high = min(self.low, value), max(self.high, value)
+        elif isinstance(value, list):
+            items = self.inner[""]
+            for item in value[:1] if set(map(type, value)) == {Fraction} else value:
+                items.add(item)
+        elif isinstance(value, dict) and len(self.inner) <= _MOST_FIELDS:
+            for name, item in value.items():
+                self.inner[name].add(item)
+
+    def exact(self) -> pa.DataType | None:
+        """None if there is no such type."""
+        kinds = self.kinds - {type(None)}
+        inner = {name: kind.exact() for name, kind in self.inner.items()}
+        if any(kind is None for kind in inner.values()):
+            return None
+        if kinds == {int}:
+            signed = -(2**63) <= self.low <= self.high < 2**63
+            return pa.int64() if signed else pa.uint64() if self.low >= 0 and self.high < 2**64 else None
+        if Fraction in kinds and kinds <= {int, Fraction}:
+            return pa.float64() if max(self.high, -self.low) <= 2**53 else None
+        if kinds == {list}:
+            return pa.list_(inner[""])
+        if kinds == {dict}:
+            return pa.struct(inner) if 0 < len(inner) <= _MOST_FIELDS else None
+        return pa.null() if not kinds else pa.string() if kinds == {str} else pa.bool_() if kinds == {bool} else None

@@ -18,7 +18,7 @@ from gist_select._progress import log
 from gist_select._typing import Array
 from gist_select.io._arrays import ArrayTable
 from gist_select.io._field import Field, Key, Pair
-from gist_select.io._names import MATRICES, is_prose, plain_name, stem
+from gist_select.io._names import MATRICES, NUMBERS, is_cost, is_prose, plain_name, stem
 from gist_select.io._table import INTEGER, Table
 from gist_select.io._text import shown
 from gist_select.spaces._source import spans
@@ -76,8 +76,8 @@ def value_columns(table: Table, role: str, key: Any, given_id: Any) -> list[int]
     if role == "ids" and (column := id_column(table, given_id, [])) is not None:
         return [column]
     # A column with the role's name is taken even if its cells are bad: that is an error, not a reason to guess.
-    kinds = ("number",) if role == "scores" else ("number", "text")
-    named = _having(table, role)
+    kinds = ("number",) if role in NUMBERS else ("number", "text")
+    named = [c for c, name in enumerate(table.names) if is_cost(name)] if role == "costs" else _having(table, role)
     columns = [column for column in named if table.kind(column) in kinds] or named
     if not columns:
         spoken_for = id_column(table, given_id, [])

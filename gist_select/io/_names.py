@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 
 MATRICES = ("embeddings", "logits")
+NUMBERS = ("scores", "costs")  # One a row.
 _PATTERNS = {
     "index": r"|index|indices|idx|row|row_?(number|num|index|id)|rank|unnamed:_?\d+|__index_level_\d+__|level_0",
     "labels": r"(.+_)?(labels?|class(es)?|categor(y|ies))(_?(id|idx|index|name))?|targets?|y",
@@ -36,6 +37,11 @@ def role_of(name: object) -> str | None:
 
 def _role(plain: str) -> str | None:
     return next((role for role, pattern in _PATTERNS.items() if re.fullmatch(pattern, plain)), None)
+
+
+def is_cost(name: str) -> bool:
+    """Not a role: where no costs are asked for, such a column may be a feature."""
+    return bool(re.fullmatch(r"(.+_)?(costs?|prices?|tokens|token_count|seconds|duration|length)", plain_name(name)))
 
 
 def is_known(name: str) -> bool:

@@ -13,16 +13,19 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from gist_select._atomic import PathLike
 from gist_select._device import DEFAULT_MEMORY
 from gist_select._errors import FormatError
+from gist_select._progress import log
 from gist_select.io import _files, _json, _limits
 from gist_select.io._arrow import ArrowTable, ParquetTable
-from gist_select.io._delimited import DELIMITERS, named_option
-from gist_select.io._names import is_known, is_prose
-from gist_select.io._table import NUMBER, ReadOptions
+from gist_select.io._delimited import DECIMALS, DELIMITERS, Row, named_option
+from gist_select.io._field import comparable
+from gist_select.io._names import is_known, is_prose, role_of
+from gist_select.io._table import NUMBER, ReadOptions, Table
 from gist_select.io._text import at_line, known_encoding, numbered_lines, shown
 
 _SAMPLE_ROWS = 100
@@ -50,6 +53,7 @@ class Records:
     def __init__(self, location: PathLike, options: ReadOptions | None = None) -> None:
         self.source, self.options = str(location), options or ReadOptions()
         self.files = _files.shard_files(location)
+        self._stamps, self.named = self._stamped(), True
         suffix = _files.suffix_of(self.files[0])
         self.tables: list[ArrowTable | ParquetTable] = []
         if suffix in (*_files.PARQUET, *_files.ARROW):
@@ -68,6 +72,14 @@ class Records:
             for path, encoding in self._encodings.items()
             if self.kind == "delimited"
         }
+        self.named = not self._sheets or any(sheet.header for sheet in self._sheets.values())
+
+    def _stamped(self) -> list[tuple[int, int]]:
+        return [(status.st_size, status.st_mtime_ns) for status in map(Path.stat, self.files)]
+
+    def check_unchanged(self) -> None:
+        if self._stamped() != self._stamps:
+            raise FormatError(f"{self.source} has changed since it was first read: run the command again")
 
     def __len__(self) -> int:
         return self._survey[0]
@@ -89,6 +101,8 @@ class Records:
                 raise FormatError(f"{record.place}: the records have over {_limits.COLUMNS:,} different keys")
         if not size:
             raise FormatError(f"{self.source} holds no records")
+        if self.kind == "delimited" and re.fullmatch(r"(grand )?totals?:?", next(iter(record.cells.values())).lower()):
+            log.warning("%s looks like a row of totals, and counts as a record", record.place)
         return size, list(names)
 
     def rows(self, columns: list[str] | None = None) -> Iterator[Record]:
@@ -110,6 +124,29 @@ class Records:
     def batches(self) -> Iterator[pa.RecordBatch]:
         """The records of Parquet and Arrow in their stored types."""
         return (batch for table in self.tables for batch in table.whole())
+
+    @cached_property
+    def outline(self) -> list[Table]:
+        """The records as tables, to find ids and numbers in. A long text is shortened, so that it only compares."""
+        if self.tables:
+            return [table for table in self.tables if table.size]
+        whole = {name for name in self.names if role_of(name) == "ids" or name == self.options.id_column}
+
+        def short(record: Record, name: str) -> str | None:
+            if (value := record.cells.get(name)) is None or isinstance(value, dict | list):
+                return None
+            text = str(value).encode(errors="backslashreplace").decode().strip()
+            return text if name in whole or len(text) <= 200 else comparable(text)
+
+        rows, chunks, lines = self.rows(), [], list[int]()
+        while batch := list(itertools.islice(rows, 1024)):
+            chunks.append([pa.array([short(record, name) for record in batch], pa.string()) for name in self.names])
+            lines += [record.number for record in batch if record.unit == "line" and len(self.files) == 1]
+        columns = [pa.chunked_array(column) for column in zip(*chunks, strict=True)]
+        path, decimal = Path(self.source).expanduser(), named_option(self.options.decimal, "decimal", DECIMALS)
+        table = Table(path, self.names, columns, self.named, np.array(lines) if lines else None, decimal)
+        table.semicolons = any(sheet.delimiter == ";" for sheet in self._sheets.values())
+        return [table]
 
 
 def _lines(path: Path, encoding: str) -> Iterator[Record]:
@@ -139,7 +176,7 @@ class _Sheet:
         self.header, self.names = self._header([row for row in sample if any(row[1])], options.header)
         self.spaced = self.spaced and bool(self.header)
 
-    def _rows(self, delimiter: str, strict: bool = True) -> Iterator[tuple[int, list[str]]]:
+    def _rows(self, delimiter: str, strict: bool = True) -> Iterator[Row]:
         """Each row with its first line."""
         lines = numbered_lines(self.path, self.encoding, verbatim=True)
         reader = csv.reader(
@@ -175,31 +212,31 @@ class _Sheet:
             return rows / widths.total()
         return 0.75 * (delimiter == _USUAL_DELIMITER[_files.suffix_of(self.path)])  # One column, with some semicolons.
 
-    def _header(self, rows: list[tuple[int, list[str]]], forced: bool | None) -> tuple[int, list[str]]:
+    def _header(self, rows: list[Row], forced: bool | None) -> tuple[int, list[str]]:
         """The header's line, or 0, and the names. Narrower rows above a header are a title."""
         if not rows:
             return 0, []
         filled = [max(place for place, cell in enumerate(cells) if cell) + 1 for _, cells in rows]
         usual = Counter(reversed(filled)).most_common(1)[0][0]
         start = next(place for place, width in enumerate(filled) if width >= usual)
-        start = 0 if _has_usual_name(rows[0][1]) and filled[0] > 1 or not _has_usual_name(rows[start][1]) else start
+        top, wide = rows[0][1], rows[start][1]
+        if filled[0] > 1:
+            titled = _has_usual_name(wide) and not _has_usual_name(top)
+        else:
+            titled = _has_usual_name(wide) or (not _has_usual_name(top) and _may_be_names(wide, rows[start + 1 :]))
+        start *= titled
         number, cells = rows[start]
-        if not (self._is_header(number, cells, rows[start + 1 :]) if forced is None else forced):
+        below = rows[start + 1 :]
+        if forced is None and not _has_usual_name(cells) and not _may_be_names(cells, below):
+            if not _is_like(cells, below):
+                raise at_line(self.path, number, "this may be a header or data: set the option header to true or false")
+            forced = False
+        if forced is False:
             return 0, [str(place) for place in range(max(filled))]
         names = cells[: filled[start]]
         if repeated := [name for name, count in Counter(names).items() if count > 1]:
             raise at_line(self.path, number, f"two columns are named {shown(repeated[0])}: rename one")
         return number, names
-
-    def _is_header(self, number: int, cells: list[str], below: list[tuple[int, list[str]]]) -> bool:
-        if _has_usual_name(cells):
-            return True
-        seen = {item for _, later in below for item in enumerate(later)}
-        if any(cell and (NUMBER.fullmatch(cell) or (place, cell) in seen) for place, cell in enumerate(cells)):
-            return False
-        if all(len(cell) <= 64 and len(cell.split()) <= 2 and not re.search(r"[.!?。？]$", cell) for cell in cells):
-            return True
-        raise at_line(self.path, number, "this may be a header or data: set the option header to true or false")
 
     def records(self) -> Iterator[Record]:
         """Rows of empty cells count, except at the end, where spreadsheets leave them."""
@@ -226,3 +263,14 @@ def _has_usual_name(cells: list[str]) -> bool:
     counts = len(numbers) != 1 and numbers == [str(place) for place in range(len(numbers))]
     short = all(len(cell.split()) <= 4 for cell in cells)
     return counts and short and any(is_known(cell) or is_prose(cell, ()) for cell in cells)
+
+
+def _is_like(cells: list[str], below: list[Row]) -> bool:
+    """Whether a row holds a number, or a cell that recurs in its column, as a label does."""
+    seen = {item for _, later in below for item in enumerate(later)}
+    return any(cell and (NUMBER.fullmatch(cell) or (place, cell) in seen) for place, cell in enumerate(cells))
+
+
+def _may_be_names(cells: list[str], below: list[Row]) -> bool:
+    short = all(len(cell) <= 64 and len(cell.split()) <= 2 and not re.search(r"[.!?。？]$", cell) for cell in cells)
+    return short and not _is_like(cells, below)

@@ -9,7 +9,7 @@ import math
 import re
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -75,8 +75,8 @@ def _encoding(path: Path, given: str | None) -> str | None:
     even, odd = start[::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) // 4 and min(even, odd) <= len(start) // 50:
         return "utf-16-be" if even > odd else "utf-16-le"
-    if b"\0" in start:
-        raise FormatError(f"{path} is not a text file")
+    if start.count(0) > (1 + len(start) // 100 if utf8 else 0):  # Scraped text may hold a few.
+        raise FormatError(f"{path} is not a text file: it holds NUL bytes. If it is one, set the option encoding")
     if not utf8 and not western:
         return None
     if not utf8:
@@ -87,8 +87,19 @@ def _encoding(path: Path, given: str | None) -> str | None:
 def known_encoding(path: Path, given: str | None) -> str:
     with _undamaged(path):
         if (encoding := _encoding(path, given)) is None:
-            raise FormatError(f"{path}: {UNKNOWN_ENCODING}")
+            raise at_line(path, _first_undecodable(path, "utf-8"), f"{UNKNOWN_ENCODING}, or repair this line")
     return encoding
+
+
+def _first_undecodable(path: Path, encoding: str) -> int:
+    with suppress(UnicodeError), io.TextIOWrapper(_opened(path), encoding, "gist_select.mark") as stream:
+        number = 1
+        while piece := stream.read(2**20):
+            before, found, _ = piece.partition(UNDECODED)
+            number += before.count("\n")
+            if found:
+                return number
+    return 1
 
 
 @contextmanager
@@ -121,7 +132,8 @@ def numbered_lines(
                     raise at_line(path, number, f"it is longer than the limit of {_limits.LINE_LENGTH:,} characters")
                 yield number, (line if verbatim and number > 1 else line.lstrip("\ufeff")).rstrip("\x1a")
     except UnicodeError:
-        raise FormatError(f"{path} is not valid {encoding} after line {number}: set the option encoding") from None
+        number = _first_undecodable(path, encoding or "utf-8")
+        raise at_line(path, number, f"it is not valid {encoding}: set the option encoding") from None
     except LookupError:
         raise FormatError(f"encoding {encoding!r} is unknown") from None
 

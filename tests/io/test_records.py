@@ -52,6 +52,8 @@ def test_every_other_format_gives_the_same_records(tmp_path):
         ("a.txt", "one, two\r\n\nthree\n\n", [["one, two"], [""], ["three"]]),
         ("a.csv", 'text\n"a, b"\n""\nc; d\n', [["a, b"], [""], ["c; d"]]),
         ("a.csv", "My export\n\ntext,label\na,1\n,\nb,2\n,\n", [["a", "1"], ["", ""], ["b", "2"]]),
+        ("a.csv", "My export\nutterance,intent\na,b\nc,d\n", [["a", "b"], ["c", "d"]]),
+        ("a.txt", "a long line\0\n", [["a long line\0"]]),
         ("a.csv", "sep=;\ntext;score\na;0,5\n", [["a", "0,5"]]),
         (
             "a.csv",
@@ -83,3 +85,10 @@ def test_damage_is_named(tmp_path, name, content, message):
     (tmp_path / name).write_text(content)
     with pytest.raises(FormatError, match=message):
         len(Records(tmp_path / name))
+
+
+@pytest.mark.parametrize("encoding", [None, "utf-8"])
+def test_one_broken_byte_is_found(tmp_path, encoding):
+    (tmp_path / "a.txt").write_bytes("кошка\n".encode() * 5001 + b"\xff\nmore\n")
+    with pytest.raises(FormatError, match="line 5002"):
+        cells(tmp_path / "a.txt", encoding=encoding)
