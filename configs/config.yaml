@@ -8,7 +8,7 @@ defaults:
   - override hydra/job_logging: disabled
   - override hydra/hydra_logging: disabled
 
-k: 0.1                # a count (an int) or a share (a float)
+k: 0.1                # a count (an int) or a share (a float); with data.costs, a total cost or a share of all costs
 diversity: 0.5        # 0 cares for scores alone, 1 for distances alone
 metric: euclidean     # cosine; precomputed if data.embeddings is a distance matrix
 quota: null           # proportional, balanced, equal, or {label: count}; needs labels
@@ -18,6 +18,9 @@ memory: 4GB           # working memory, on the host and on the device
 verify: null          # measure the true diversity in full: true, false, or null for "if quick"
 
 out: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S.%f}
+export: null          # write the chosen records (.jsonl, .json, .parquet, .csv, .tsv, .txt), or images to a folder
+export_links: false   # images as symbolic links instead of copies
+export_escaped: false # in a CSV, put an apostrophe before cells that a spreadsheet would run
 overwrite: false
 checkpoint_every: 60  # seconds
 cache: ${oc.env:GIST_SELECT_CACHE,'~/.cache/gist_select'}  # graphs, embeddings and trained models
@@ -35,10 +38,23 @@ data:
   ids: null
   preselected: null
   images: null        # in place of embeddings: a folder of images
-  test_images: null   # for job=protocol
-  skip_unreadable: false
+  texts: null         # in place of embeddings, or beside them: a table, a file of lines, or a folder of shards
+  records: null       # the table to export from, if the pool is embeddings or images
+  skip_unreadable: false  # leave out broken images and empty texts
+  costs: null         # a file, a column of the records, or tokens
+  target: null        # examples of what the model will face: texts, images or embeddings, like the pool
+  avoid: null         # the same kinds, such as a test set: no pick is a near-copy of one
+  avoid_within: null  # the distance of a near-copy; null chooses it from the data
+  against: null       # these four are other names of avoid
+  test_texts: null
+  test_embeddings: null
+  test_images: null   # job=protocol measures its accuracy on them instead
   # Set these only when an error asks for one.
   embeddings_key: null
+  texts_key: null     # a column, or a list of columns to join
+  avoid_key: null
+  target_key: null
+  costs_key: null
   scores_key: null
   logits_key: null
   labels_key: null
@@ -61,8 +77,9 @@ graph:
   degree: null        # select on a neighbour graph of this degree, as the GIST paper does
   backend: auto       # exact, approximate or torch
 
-model:                # embeds data.images
-  name: resnet18      # a torchvision name, or timm/ and a timm name
+model:                # embeds data.images or data.texts
+  name: resnet18      # a torchvision name, or timm/ and a timm name. For texts, a name or folder of
+                      # sentence-transformers; left as it is, sentence-transformers/all-MiniLM-L6-v2
   weights: null       # a checkpoint; null takes the pretrained weights
   classes: null
   layer: null
@@ -90,6 +107,8 @@ hydra:
         gist-select                       # try it on the built-in digits
         gist-select check                 # test this machine
         gist-select data.embeddings=emb.npy data.scores=margin.npy k=0.3 out=runs/a
+        gist-select data.texts=train.csv k=0.1 export=small.csv
+        gist-select job=deduplicate data.images=photos export=distinct
         gist-select -m selector=gist,max_sum,max_min,random k=0.1,0.3,0.5
 
       Groups (group=option):

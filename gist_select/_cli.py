@@ -14,7 +14,8 @@ from gist_select.jobs._failures import USER_ERRORS, describe
 from gist_select.jobs._interrupts import never_lost
 
 _PATH_KEYS = re.compile(
-    r"out|cache|job\.input|model\.weights|data\.(embeddings|scores|logits|labels|ids|preselected|images|test_images|root|\w+_key|id_column|delimiter|decimal)"
+    r"out|export|cache|job\.input|model\.(name|weights)|data\.(embeddings|scores|logits|labels|ids|preselected|images|"
+    r"texts|records|costs|avoid|against|target|test_\w+|root|\w+_key|id_column|delimiter|decimal)"
 )
 _CHECK = """gist-select check tests this machine: its GPUs, driver, FAISS build and shared memory, and every selector on
 every device. It says what to do about each fault, and then exits with 1. CUDA_VISIBLE_DEVICES chooses the GPUs."""

@@ -1,2 +1,2 @@
-# Images or files if named, else the digits.
+# Images, texts or files if named, else the digits.
 source: auto

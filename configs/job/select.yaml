@@ -1,2 +1,2 @@
-# Select from embeddings or images.
+# Select from embeddings, images or texts.
 name: select

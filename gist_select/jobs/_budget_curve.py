@@ -7,8 +7,8 @@ from gist_select import _checks
 from gist_select._errors import InputError
 from gist_select._result import CurvePoint
 from gist_select.jobs._job import Config, Outcome, engine_of
-from gist_select.jobs._pools import load_pool
 from gist_select.jobs._selection import check_settings, curve_of
+from gist_select.jobs._sources import load_pool
 from gist_select.jobs._store import as_csv
 
 

@@ -20,13 +20,13 @@ from gist_select.vision._pixels import read_image
 from gist_select.vision._store import EmbeddingStore, StaleError
 
 
-def image_pool(config: Config, engine: Engine | None) -> Pool:
+def image_pool(config: Config, engine: Engine | None, key: str = "images") -> Pool:
     data, model = config["data"], config["model"]
-    if data["images"] is None:
+    if data[key] is None:
         raise InputError("data.images is missing: name the folder of images")
     if data["score"] == "bald" and data["logits"] is None:
         raise InputError("data.score=bald needs a stack of passes in data.logits, but data.images gives one pass")
-    images = ImageFiles(Path(os.path.expanduser(str(data["images"]))).absolute())
+    images = ImageFiles(Path(os.path.expanduser(str(data[key]))).absolute())
     weights = model["weights"] and Path(os.path.expanduser(str(model["weights"])))
     checksum = file_fingerprints([weights])[0]["sha256"] if weights else None
     settings = [model[name] for name in ("name", "classes", "layer", "image_size")]

@@ -8,21 +8,37 @@ from pathlib import Path
 from typing import Any
 
 from gist_select import _checks
+from gist_select._errors import InputError
 from gist_select.engines._engine import Engine
+from gist_select.io._table import ReadOptions
 from gist_select.jobs._store import Result
 
 Config = dict[str, Any]
+FILE_ROLES = ("embeddings", "ids", "scores", "logits", "labels", "costs", "preselected")
+AVOID_KEYS = ("avoid", "against", "test_images", "test_texts", "test_embeddings")  # Names of one thing.
 
 
 @dataclass
 class Outcome:
-    """`figures` go to run.json, the summary and the sweep's table. `report` is made after all else is safe."""
+    """`figures` go to run.json, the summary and the sweep's table. `export` and `report` follow once those are safe."""
 
     result: Result | None
     files: dict[str, bytes]
     figures: dict[str, Any]
     inputs: dict[str, Any] = field(default_factory=dict)
     report: Callable[[], str] | None = None
+    export: Callable[[], str] | None = None
+
+
+def read_options(data: Config, role: str) -> ReadOptions:
+    """An option holds for every file, unless it is a mapping such as {scores: false}."""
+    shared = (data[name] for name in ("id_column", "encoding", "delimiter", "decimal", "header"))
+    options = ReadOptions(
+        data.get(f"{role}_key"), *(value.get(role) if isinstance(value, dict) else value for value in shared)
+    )
+    if not isinstance(options.header, bool | None) or not isinstance(options.encoding, str | None):
+        raise InputError("data.header must be true, false or null, and data.encoding a name such as cp1251")
+    return options
 
 
 def cache_folder(config: Config, name: str) -> Path:

@@ -14,6 +14,7 @@ from gist_select._atomic import write_text
 from gist_select._errors import InputError
 from gist_select._progress import Monitor, log
 from gist_select.jobs import _folder, _interrupts, _parallel, _settings
+from gist_select.jobs._export import numbered
 from gist_select.jobs._failures import describe
 from gist_select.jobs._job import Config
 from gist_select.jobs._jobs import job_of
@@ -36,6 +37,7 @@ def launch(config: DictConfig) -> None:
         if hydra.mode == RunMode.MULTIRUN:  # The sweep was refused as a whole unless another job uses them.
             for objection in filter(None, verdict.values()):
                 log.info("In %s, %s", folder, objection)
+            resolved["export"] = resolved["export"] and numbered(resolved["export"], hydra.job.num)
         elif refusal := _settings.refusal(verdict):
             raise InputError(refusal)
         with _parallel.placed(hydra.runtime.cwd):
@@ -60,6 +62,8 @@ def _run(job: _settings.Job, config: Config, folder: Path) -> None:
             folder, {**outcome.files, _folder.RECORD: record(config, outcome.inputs, outcome.result, outcome.figures)}
         )
         print(_summary(outcome.figures), f"Saved to {folder}", sep="\n", flush=True)
+        if outcome.export:
+            print(outcome.export(), flush=True)
         if outcome.report and config["report"]:
             with Monitor(config["progress"]).task("Drawing the report"):
                 write_text(folder / _folder.REPORT, outcome.report())
@@ -76,6 +80,8 @@ def _summary(figures: dict[str, Any]) -> str:
         if "rows" in shown
         else "Solved"
     )
+    if figures.get("method") == "deduplicate":
+        title = f"Kept {figures['k']:,} of {figures['rows']:,} rows"
     if "guarantee_reason" in shown:
         shown["guarantee"] = f"{shown.pop('guarantee', 'none')} ({shown.pop('guarantee_reason')})"
         shown["diversity"] += (

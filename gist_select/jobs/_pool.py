@@ -2,21 +2,29 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from PIL import Image
 
 from gist_select import _checks
 from gist_select._typing import Array
 from gist_select.api._scores import SCORES
+from gist_select.constraints._budget import Budget
+from gist_select.constraints._costs import CostLimit
+from gist_select.io._records import Records
 from gist_select.jobs._job import Config
+from gist_select.jobs._store import row_table, selection_files
+
+if TYPE_CHECKING:  # Only a report loads matplotlib.
+    from gist_select.report._items import Items
 
 
 @dataclass(frozen=True)
 class Pool:
-    """`rows` maps to the user's own row numbers, where unreadable images were left out.
+    """`rows` maps to the user's own row numbers, where unreadable images or texts were left out.
 
     A row without a label has None. `logits` are (rows, classes), or a stack of (passes, rows, classes).
+    `record_rows` gives each row's place in `records`. `figures` are for the run's summary.
     """
 
     embeddings: Any
@@ -30,6 +38,44 @@ class Pool:
     inputs: dict[str, Any] = field(default_factory=dict)
     logits: Any = None
     logits_kind: str = "auto"
+    costs: Array | None = None
+    texts: Callable[[Array], list[str]] | None = None
+    records: Records | None = None
+    record_rows: Array | None = None
+    avoid: "Pool | None" = None
+    target: "Pool | None" = None
+    figures: dict[str, Any] = field(default_factory=dict)
+
+    def users(self, rows: Any) -> Any:
+        """The user's numbers of these rows."""
+        return rows if self.rows is None else self.rows[rows]
+
+    def table(self, rows: Array) -> bytes:
+        return row_table(self.users(rows), rows, self.ids, self.labels, self.scores)
+
+    def listed(self, picks: Array) -> dict[str, bytes]:
+        """The files that list the picks."""
+        files = selection_files(self.users(picks), picks, self.ids, self.labels, self.scores)
+        if self.paths:
+            files["files.txt"] = "".join(f"{self.paths[row]}\n" for row in picks).encode(errors="surrogateescape")
+        return files
+
+    def items(self) -> "Items":
+        from gist_select.report._items import Items
+
+        return Items(self.ids, self.rows, self.picture, self.texts)
+
+
+def quota_of(config: Config) -> Any:
+    quota = config["quota"]  # Labels from files are text.
+    return {str(label): count for label, count in quota.items()} if isinstance(quota, dict) else quota
+
+
+def check_budget(pool: Pool, config: Config) -> None:
+    if config["data"]["costs"] is None:
+        Budget.checked(len(pool.embeddings), config["k"], pool.preselected, pool.labels, quota_of(config))
+    elif pool.costs is not None:  # Tokens are counted by the model.
+        CostLimit.checked(len(pool.embeddings), config["k"], pool.costs)
 
 
 def scorer(config: Config) -> Callable[..., Any]:

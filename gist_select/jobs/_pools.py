@@ -1,125 +1,132 @@
-"""The pool that a job selects from: the built-in digits, files, or images."""
+"""A pool joined with the files that say more of its rows: scores, labels, costs, records."""
 
+import os
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from PIL import Image
 
 from gist_select import _checks
 from gist_select._device import resolve_memory
 from gist_select._errors import InputError
 from gist_select._progress import log
 from gist_select._spellings import merged_spellings
-from gist_select.api._inputs import digest
-from gist_select.constraints._budget import Budget
-from gist_select.engines._engine import Engine
-from gist_select.io._data import read_field
+from gist_select._typing import Array
+from gist_select.io._arrays import ArrayTable
+from gist_select.io._data import read_field, records_column, records_field
 from gist_select.io._field import Field
 from gist_select.io._layout import MATCHES, line_up, preselected_rows
-from gist_select.io._names import MATRICES
-from gist_select.io._table import ReadOptions, Table
+from gist_select.io._names import MATRICES, NUMBERS
+from gist_select.io._records import Records
+from gist_select.io._table import Table
 from gist_select.io._text import shown
-from gist_select.jobs._image_pool import image_pool
-from gist_select.jobs._job import Config
+from gist_select.io._texts import Texts
+from gist_select.jobs._export import of_records
+from gist_select.jobs._job import FILE_ROLES, Config, read_options
 from gist_select.jobs._pool import Pool, scorer
 from gist_select.jobs._store import file_fingerprints
 
-_FILES = ("embeddings", "ids", "scores", "logits", "labels", "preselected")
 
+def with_files(pool: Pool | None, config: Config, texts: Texts | None = None) -> Pool:
+    """The pool, or the file of embeddings, joined with the other files that the config names.
 
-def load_pool(config: Config, engine: Engine | None) -> Pool:
-    """Also states what was taken from each file."""
-    pool = _pool(config, engine)
-    if config["job"]["name"] == "select":  # A mistake here gets its one line, and nothing else is said.
-        quota = None if isinstance(config["quota"], dict) else config["quota"]
-        Budget.checked(len(pool.embeddings), config["k"], pool.preselected, pool.labels, quota)
-    for role, taken in pool.inputs.get("taken", {}).items():
-        _state(role, taken)
-    return pool
-
-
-def _pool(config: Config, engine: Engine | None) -> Pool:
-    data = config["data"]
-    source = _checks.choice(data["source"], "data.source", ("auto", "digits", "files", "images"))
-    if data["images"] is not None and data["embeddings"] is not None:
-        raise InputError("give data.images or data.embeddings, not both")
-    if source == "images" or data["images"] is not None:
-        return with_files(image_pool(config, engine), config)
-    if data["embeddings"] is not None:
-        return with_files(None, config)
-    if source == "files" or any(data[role] is not None for role in _FILES[:-1]):
-        raise InputError("data.embeddings is missing: name the file of embeddings")
-    return with_files(_digits(config), config)
-
-
-def _digits(config: Config) -> Pool:
-    """Scored by a quick model that is fitted on a random tenth."""
-    from sklearn.datasets import load_digits
-    from sklearn.linear_model import LogisticRegression
-
-    digits = load_digits()
-    pixels = digits.data / 16
-    tenth = _checks.generator(config["seed"]).spawn(1)[0].permutation(len(pixels))[: len(pixels) // 10]
-    model = LogisticRegression(C=10, max_iter=1000).fit(pixels[tenth], digits.target[tenth])
-
-    def picture(row: int) -> Image.Image:
-        return Image.fromarray((255 - digits.images[row] * 255 / 16).astype(np.uint8)).resize(
-            (64, 64), Image.Resampling.NEAREST
-        )
-
-    scores = scorer(config)(model.predict_proba(pixels)).round(6)  # The fit's last digits vary with the threads.
-    return Pool(pixels, scores, digits.target.astype(str).tolist(), picture=picture, inputs={"digits": digest(pixels)})
-
-
-def _read_options(data: Config, role: str) -> ReadOptions:
-    """An option holds for every file, unless it is a mapping such as {scores: false}."""
-    shared = (data[name] for name in ("id_column", "encoding", "delimiter", "decimal", "header"))
-    options = ReadOptions(
-        data[f"{role}_key"], *(value.get(role) if isinstance(value, dict) else value for value in shared)
-    )
-    if not isinstance(options.header, bool | None) or not isinstance(options.encoding, str | None):
-        raise InputError("data.header must be true, false or null, and data.encoding a name such as cp1251")
-    return options
-
-
-def with_files(pool: Pool | None, config: Config) -> Pool:
-    """The pool, or the file of embeddings, joined with the other files that the config names."""
+    A pool that comes with `texts` has a row for each of them, and no embeddings yet.
+    """
     data = config["data"]
     if data["scores"] is not None and data["logits"] is not None:
         raise InputError("give data.scores or data.logits, not both")
-    by, memory = _checks.choice(data["match_by"], "data.match_by", MATCHES), resolve_memory(config["memory"])
+    by = _checks.choice(data["match_by"], "data.match_by", MATCHES)
     if not isinstance(data["merge_labels"], bool):
         raise InputError("data.merge_labels must be true or false")
-    scratch = Path(str(config["cache"])).expanduser() if config["cache"] else None
-
-    def read(role: str, rows: int | None = None) -> Field:
-        return read_field(str(data[role]), role, _read_options(data, role), memory, scratch, rows)
-
-    embeddings = read("embeddings") if pool is None else Field("the pool", pool.embeddings, pool.ids)
-    fields = {"embeddings": embeddings} if pool is None else {}
-    fields |= {role: read(role, len(embeddings.values)) for role in _FILES[1:] if data[role] is not None}
-    ids, values, matches = line_up(embeddings, [fields[role] for role in _FILES[1:-1] if role in fields], by)
-    pool = replace(pool or Pool(embeddings.values), ids=ids, scores=values.get("scores", pool and pool.scores))
-    if (logits := values.get("logits")) is not None:
-        logits = np.moveaxis(np.asarray(logits), 0, 1) if logits.ndim == 3 else logits
-        kind = data["logits_kind"]
-        pool = replace(pool, logits=logits, logits_kind=kind, scores=scorer(config)(logits, kind=kind))
-    if (labels := values.get("labels")) is not None:
-        pool = replace(
-            pool, labels=merged_spellings(labels, fields["labels"].source) if data["merge_labels"] else labels
-        )
+    records = None if texts is None else texts.records
+    if data["records"] is not None:
+        records = Records(str(data["records"]), read_options(data, "records"))
+    fields = {} if pool else {"embeddings": _read("embeddings", config)}
+    fields |= {} if records is None else {"records": records_field(records)}
+    first = Field("the pool", pool.embeddings, pool.ids) if pool and texts is None else next(iter(fields.values()))
+    own: dict[str, Field] = {}  # Columns of the records, which follow them.
+    for role in FILE_ROLES[1:]:
+        if data[role] is None or (role == "costs" and data[role] == "tokens" and pool and texts is not None):
+            continue
+        if records is not None and role in (*NUMBERS, "labels") and (column := _own_column(records, role, data)):
+            own[role] = column
+        else:
+            fields[role] = _read(role, config, len(first.values))
+    others = [field for role, field in fields.items() if field is not first and role != "preselected"]
+    ids, values, matches = line_up(first, sorted(others, key=lambda field: field.role != "ids"), by)
+    pool = replace(pool or Pool(first.values), ids=ids)
+    order = values.get("records", np.arange(len(first.values)))
+    values |= {role: _ordered(field.values, order) for role, field in own.items()}
+    if texts is not None:
+        pool = replace(pool, texts=lambda rows: texts.take(order[rows]))
+        values = values if texts.labels is None else {"labels": _ordered(texts.labels, order), **values}
+    if records is not None:
+        pool = replace(pool, records=records, record_rows=order)
+    elif of_records(config):
+        pool = _with_own_records(pool, first, config)
+    fields |= own
+    pool = _with_values(pool, values, (fields.get("labels") or fields.get("records") or first).source, config)
     if "preselected" in fields:
         meaning = data["preselected_by"] and _checks.choice(
             data["preselected_by"], "data.preselected_by", ("index", "id")
         )
         pool = replace(pool, preselected=preselected_rows(fields["preselected"], ids, meaning, pool.rows))
     fingerprint = cache(lambda path: file_fingerprints([path])[0])  # One file often serves several roles.
-    inputs = {role: [fingerprint(table.path) for table in field.tables] for role, field in fields.items()}
+    paths = {role: [table.path for table in field.tables] for role, field in fields.items() if role not in own}
+    inputs = {
+        role: [*map(fingerprint, records.files if records and role == "records" else paths[role])] for role in paths
+    }
     taken = {role: _taken(field, values.get(role, field.values), matches.get(role)) for role, field in fields.items()}
     return replace(pool, inputs={**pool.inputs, **inputs, **({"taken": taken} if taken else {})})
+
+
+def _read(role: str, config: Config, rows: int | None = None) -> Field:
+    data, scratch = config["data"], Path(str(config["cache"])).expanduser() if config["cache"] else None
+    return read_field(str(data[role]), role, read_options(data, role), resolve_memory(config["memory"]), scratch, rows)
+
+
+def _own_column(records: Records, role: str, data: Config) -> Field | None:
+    """Where the setting names the records' own file, or just one of its columns."""
+    given, source = (os.path.realpath(os.path.expanduser(str(name))) for name in (data[role], records.source))
+    if given == source:
+        return records_column(records, role, data[f"{role}_key"])
+    named = not os.path.exists(given) and str(data[role]) in records.names
+    return records_column(records, role, str(data[role])) if named else None
+
+
+def _ordered(values: Any, order: Array) -> Any:
+    return [values[row] for row in order.tolist()] if isinstance(values, list) else values[order]
+
+
+def _with_own_records(pool: Pool, embeddings: Field, config: Config) -> Pool:
+    """To export the rows of the table that holds the embeddings."""
+    data, table = config["data"], embeddings.tables[0]
+    if isinstance(table, ArrayTable):
+        raise InputError(f"{embeddings.source} holds no records to export: name their file with data.records")
+    records = Records(str(data["embeddings"]), replace(read_options(data, "embeddings"), header=table.named))
+    rows = np.arange(len(records))
+    if len(rows) != len(pool.embeddings):  # The embeddings were read without the empty rows.
+        rows = np.flatnonzero([any(str(cell).strip() for cell in record.cells.values()) for record in records.rows()])
+    if len(rows) != len(pool.embeddings):
+        raise InputError(
+            f"{records.source} has {len(rows):,} records for {len(pool.embeddings):,} embeddings, so they cannot be"
+            " exported: remove the lines above its header"
+        )
+    return replace(pool, records=records, record_rows=rows)
+
+
+def _with_values(pool: Pool, values: dict[str, Any], labels_source: str, config: Config) -> Pool:
+    data = config["data"]
+    pool = replace(pool, scores=values.get("scores", pool.scores), costs=values.get("costs"))
+    if (logits := values.get("logits")) is not None:
+        logits = np.moveaxis(np.asarray(logits), 0, 1) if logits.ndim == 3 else logits
+        kind = data["logits_kind"]
+        pool = replace(pool, logits=logits, logits_kind=kind, scores=scorer(config)(logits, kind=kind))
+    if (labels := values.get("labels")) is not None:
+        pool = replace(pool, labels=merged_spellings(labels, labels_source) if data["merge_labels"] else labels)
+    return pool
 
 
 def _taken(field: Field, values: Any, match: str | None) -> dict[str, Any]:
@@ -143,11 +150,16 @@ def _named(table: Table, columns: list[int]) -> str:
     return ", ".join(names if len(names) <= 6 else [*names[:3], "...", *names[-2:]])
 
 
+def state_inputs(pool: Pool) -> None:
+    for role, taken in pool.inputs.get("taken", {}).items():
+        _state(role, taken)
+
+
 def _state(role: str, taken: dict[str, Any]) -> None:
     parts = [
         taken["file"] + (f" ({taken['shards']:,} shards)" if taken["shards"] > 1 else ""),
-        f"took {taken['columns']}",
-        " x ".join(f"{size:,}" for size in taken["shape"]) + " values",
+        taken["columns"] and f"took {taken['columns']}",
+        " x ".join(f"{size:,}" for size in taken["shape"]) + (" rows" if role == "records" else " values"),
         taken["ids"] and f"ids from {taken['ids']}",
         taken["left_out"] and f"left out {taken['left_out']}",
         taken["matched"] and f"rows matched {taken['matched']}",

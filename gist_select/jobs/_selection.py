@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,6 @@ import numpy as np
 from gist_select import _checks
 from gist_select._errors import InputError
 from gist_select._result import AutoDetails, BudgetCurve, Selection
-from gist_select._typing import Array
 from gist_select.api._budget_curve import budget_curve
 from gist_select.api._graphs import knn_graph
 from gist_select.api._inputs import Points
@@ -18,13 +18,12 @@ from gist_select.api._methods import METHODS, PAPER_DEGREE
 from gist_select.api._runtime import KeptCheckpoint, Runtime
 from gist_select.api._scores import predictions
 from gist_select.api._select import select
-from gist_select.constraints._budget import Budget
 from gist_select.engines._engine import Engine
+from gist_select.jobs._export import check_export, export
 from gist_select.jobs._folder import CHECKPOINT
 from gist_select.jobs._job import Config, Outcome, cache_folder, engine_of
-from gist_select.jobs._pool import Pool
-from gist_select.jobs._pools import load_pool
-from gist_select.jobs._store import row_table, selection_files
+from gist_select.jobs._pool import Pool, check_budget, quota_of
+from gist_select.jobs._sources import load_pool
 from gist_select.selectors._auto import Clues
 
 VERDICT_ROWS = 25_000  # So that the report's estimate takes seconds on any pool.
@@ -37,24 +36,29 @@ def check_settings(config: Config) -> None:
         raise InputError(f"selector must be one of {', '.join(METHODS)}")
     _checks.choice(config["selector"]["name"], "selector.name", METHODS)
     _checks.number(config["selector"]["diversity"], "diversity", 0, 1)
-    _checks.count_or_share(config["k"])
+    if config["data"]["costs"] is None:
+        _checks.count_or_share(config["k"])
+    else:
+        _checks.number(config["k"], "k", 0)
+    if config["data"]["avoid_within"] is not None:
+        _checks.number(config["data"]["avoid_within"], "data.avoid_within", 0)
     Points([[0.0]], "embeddings", config["metric"], Runtime.checked(None, config["device"], config["memory"]))
 
 
 def run_selection(config: Config, folder: Path) -> Outcome:
     check_settings(config)
+    check_export(config, folder)
     with engine_of(config) as engine:
         pool = load_pool(config, engine)
-        return outcome_of(pool, *selected(pool, config, folder, engine), config)
+        selection, figures = selected(pool, config, folder, engine)
+    write = None if config["export"] is None else partial(export, pool, selection.indices, config, folder)
+    return replace(outcome_of(pool, selection, figures, config), export=write)
 
 
 def selected(pool: Pool, config: Config, folder: Path, engine: Engine | None) -> tuple[Selection, dict[str, Any]]:
     """The selection, in the pool's own row numbers, and its figures."""
     selector, started, figures = config["selector"], time.monotonic(), {}
-    quota = config["quota"]
-    if isinstance(quota, dict):  # Labels from files are text.
-        quota = {str(label): count for label, count in quota.items()}
-    Budget.checked(len(pool.embeddings), config["k"], pool.preselected, pool.labels, quota)
+    check_budget(pool, config)
     degree, graph = config["graph"]["degree"], None
     if degree is None and "submod" in selector["name"] and not selector["partition"]:
         degree = PAPER_DEGREE
@@ -80,7 +84,11 @@ def selected(pool: Pool, config: Config, folder: Path, engine: Engine | None) ->
         diversity=selector["diversity"],
         metric=config["metric"],
         labels=pool.labels,
-        quota=quota,
+        quota=quota_of(config),
+        avoid=pool.avoid and pool.avoid.embeddings,
+        avoid_within=config["data"]["avoid_within"],
+        target=pool.target and pool.target.embeddings,
+        costs=pool.costs,
         preselected=pool.preselected,
         seed=config["seed"],
         device=config["device"],
@@ -105,6 +113,10 @@ def figures_of(selection: Selection, rows: int) -> dict[str, Any]:
         "k": len(selection),
         **{name: getattr(selection, name) for name in names},
     }
+    if selection.cost is not None:
+        figures["cost"] = selection.cost
+    if selection.avoid_within is not None:
+        figures |= {"avoided": len(selection.avoided), "avoid_within": selection.avoid_within}
     return {**figures, "rule": selection.details.rule} if isinstance(selection.details, AutoDetails) else figures
 
 
@@ -144,7 +156,7 @@ def curve_of(
 
 def _verdict(pool: Pool, selection: Selection, config: Config) -> str | None:
     """The same method and share, run again on a part of the pool so that other rows can judge it."""
-    if pool.labels is None:
+    if pool.labels is None or pool.target or pool.costs is not None:  # The estimate knows of neither.
         return None
     share, most = len(selection) / len(pool.labels), VERDICT_ROWS if selection.method in QUICK else VERDICT_ROWS // 5
     try:
@@ -154,17 +166,12 @@ def _verdict(pool: Pool, selection: Selection, config: Config) -> str | None:
 
 
 def outcome_of(pool: Pool, selection: Selection, figures: dict[str, Any], config: Config) -> Outcome:
-    def users(rows: Array) -> Array:
-        return rows if pool.rows is None else pool.rows[rows]
-
-    picks, details = selection.indices, selection.details
-    files = selection_files(users(picks), picks, pool.ids, pool.labels, pool.scores)
-    if pool.paths:
-        files["files.txt"] = "".join(f"{pool.paths[row]}\n" for row in picks).encode(errors="surrogateescape")
+    picks, details, avoided = selection.indices, selection.details, np.array(selection.avoided, np.int64)
+    files = pool.listed(picks) | ({"avoided.csv": pool.table(avoided)} if len(avoided) else {})
     if isinstance(details, AutoDetails) and details.doubtful:
         doubtful = np.array(details.doubtful)
-        files["doubtful.csv"] = row_table(users(doubtful), doubtful, pool.ids, pool.labels, pool.scores)
-        details = replace(details, doubtful=tuple(users(doubtful).tolist()))
+        files["doubtful.csv"] = pool.table(doubtful)
+        details = replace(details, doubtful=tuple(pool.users(doubtful).tolist()))
 
     def report() -> str:
         from gist_select.report._run import Shown, run_page
@@ -172,13 +179,13 @@ def outcome_of(pool: Pool, selection: Selection, figures: dict[str, Any], config
         verdict, diversity = _verdict(pool, selection, config), config["selector"]["diversity"]
         runtime = Runtime.checked(pool.embeddings, config["device"], config["memory"])
         space = Points(pool.embeddings, "embeddings", config["metric"], runtime).space()
-        known = (pool.scores, pool.labels, pool.ids, pool.picture, figures.get("accuracy"), verdict)
+        known = (pool.scores, pool.labels, pool.items(), figures.get("accuracy"), verdict)
         return run_page(Shown(selection, space, diversity, *known))
 
     return Outcome(
-        replace(selection, indices=users(picks), details=details),
+        replace(selection, indices=pool.users(picks), details=details, avoided=tuple(pool.users(avoided).tolist())),
         files,
-        {**figures_of(selection, len(pool.embeddings)), **figures},
+        {**figures_of(selection, len(pool.embeddings)), **pool.figures, **figures},
         pool.inputs,
         report,
     )

@@ -7,7 +7,6 @@ import io
 import json
 import math
 import platform
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
@@ -17,15 +16,16 @@ import numpy as np
 
 import gist_select
 from gist_select import _result
-from gist_select._atomic import PathLike, check_format
+from gist_select._atomic import PathLike, check_format, load_arrays
 from gist_select._errors import FormatError
-from gist_select._result import BudgetCurve, CurvePoint, DiverseSets, FrontierPoint, Ranking, Selection
+from gist_select._result import BudgetCurve, Deduplication, DiverseSets, Ranking, Selection
 from gist_select._typing import Array
 from gist_select.io._arrays import read_npy
+from gist_select.io._export import is_formula
 from gist_select.jobs._folder import RECORD, stored
 
 RUN_FORMAT = 1
-_DETAILS = {
+_PARTS = {
     kind.__name__: kind
     for kind in (
         _result.GistDetails,
@@ -33,10 +33,15 @@ _DETAILS = {
         _result.SearchDetails,
         _result.AsymmetricDetails,
         _result.PartitionDetails,
+        _result.FrontierPoint,
+        _result.CurvePoint,
+        _result.ThresholdCount,
+        _result.RowPair,
     )
 }
+_DUPLICATE_ARRAYS = ("keep", "dropped", "originals", "distances", "leaked")
 
-Result = Selection | Ranking | DiverseSets | BudgetCurve
+Result = Selection | Ranking | DiverseSets | BudgetCurve | Deduplication
 
 
 def _plain(value: Any) -> Any:
@@ -58,19 +63,12 @@ def as_json(value: Any, indent: int | None = 1) -> bytes:
 
 def as_csv(names: Sequence[str], rows: Iterable[Sequence[Any]]) -> bytes:
     """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
-
-    def inert(cell: Any) -> Any:
-        risky = (
-            isinstance(cell, str)
-            and re.match(r"\s*[=+\-@＝＋－＠]|[\t\r]", cell)
-            and not re.fullmatch(r"-\d+(\.\d+)?", cell)
-        )
-        return f"'{cell}" if risky else cell
-
     text = io.StringIO()
     # Quoting all text keeps a semicolon within it from starting a cell where that is the spreadsheet's delimiter.
     csv.writer(text).writerow(names)
-    csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows([inert(cell) for cell in row] for row in rows)
+    csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows(
+        [f"'{cell}" if is_formula(cell) else cell for cell in row] for row in rows
+    )
     return text.getvalue().encode(errors="backslashreplace")
 
 
@@ -102,6 +100,13 @@ def selection_files(
     return files if ids is None else {**files, "ids.json": as_json(_cells(ids, rows), None)}
 
 
+def duplicate_arrays(found: Deduplication) -> bytes:
+    """They may be too long for run.json."""
+    stream = io.BytesIO()
+    np.savez(stream, format=RUN_FORMAT, **{name: getattr(found, name) for name in _DUPLICATE_ARRAYS})
+    return stream.getvalue()
+
+
 def file_fingerprints(paths: Iterable[Path]) -> list[dict[str, Any]]:
     found = []
     for path in paths:
@@ -120,10 +125,17 @@ def _checksum(indices: Array) -> str:
     return hashlib.sha256(indices.astype("<i8").tobytes()).hexdigest()
 
 
+def _content_checksum(array: Array) -> str:
+    return hashlib.sha256(array.tobytes()).hexdigest()
+
+
 def record(
     config: Mapping[str, Any], inputs: Mapping[str, Any], result: Result | None, figures: Mapping[str, Any]
 ) -> bytes:
     versions = {name: metadata.version(name) for name in ("torch", "numpy", "numba", "scipy")}
+    if isinstance(result, Deduplication):
+        checksums: dict[str, Any] = {name: _content_checksum(getattr(result, name)) for name in _DUPLICATE_ARRAYS}
+        result = dataclasses.replace(result, **checksums)
     described = _plain(result)
     if isinstance(result, Selection | Ranking):
         described["indices"] = _checksum(result.indices)
@@ -156,7 +168,7 @@ def read_record(folder: Path) -> dict[str, Any]:
 def _tuples(value: Any) -> Any:
     if isinstance(value, dict):
         fields = {name: _tuples(item) for name, item in value.items() if name != "kind"}
-        return {**_DETAILS, "FrontierPoint": FrontierPoint, "CurvePoint": CurvePoint}[value["kind"]](**fields)
+        return _PARTS[value["kind"]](**fields)
     return tuple(map(_tuples, value)) if isinstance(value, list) else value
 
 
@@ -175,6 +187,11 @@ def load_run(folder: PathLike) -> Any:
             return BudgetCurve(**fields)
         if kind == "DiverseSets":
             return DiverseSets(**{**fields, "sets": tuple(map(frozenset, fields["sets"]))})
+        if kind == "Deduplication":
+            arrays = load_arrays(stored(folder, "duplicates.npz"), RUN_FORMAT)
+            if any(_content_checksum(arrays[name]) != fields[name] for name in _DUPLICATE_ARRAYS):
+                raise FormatError(f"{folder / 'duplicates.npz'} is not the one that this run wrote")
+            return Deduplication(**{**fields, **arrays})
         indices = np.array(read_npy(stored(folder, "indices.npy"))["array"], np.int64)
         if _checksum(indices) != fields["indices"]:
             raise FormatError(f"{folder / 'indices.npy'} is not the one that this run wrote")

@@ -10,8 +10,9 @@ from warnings import catch_warnings
 import numpy as np
 from matplotlib import rc_context
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
-from gist_select._result import BudgetCurve, GistDetails, Selection
+from gist_select._result import BudgetCurve, Deduplication, GistDetails, Selection
 from gist_select._typing import Array
 
 PICKED, OTHER, RANDOM = "#c2410c", "#cbd5e1", "#475569"
@@ -107,6 +108,25 @@ def curve(result: BudgetCurve, *, gains: bool) -> Plot:
             axes.errorbar([point.k for point in mine], *zip(*values, strict=True), fmt=".-", color=colour, label=method)
         if not gains:
             axes.axhline(whole.accuracy, color=RANDOM, linestyle=":", label="all the data")
+    return plot
+
+
+def dropped_by_threshold(found: Deduplication) -> Plot:
+    plot, positive = Plot("Rows that each threshold would drop"), [point for point in found.curve if point.threshold]
+    with _drawing(plot, "threshold", "rows dropped") as axes:
+        axes.plot([point.threshold for point in positive], [point.dropped for point in positive], ".-", color=RANDOM)
+        for exact in (point.dropped for point in found.curve if not point.threshold):
+            colour, chosen = (RANDOM, "") if found.threshold else (PICKED, ", as chosen")
+            axes.axhline(exact, color=colour, linestyle=":", label=f"exact copies alone{chosen}: {exact:,}")
+        if found.threshold:
+            label = f"chosen, {found.threshold:.3g}: {len(found.dropped):,}"
+            axes.axvline(found.threshold, color=PICKED, label=label)
+        axes.set_yscale("symlog", linthresh=1, linscale=0.4)
+        axes.set(xscale="log" if positive else "linear", ylim=(-0.3, 1.5 * (len(found.keep) + len(found.dropped))))
+        axes.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
+        if positive and positive[-1].threshold < 300 * positive[0].threshold:
+            axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.yaxis.set_major_formatter("{x:,.0f}")
     return plot
 
 

@@ -18,8 +18,12 @@ p { color: #475569; margin: .3rem 0 } summary { cursor: pointer } .lead { color:
 figure { margin: 0 } .plots img { width: 100% } .plots figcaption { font-weight: 600 }
 .thumbs { display: flex; flex-wrap: wrap; gap: .5rem } .thumbs img { height: 64px; margin-right: 2px }
 .thumbs figcaption { font-size: 11px; color: #475569; max-width: 132px; overflow-wrap: anywhere }
+.texts { width: 100%; table-layout: fixed } .texts td { white-space: pre-wrap; vertical-align: top }
+.texts th { width: 19rem; font-size: 13px; font-weight: 400; vertical-align: top; overflow-wrap: anywhere }
 """
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+View = bytes | str | None  # A PNG, a text, or nothing to show.
 
 
 def text(value: Any) -> str:
@@ -46,18 +50,33 @@ def plots(items: Iterable[Plot]) -> str:
     return f'<div class="plots">{"".join(figures)}</div>'
 
 
-def thumbnails(title: str, groups: Iterable[tuple[str, Sequence[bytes]]]) -> str:
-    figures = "".join(
-        f"<figure>{''.join(_image(png, caption) for png in pngs)}<figcaption>{text(caption)}</figcaption></figure>"
-        for caption, pngs in groups
+def gallery(title: str, groups: Sequence[tuple[str, Sequence[View]]], advice: str = "") -> str:
+    """Groups of images side by side, or of texts in the rows of a table."""
+    heading = f"<h2>{text(title)}</h2>" + (advice and f"<p>{text(advice)}</p>")
+    if any(isinstance(view, bytes) for _, views in groups for view in views):
+        figures = "".join(
+            f"<figure>{''.join(_image(png, caption) for png in pngs if isinstance(png, bytes))}"
+            f"<figcaption>{text(caption)}</figcaption></figure>"
+            for caption, pngs in groups
+        )
+        return f'{heading}<div class="thumbs">{figures}</div>'
+    rows = "".join(
+        f"<tr><th>{text(caption)}</th>"
+        + "".join(f'<td dir="auto">{text(view)}</td>' for view in views if view is not None)
+        + "</tr>"
+        for caption, views in groups
     )
-    return f'<h2>{text(title)}</h2><div class="thumbs">{figures}</div>' if figures else ""
+    return rows and f'{heading}<table class="texts">{rows}</table>'
+
+
+def details(title: str, body: str) -> str:
+    """A section that opens on a click."""
+    return f"<details><summary>{text(title)}</summary>{body}</details>"
 
 
 def folded(title: str, other_page: str) -> str:
-    """The body of another of our pages, as a section that opens on a click."""
-    body = other_page.partition("</h1>")[2].rpartition("</body>")[0]
-    return f"<details><summary>{text(title)}</summary>{body}</details>"
+    """The body of another of our pages, as such a section."""
+    return details(title, other_page.partition("</h1>")[2].rpartition("</body>")[0])
 
 
 def page(title: str, parts: Iterable[str]) -> str:

@@ -1,41 +1,35 @@
 """The page of one run. It looks at samples only, so its cost hardly grows with the pool."""
 
-import io
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from PIL import Image
 
 from gist_select._device import exact_math, to_host
 from gist_select._result import AutoDetails, Selection
 from gist_select._typing import Array
 from gist_select.constraints._budget import encode_labels
 from gist_select.report import _figures, _page
+from gist_select.report._items import Items
 from gist_select.spaces._embedding import EmbeddingSpace
 from gist_select.spaces._sketch import principal_basis
 from gist_select.spaces._space import Space
 
-MAP_ROWS, THUMBNAILS, PAIRS, DOUBTFUL = 4000, 32, 8, 16
+MAP_ROWS, THUMBNAILS, TEXTS, PAIRS, DOUBTFUL = 4000, 32, 12, 8, 16
 PROBE_WORK = 5e10  # Multiplications for each set of nearest-pick distances.
 
 
 @dataclass(frozen=True)
 class Shown:
-    """A selection and what is known of its pool. `picture` gives a row's image."""
+    """A selection and what is known of its pool."""
 
     selection: Selection
     space: Space
     diversity: float
     scores: Array | None = None
     labels: list[str] | None = None
-    ids: list[str] | None = None
-    picture: Callable[[int], Image.Image] | None = None
+    items: Items = Items()
     accuracy: float | None = None
     verdict: str | None = None
-
-    def name(self, row: int) -> str:
-        return self.ids[row] if self.ids else f"row {row}"
 
     def probes(self) -> int:
         return int(np.clip(PROBE_WORK / len(self.selection) / getattr(self.space, "dimensions", 1), 64, 1000))
@@ -52,6 +46,8 @@ def run_page(shown: Shown) -> str:
         "distance" if selection.diversity_exact else "distance (not exact)": selection.diversity,
         "route": selection.route,
         **({} if shown.accuracy is None else {"accuracy (%)": shown.accuracy}),
+        **({} if selection.cost is None else {"cost": f"{selection.cost:,.10g}"}),
+        **({} if selection.avoid_within is None else {"rows avoided": len(selection.avoided)}),
         "guarantee": f"{_page.text(selection.guarantee) or 'none'}: {selection.guarantee_reason}",
     }
     parts = [_page.lead(shown.verdict)] if shown.verdict else []
@@ -60,24 +56,12 @@ def run_page(shown: Shown) -> str:
         parts.append(f"<p>{_page.text(selection.details.rule)}</p>")
     parts.append(_page.plots(_plots(shown, random, rng)))
     parts.append(_doubtful(shown))
-    if shown.picture is not None:
-        parts.append(
-            _page.thumbnails(
-                "The first picks", ((shown.name(row), [_thumbnail(shown, row)]) for row in picks[:THUMBNAILS])
-            )
-        )
-        pairs = (
-            (
-                f"{gap:.3g} apart: {shown.name(pick)}, {shown.name(row)}",
-                [_thumbnail(shown, pick), _thumbnail(shown, row)],
-            )
-            for gap, pick, row in _displaced(shown, rng)
-        )
-        parts.append(_page.thumbnails("Picks, each beside the near-duplicate that it displaced", pairs))
+    if shown.items.visible:
+        parts += [_first(shown), _beside_displaced(shown, rng)]
     rows = (
         [
             rank,
-            shown.name(row),
+            shown.items.name(row),
             shown.labels and shown.labels[row],
             None if shown.scores is None else float(shown.scores[row]),
         ]
@@ -87,16 +71,33 @@ def run_page(shown: Shown) -> str:
     return _page.page(f"{len(picks):,} of {size:,} rows, picked by {selection.method}", parts)
 
 
+def _first(shown: Shown) -> str:
+    picks = shown.selection.indices[: TEXTS if shown.items.texts else THUMBNAILS].tolist()
+    views = shown.items.views(picks)
+    return _page.gallery(
+        "The first picks", [(shown.items.name(row), [view]) for row, view in zip(picks, views, strict=True)]
+    )
+
+
+def _beside_displaced(shown: Shown, rng: np.random.Generator) -> str:
+    pairs, name = _displaced(shown, rng), shown.items.name
+    views = iter(shown.items.views([row for _, *rows in pairs for row in rows]))
+    groups = [(f"{gap:.3g} apart: {name(pick)}, {name(row)}", [next(views), next(views)]) for gap, pick, row in pairs]
+    return _page.gallery("Picks, each beside the near-duplicate that it displaced", groups)
+
+
 def _doubtful(shown: Shown) -> str:
     rows = getattr(shown.selection.details, "doubtful", ())
     if not rows or shown.labels is None:
         return ""
     title, first = f"Labels that look wrong: the surest of {len(rows):,}", rows[:DOUBTFUL]
-    if shown.picture is None:
-        cells = ([shown.name(row), shown.labels[row]] for row in first)
+    if not shown.items.visible:
+        cells = ([shown.items.name(row), shown.labels[row]] for row in first)
         return f"<h2>{title}</h2>" + _page.table(["id", "label"], cells)
-    captions = (f"{shown.name(row)}, labelled {shown.labels[row]}" for row in first)
-    return _page.thumbnails(title, zip(captions, ([_thumbnail(shown, row)] for row in first), strict=True))
+    captions = (f"{shown.items.name(row)}, labelled {shown.labels[row]}" for row in first)
+    return _page.gallery(
+        title, [(caption, [view]) for caption, view in zip(captions, shown.items.views(first), strict=True)]
+    )
 
 
 def _plots(shown: Shown, random: Array, rng: np.random.Generator) -> list[_figures.Plot]:
@@ -143,11 +144,3 @@ def _displaced(shown: Shown, rng: np.random.Generator) -> list[tuple[float, int,
         (float(gaps.min()), int(picks[gaps.argmin()]), int(row))
         for row, gaps in zip(closest, space.matrix(closest, picks), strict=True)
     ]
-
-
-def _thumbnail(shown: Shown, row: int) -> bytes:
-    assert shown.picture is not None
-    image, stream = shown.picture(int(row)), io.BytesIO()
-    image.thumbnail((96, 96))
-    image.save(stream, "png")
-    return stream.getvalue()

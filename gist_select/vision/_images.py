@@ -27,7 +27,7 @@ FASHION_MNIST = Path("/usr/share/datasets/fashion-mnist")
 IMAGENET_MEAN, IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 
 
-def _visible_files(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[tuple[Path, str]]:
+def visible_files(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[tuple[Path, str]]:
     """Follows links, except those that lead back to a folder above."""
     if (real := folder.resolve()) in above:
         return
@@ -37,14 +37,14 @@ def _visible_files(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[tuple
         raise InputError(f"the image folder {folder} cannot be listed: {error.strerror}") from None
     for entry in entries:
         if entry.is_dir():
-            yield from _visible_files(folder / entry.name, (*above, real))
+            yield from visible_files(folder / entry.name, (*above, real))
         else:
             yield folder, entry.name
 
 
 def has_image_files(folder: Path) -> bool:
     """More of them than of other files, among the first."""
-    names = [name for _, name in itertools.islice(_visible_files(folder), 100)]
+    names = [name for _, name in itertools.islice(visible_files(folder), 100)]
     return 2 * sum(name.lower().endswith(SUFFIXES) for name in names) > len(names)
 
 
@@ -55,7 +55,7 @@ class ImageFiles(Dataset[tuple[Any, int]]):
         self.root, self.transform = Path(root), transform
         if not self.root.is_dir():
             raise InputError(f"the image folder {root} {'is a file' if self.root.exists() else 'does not exist'}")
-        files = list(_visible_files(self.root))
+        files = list(visible_files(self.root))
         tops = {folder: folder.relative_to(self.root).parts[:1] for folder in {folder for folder, _ in files}}
         found = sorted((tops[folder], str(folder), name) for folder, name in files if name.lower().endswith(SUFFIXES))
         if unread := [folder / name for folder, name in files if name.lower().endswith(_UNREAD_SUFFIXES)]:

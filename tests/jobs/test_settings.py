@@ -19,6 +19,17 @@ def files(workdir):
     [
         "data.test_images=test",
         "model.name=resnet50",
+        "data.texts=roads.csv model.layer=fc",
+        "data.texts=roads.csv data.embeddings=matrix.npy model.name=other",
+        "data.texts=roads.csv data.costs=a quota=equal",
+        "data.texts=roads.csv export=a.jsonl export_escaped=true",
+        "data.texts=roads.csv export=a.csv export_links=true",
+        "data.avoid_within=0.1",
+        "job=deduplicate k=3",
+        "job=deduplicate data.target=matrix.npy",
+        "job=budget_curve data.avoid=matrix.npy",
+        "job=budget_curve export=a.csv",
+        "job=protocol data.avoid=matrix.npy",
         "data.skip_unreadable=true",
         "data.labels_key=y",
         "data.merge_labels=false",
@@ -85,4 +96,4 @@ def test_the_kind_of_logits_also_applies_to_those_of_a_model(cli):
 def test_a_users_config_file_is_held_to_the_same_rule(cli, workdir):
     Path("mine/experiment").mkdir(parents=True)
     Path("mine/experiment/leaky.yaml").write_text("# @package _global_\ndata:\n  test_images: test\n")
-    assert "data.test_images only with job.name=protocol" in cli("experiment=leaky", "--config-dir", workdir / "mine")
+    assert "data.test_images only with data.images" in cli("experiment=leaky", "--config-dir", workdir / "mine")
