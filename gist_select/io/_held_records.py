@@ -1,14 +1,18 @@
 """Lists, data frames and data sets that a program holds, as records like those of a file."""
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from numbers import Real
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping, ValuesView
+from numbers import Integral, Real
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from gist_select._errors import InputError
+from gist_select.io._chats import is_missing
+from gist_select.io._files import SUFFIXES, suffix_of
 
 Cells = Mapping[str, Any]
 _BATCH_ROWS = 1024
@@ -38,17 +42,15 @@ def held_records(data: Any) -> Held:
         if not all(_is_column(values) for values in data.values()) or {"train", "test"} & set(data):
             raise InputError(f"the texts must be one data set, but have the keys {list(data)[:10]}: choose one")
         return _of_columns({str(name): values for name, values in data.items()})
-    if isinstance(data, Iterator):  # It can be read only once.
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return _of_columns({name: data[name] for name in data.dtype.names})
+    if isinstance(data, Iterator | ValuesView):
         data = list(data)
     if isinstance(data, bytes) or not (hasattr(data, "__len__") and hasattr(data, "__getitem__")):
         raise InputError(
             f"the texts must be a file, a list, a table or a data set with a length, not {type(data).__name__}"
         )
-
-    def rows(_: list[str]) -> Iterator[Cells]:
-        return map(_as_record, _values(data))
-
-    return Held(list(dict.fromkeys(name for record in rows([]) for name in record)), rows, {})
+    return _of_items(data)
 
 
 def _is_column(values: Any) -> bool:
@@ -65,18 +67,47 @@ def _values(column: Any) -> Iterable[Any]:
     return column if hasattr(column, "__iter__") else (column[row] for row in range(len(column)))
 
 
-def _as_record(item: Any) -> Cells:
-    if isinstance(item, Mapping):
-        return {str(name): cell for name, cell in item.items()}
-    is_row = isinstance(item, tuple) or (isinstance(item, list | np.ndarray) and _ends_in_number(item))
-    if not is_row or not len(item) or isinstance(item[0], Mapping):  # A list of dicts is a chat.
-        return {"text": item}
-    names = getattr(item, "_fields", None) or (("text", "label") if len(item) == 2 else map(str, itertools.count()))
-    return dict(zip(names, item, strict=False))
+def _of_items(data: Any) -> Held:
+    first = list(itertools.islice(_values(data), _BATCH_ROWS))
+    if first and all(isinstance(item, Real) and not is_missing(item) for item in first):
+        raise InputError(f"the texts are all numbers, such as {first[0]}")
+    if first and all(map(_is_data_file, first)):
+        raise InputError(f"the texts are names of files, such as {first[0]}: give one file, a folder or a glob")
+    fields = _fields(first)
+
+    def record(item: Any) -> Cells:
+        if isinstance(item, Mapping):
+            return {str(name): cell for name, cell in item.items()}
+        is_row = fields and _is_row(item) and len(item) == len(fields)
+        return dict(zip(fields, item, strict=True)) if is_row else {"text": item}
+
+    def rows(_: list[str]) -> Iterator[Cells]:
+        return map(record, _values(data))
+
+    return Held(list(dict.fromkeys(name for cells in rows([]) for name in cells)), rows, {})
 
 
-def _ends_in_number(item: Any) -> bool:
-    return len(item) == 2 and isinstance(item[0], str) and isinstance(item[1], Real)
+def _is_data_file(item: Any) -> bool:
+    return isinstance(item, str | os.PathLike) and os.path.isfile(item) and suffix_of(Path(item)) in SUFFIXES
+
+
+def _is_row(item: Any) -> bool:
+    """A list of dicts is a chat."""
+    is_list = isinstance(item, tuple | list) or (isinstance(item, np.ndarray) and item.ndim == 1)
+    return is_list and len(item) > 0 and not isinstance(item[0], Mapping)
+
+
+def _fields(items: list[Any]) -> list[str]:
+    """The names of the columns, if the items are rows of one width. A pair is a text and a label of a few words."""
+    rows = [item for item in items if _is_row(item)]
+    if len({len(row) for row in rows}) != 1:
+        return []
+    if names := getattr(rows[0], "_fields", None):
+        return list(names)
+    is_pair = len(rows[0]) == 2 and not isinstance(rows[0][0], Integral)
+    if is_pair and 2 * sum(len(str(row[1]).split()) > 3 for row in rows) <= len(rows):
+        return ["text", "label"]
+    return [str(place) for place in range(len(rows[0]))]
 
 
 def _of_columns(columns: dict[str, Any]) -> Held:

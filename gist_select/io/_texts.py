@@ -144,6 +144,8 @@ class Texts:
     def description(self) -> str:
         if not self._has_columns:
             return "each item is a text"
+        if self.records is not None and self.records.kind == "lines":
+            return "each line is a text"
         columns = f"column{'s' * (len(self.columns) > 1)} {' + '.join(map(shown, self.columns))}"
         labels = "" if self.label_column is None else f", and the labels column {shown(self.label_column)}"
         return f"the texts are {columns}{labels}"

@@ -99,8 +99,9 @@ class TextEncoder:
         self.unknown_id = getattr(self.tokenizer, "unk_token_id", None)
         if not callable(self.tokenizer):
             self.unknown_id = self.tokenizer.token_to_id(getattr(self.tokenizer.model, "unk_token", None) or "")
-        elif self.unknown_id == self.tokenizer.eos_token_id:  # As in GPT-2, which knows every byte.
-            self.unknown_id = None
+        else:  # A decoder such as GPT-2 has no padding, and knows every byte.
+            self.unknown_id = None if self.unknown_id == self.tokenizer.eos_token_id else self.unknown_id
+            self.tokenizer.pad_token = self.tokenizer.pad_token or self.tokenizer.eos_token
         added = self.tokenizer.num_special_tokens_to_add(False) + len(self._ids([self.prompt.strip()])[0])
         self.room = float(network.max_seq_length or math.inf) - added
         self.reads_the_end = getattr(self.tokenizer, "truncation_side", "right") == "left"

@@ -44,6 +44,8 @@ HELD = {
     "records": lambda: RECORDS,
     "generator": lambda: iter(RECORDS),
     "pairs": lambda: list(zip(TEXTS, LABELS, strict=True)),
+    "array": lambda: pd.DataFrame(COLUMNS)[["text", "category"]].to_numpy(),
+    "structured": lambda: pd.DataFrame(COLUMNS).to_records(),
     "pandas": lambda: pd.DataFrame(COLUMNS, index=[5, 3, 1, 0, 2, 4]).convert_dtypes(),
     "polars": lambda: pl.DataFrame(COLUMNS),
     "arrow": lambda: pa.table(COLUMNS),
@@ -71,6 +73,8 @@ def test_a_single_column_goes_by_position(tmp_path):
         assert everything(open_texts(source)) == TEXTS
     (tmp_path / "lines.txt").write_text("text, with a comma\n\n# no comment\n")
     texts = open_texts(tmp_path / "lines.txt")
+    with pytest.raises(gs.InputError, match="names of files"):
+        open_texts([tmp_path / "lines.txt"])
     assert everything(texts) == ["text, with a comma", "", "# no comment"]
     assert texts.first_problem == f"row 1 ({tmp_path / 'lines.txt'}, line 2): the text is empty"
 
@@ -172,7 +176,9 @@ def test_labels_keep_their_numbers_and_their_declared_names(tmp_path, caplog):
         ({"a", "b"}, "not set"),
         ({"train": ["a"], "test": ["b"]}, "choose one"),
         ({"text": ["a"], "label": [1, 2]}, "differ in their number of rows"),
-        ([[101, 2023, 102]], "list of numbers"),
+        ([[101, 2023, 102], [101, 102]], "list of numbers"),
+        ([0.5, 0.25], "all numbers"),
+        ([("the first of two sentences", "the second of two sentences")], "several candidates"),
         ({"id": ["a", "b"], "intent": ["card", "card"]}, "no candidate for the texts"),
         ({"label": ["a", "b"]}, "no candidate for the texts"),
         ([b"\xff"], "row 0: its bytes are not UTF-8"),
