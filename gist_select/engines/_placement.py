@@ -32,7 +32,7 @@ class Share:
     def room(self, resources: Mapping[str, float]) -> float:
         """How many fit. A part of a GPU cannot be pieced together from two."""
         cpus, gpus = resources.get("CPU", 0), resources.get("GPU", 0)
-        limits = [math.floor(cpus / self.cpus + _ROUNDING)] if self.cpus else []
+        limits: list[float] = [math.floor(cpus / self.cpus + _ROUNDING)] if self.cpus else []
         if self.gpus:
             whole, rest = divmod(gpus, 1) if self.gpus < 1 else (0, gpus)
             limits.append(whole * math.floor(1 / self.gpus + _ROUNDING) + math.floor(rest / self.gpus + _ROUNDING))

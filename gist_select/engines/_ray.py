@@ -68,7 +68,7 @@ class RayEngine(Engine):
         except BaseException:
             self.close()
             raise
-        self._idle_gpus = [worker.run.remote("idle_gpu") for worker in self._workers]  # They load PyTorch meanwhile.
+        self._tell("device")  # So that they load PyTorch while the caller reads its data.
 
     def close(self) -> None:
         """Stop the workers, and Ray too if this engine started it."""
@@ -88,6 +88,11 @@ class RayEngine(Engine):
         if not self._workers:
             raise InputError("engine is closed")
         return self._workers
+
+    def _tell(self, method: str, *arguments: Any) -> None:
+        """Nobody waits for the answers. Ray would print a warning for each retry that `close` cuts short."""
+        for worker in self._workers if self._ray.is_initialized() else ():
+            worker.run.options(max_task_retries=0).remote(method, *arguments)
 
     def _get(self, reference: Any) -> Any:
         try:
@@ -112,7 +117,8 @@ class RayEngine(Engine):
             return True
         if not self._share.gpus and self._asked == "cuda":
             raise InputError("device is 'cuda', but the cluster has no GPUs: add some, or set gpus_per_worker=0")
-        if self._share.gpus and (nodes := sorted({*map(self._get, self._idle_gpus)} - {None})):
+        answers = [worker.run.remote("idle_gpu") for worker in self._team() if self._share.gpus]
+        if nodes := sorted({*map(self._get, answers)} - {None}):
             problem = f"PyTorch cannot use the GPUs of {', '.join(nodes)}: run `gist-select check` there"
             if self._asked == "cuda":
                 raise InputError(f"device is 'cuda', but {problem}")
@@ -143,8 +149,7 @@ class RayEngine(Engine):
             while pending:
                 yield self._get(pending.popleft())
         finally:
-            for worker in team if self._ray.is_initialized() else ():
-                worker.run.remote("drop", parcel.token)
+            self._tell("drop", parcel.token)
 
 
 class _ShardedSpace(EmbeddingSpace):

@@ -100,6 +100,9 @@ def shard_parts(source: Source, span: slice) -> list[FileRows | Array]:
 
 
 class Worker:
+    space: EmbeddingSpace
+    proposer: LocalProposer
+
     def __init__(self, threads: int, has_gpu: bool) -> None:
         torch.set_num_threads(threads)
         self.has_gpu, self.token = has_gpu, ""

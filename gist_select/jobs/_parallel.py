@@ -29,11 +29,16 @@ def prepare(sweep: DictConfig, jobs: list[DictConfig]) -> Path | None:
     devices = [job.device for job in jobs if "device" in job_of(cast(Config, job)).keys.split()] if jobs else [None]
     # Whoever names a GPU, as in cuda:1, has placed the jobs already.
     wants_gpu = any(device != "cpu" for device in devices) and not any(":" in str(device) for device in devices)
+    on_ray = [job.engine for job in jobs if job.engine.name == "ray"]
+    whole_cluster = [engine for engine in on_ray if engine.workers is None]  # Such jobs must take turns.
     if launcher.endswith(".RayLauncher"):
         # A job with engine=ray must leave the GPUs to its workers.
-        _prepare_ray(sweep, wants_gpu and not (jobs and all(job.engine.name == "ray" for job in jobs)))
-    elif launcher.endswith(".JoblibLauncher") and wants_gpu and torch.cuda.is_available():
-        return _prepare_joblib(sweep.hydra.launcher)
+        _prepare_ray(sweep, wants_gpu and not on_ray, in_turn=bool(whole_cluster))
+    elif launcher.endswith(".JoblibLauncher"):
+        if sweep.hydra.launcher.n_jobs == -1 and any(engine.address for engine in whole_cluster):
+            sweep.hydra.launcher.n_jobs = 1
+        if wants_gpu and torch.cuda.is_available():
+            return _prepare_joblib(sweep.hydra.launcher)
     return None
 
 
@@ -52,12 +57,14 @@ def placed(callers_folder: str) -> Iterator[None]:
         yield
 
 
-def _prepare_ray(sweep: DictConfig, wants_gpu: bool) -> None:
+def _prepare_ray(sweep: DictConfig, wants_gpu: bool, in_turn: bool) -> None:
     settings = sweep.hydra.launcher.ray
     connect(settings.init.get("address"), cast(dict[str, Any], OmegaConf.to_container(settings.init, resolve=True)))
     ray = import_ray()
     if wants_gpu and "num_gpus" not in settings.remote and ray.cluster_resources().get("GPU"):
         OmegaConf.update(settings, "remote.num_gpus", 1, force_add=True)
+    if in_turn and not settings.remote:  # A node has just one unit of the resource that is named after it.
+        settings.remote = {"num_cpus": 0, "resources": {f"node:{ray.util.get_node_ip_address()}": 1}}
     _require_a_place(cast(dict[str, Any], OmegaConf.to_container(settings.remote, resolve=True)))
     folder = cast(dict[str, str], OmegaConf.to_container(sweep.hydra.sweep))["dir"]
     if not os.path.isabs(sweep.hydra.sweep.dir):  # Hydra would make it in the working directory of Ray's process.

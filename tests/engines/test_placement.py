@@ -44,7 +44,9 @@ def test_each_process_of_a_joblib_sweep_keeps_a_gpu_of_its_own(cli, witness, two
 )
 def test_gpus_are_shared_out_evenly_among_jobs_that_want_them(two_gpus, job, device, given, parallel, seats):
     sweep = OmegaConf.create({"hydra": {"launcher": {"_target_": "plugin.JoblibLauncher", "n_jobs": given}}})
-    leases = _parallel.prepare(sweep, [OmegaConf.create({"job": {"name": job}, "device": device})])
+    leases = _parallel.prepare(
+        sweep, [OmegaConf.create({"job": {"name": job}, "device": device, "engine": {"name": "local"}})]
+    )
     held = [(_parallel._lease.__wrapped__(leases), os.environ["CUDA_VISIBLE_DEVICES"]) for _ in seats]
     _parallel.finish(leases)
     assert (sweep.hydra.launcher.n_jobs, [gpu for _, gpu in held], leases is not None) == (parallel, seats, bool(seats))

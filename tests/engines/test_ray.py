@@ -11,12 +11,14 @@ import reference as ref
 import torch
 import torchvision
 from PIL import Image
+from omegaconf import OmegaConf
 from ray.cluster_utils import Cluster
 
 import gist_select as gs
 from gist_select.engines import _placement, _ray
 from gist_select.engines._local_ray import LOOPBACK, connect, private_nodes
 from gist_select.engines._worker import FileRows, shard_parts
+from gist_select.jobs import _parallel
 from gist_select.spaces import _index
 from gist_select.spaces._source import Source
 
@@ -258,6 +260,15 @@ def test_a_sweep_that_cannot_be_placed_says_what_is_missing(engine, impatient, c
     sweep = ("-m", "k=5,6", "hydra/launcher=ray")
     assert "0 of 2 GPUs free" in cli(*sweep)
     assert "room for 0 " in cli(*sweep, "+hydra.launcher.ray.remote.num_cpus=9")
+
+
+@pytest.mark.parametrize("workers, asked", [(None, {"num_cpus": 0, "resources": {f"node:{LOOPBACK}": 1}}), (1, {})])
+def test_jobs_with_workers_leave_them_the_gpus_and_take_turns_at_the_whole_cluster(engine, workers, asked):
+    launcher = {"_target_": "plugin.RayLauncher", "ray": {"init": {}, "remote": {}}}
+    sweep = OmegaConf.create({"hydra": {"launcher": launcher, "sweep": {"dir": "/shared"}}})
+    job = {"job": {"name": "select"}, "device": None, "engine": {"name": "ray", "workers": workers}}
+    _parallel.prepare(sweep, [OmegaConf.create(job)])
+    assert sweep.hydra.launcher.ray.remote == asked
 
 
 def test_each_job_of_a_sweep_holds_a_gpu_and_works_in_the_callers_folder(cluster, engine, cli, witness):
