@@ -21,6 +21,7 @@ from gist_select.evidence._labels import probed
 from gist_select.selectors._auto import Clues
 from gist_select.selectors._partition import ROWS_PER_PART, cluster_rows, part_budgets
 from gist_select.spaces._embedding import EmbeddingSpace
+from gist_select.spaces._workspace import restarted_smaller
 
 
 def check_partition(partition: Any, labels: Any) -> None:
@@ -32,6 +33,7 @@ def check_partition(partition: Any, labels: Any) -> None:
         raise InputError("partition='labels' needs labels")
 
 
+@restarted_smaller
 @exact_math()
 def _solve_part(
     device: torch.device,

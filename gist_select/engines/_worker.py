@@ -1,18 +1,20 @@
 """What runs on a Ray worker. Every call names its shard in full, so a restarted worker needs no history."""
 
+import gc
 import io
 import mmap
 import socket
 import uuid
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 
-from gist_select._device import exact_math, resolve_device, to_host
+from gist_select._device import UnstatedMemory, exact_math, free_memory, resolve_device, to_host
 from gist_select._errors import FormatError
 from gist_select._typing import Array
 from gist_select.engines._local_ray import import_ray
@@ -23,6 +25,7 @@ from gist_select.spaces._frame import Frame
 from gist_select.spaces._sketch import Projection
 from gist_select.spaces._source import Shards, Source, spans
 from gist_select.spaces._space import Pairs
+from gist_select.spaces._workspace import restarted_smaller
 
 
 @dataclass(frozen=True)
@@ -115,43 +118,55 @@ class Worker:
         """The node's name, if this worker holds a GPU that PyTorch cannot use."""
         return socket.gethostname() if self.has_gpu and self.device().type != "cuda" else None
 
-    def _open(self, shard: Shard, queries: Array) -> EmbeddingSpace:
-        """Load the shard unless it is the current one. Returns the queries' space."""
-        device = self.device(shard.on_cpu)
+    @contextmanager
+    def _opened(self, shard: Shard, queries: Array) -> Iterator[EmbeddingSpace]:
+        """Load the shard unless it is the current one, and yield the queries' space."""
+        try:
+            if shard.token != self.token:
+                self._forget()
+                parts = [part.opened() if isinstance(part, FileRows) else part for part in shard.parts]
+                self.space = self._space(parts[0] if len(parts) == 1 else Shards(parts), shard)
+                self.proposer, self.token = LocalProposer(self.space), shard.token
+            yield self._space(queries, shard)
+        except RuntimeError:  # If that was a lack of memory, the next attempt loads it on a smaller budget.
+            self._forget()
+            raise
 
-        def space_of(rows: Any) -> EmbeddingSpace:
-            return EmbeddingSpace(Source(rows, "embeddings"), shard.frame.cosine, device, shard.memory, shard.frame)
+    def _forget(self) -> None:
+        self.token = ""
+        for name in ("space", "proposer"):
+            vars(self).pop(name, None)
+        gc.collect()  # A space's tensors hang in reference cycles.
 
-        if shard.token != self.token:
-            if self.token:  # The last shard must make room on the device.
-                del self.space, self.proposer
-                self.token = ""
-            parts = [part.opened() if isinstance(part, FileRows) else part for part in shard.parts]
-            self.space = space_of(parts[0] if len(parts) == 1 else Shards(parts))
-            self.proposer, self.token = LocalProposer(self.space), shard.token
-        return space_of(queries)
+    def _space(self, rows: Any, shard: Shard) -> EmbeddingSpace:
+        device, memory = self.device(shard.on_cpu), shard.memory
+        if device.type == "cuda" and memory > free_memory(device):  # It was meant for the caller's host.
+            memory = UnstatedMemory(memory)
+        return EmbeddingSpace(Source(rows, "embeddings"), shard.frame.cosine, device, memory, shard.frame)
 
+    @restarted_smaller
     @exact_math()
     def close_pairs(
         self, shard: Shard, projection: Projection | None, queries: Array, targets: Array, radii: Array
     ) -> Pairs:
-        asked = self._open(shard, queries)
-        for space in (asked, self.space):
-            if projection is not None and space.index.sketch is None:
-                space.index.adopt(projection)
-        return Pairs.join(self.space.index.close_pairs(asked.index, np.arange(asked.size), targets, radii))
+        with self._opened(shard, queries) as asked:
+            for space in (asked, self.space):
+                if projection is not None and space.index.sketch is None:
+                    space.index.adopt(projection)
+            return Pairs.join(self.space.index.close_pairs(asked.index, np.arange(asked.size), targets, radii))
 
+    @restarted_smaller
     @exact_math()
     def propose(
         self, shard: Shard, queries: Array, count: int, use_faiss: bool, basis: Array | None, probes: int
     ) -> Proposals:
         """Exact, unless the basis of an approximate index is given."""
-        asked, rows = self._open(shard, queries), np.arange(len(queries))
-        self.proposer.queries = asked
-        if basis is None:
-            return self.proposer.exact(rows, count, use_faiss)
-        self.proposer.basis = torch.from_numpy(basis.copy())
-        return self.proposer.approximate(rows, count, probes)
+        with self._opened(shard, queries) as asked:
+            self.proposer.queries, rows = asked, np.arange(len(queries))
+            if basis is None:
+                return self.proposer.exact(rows, count, use_faiss)
+            self.proposer.basis = torch.from_numpy(basis.copy())
+            return self.proposer.approximate(rows, count, probes)
 
     def call(self, function: Callable[..., Any], on_cpu: bool, shared: Parcel, job: tuple[Any, ...]) -> Any:
         if shared.token not in self.parcels:

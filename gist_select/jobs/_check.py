@@ -7,16 +7,24 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from scipy.spatial.distance import cdist
 
+from gist_select._device import DEFAULT_MEMORY, exact_math
+from gist_select._progress import SILENT
 from gist_select._typing import Array
 from gist_select.api._graphs import knn_graph
-from gist_select.api._methods import METHODS
+from gist_select.api._methods import METHODS, Request
 from gist_select.api._select import select
+from gist_select.constraints._budget import Budget
 from gist_select.jobs import _interrupts, _machine
 from gist_select.jobs._failures import describe
+from gist_select.spaces._embedding import EmbeddingSpace
+from gist_select.spaces._source import Source
 
-SMALL, LARGE = (600, 32), (16_000, 256)  # Only a pool of the second size is searched through a projection.
+SMALL = (600, 32)
+LARGE = (16_000, 256)  # Enough for a search through a projection.
+WIDE, TIGHT_MEMORY = (3000, 4096), "36MB"  # Too much to be kept on the device.
 SHARE, DEGREE, CLASSES = 0.35, 10, 8
 # These fit a model or clusters in float32, which rounds differently on each device.
 ROUNDED = ("auto", "tilted", "herding", "ccs", "sparse_facility_location", "graph, approximate")
@@ -36,7 +44,8 @@ def check() -> list[str]:
     for name, fact in found.facts.items():
         print(f"{name:<15}{fact}", flush=True)
     _list(found.faults, found.notes)
-    print(f"\nSeconds for {SMALL[0]} x {SMALL[1]} rows (large: {LARGE[0]:,} x {LARGE[1]}), after a first run")
+    sizes = "{} x {} values (projected: {} x {}, streamed: {} x {})".format(*SMALL, *LARGE, *WIDE)
+    print(f"\nSeconds after a first run, for {sizes}")
     print(f"{'':<26}" + "".join(f"{device:<20}" for device in found.devices).rstrip())
     failures = [fault for name, run in _trials(found.faiss_works).items() for fault in _row(name, run, found.devices)]
     _list(failures, [])
@@ -55,13 +64,27 @@ def _pool(rows: int, dimensions: int) -> tuple[Array, Array, Array]:
     """Embeddings whose variance falls off as a network's does, with scores and labels."""
     rng = np.random.default_rng(0)
     labels = rng.integers(CLASSES, size=rows)
-    points = rng.standard_normal((CLASSES, dimensions))[labels] + rng.standard_normal((rows, dimensions))
-    return (points / np.arange(1, dimensions + 1)).astype(np.float16), rng.random(rows), labels
+    points = rng.standard_normal((rows, dimensions), np.float32)
+    points += rng.standard_normal((CLASSES, dimensions), np.float32)[labels]
+    return (points / np.arange(1, dimensions + 1, dtype=np.float32)).astype(np.float16), rng.random(rows), labels
 
 
-def _picks(method: str, shape: tuple[int, int], memory: str | None, device: str) -> Array:
-    points, scores, labels = _pool(*shape)
-    return select(points, SHARE, scores=scores, labels=labels, method=method, device=device, memory=memory).indices
+def _picks(method: str, device: str) -> Array:
+    points, scores, labels = _pool(*SMALL)
+    return select(points, SHARE, scores=scores, labels=labels, method=method, device=device).indices
+
+
+def _streamed(device: str) -> Array:
+    return select(_pool(*WIDE)[0], 8, method="max_min", device=device, memory=TIGHT_MEMORY).indices
+
+
+@exact_math()
+def _projected(device: str) -> Array:
+    points, scores, _ = _pool(*LARGE)
+    space = EmbeddingSpace(Source(points, "points"), False, torch.device(device), DEFAULT_MEMORY)
+    space.workspace.pace = 1  # A GPU would otherwise turn to its float16 filter only on a far larger pool.
+    budget = Budget.checked(len(points), SHARE)
+    return METHODS["gist"](Request(space, scores, budget, diversity=0.5, eps=0.2, seed=0, monitor=SILENT)).rows
 
 
 def _neighbours(backend: str, device: str) -> Array:
@@ -80,8 +103,9 @@ def _true_edges() -> Array:
 def _trials(with_faiss: bool) -> dict[str, Callable[[str], Array]]:
     backends = ("torch", "exact", "approximate") if with_faiss else ("torch",)
     return {
-        **{method: functools.partial(_picks, method, SMALL, None) for method in METHODS},
-        "gist, large": functools.partial(_picks, "gist", LARGE, None),
+        **{method: functools.partial(_picks, method) for method in METHODS},
+        "gist, projected": _projected,
+        "max_min, streamed": _streamed,
         **{f"graph, {backend}": functools.partial(_neighbours, backend) for backend in backends},
     }
 

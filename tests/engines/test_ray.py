@@ -10,8 +10,8 @@ import ray
 import reference as ref
 import torch
 import torchvision
-from PIL import Image
 from omegaconf import OmegaConf
+from PIL import Image
 from ray.cluster_utils import Cluster
 
 import gist_select as gs

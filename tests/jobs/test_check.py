@@ -2,16 +2,19 @@
 
 import shutil
 import sys
+from contextlib import nullcontext
 from types import SimpleNamespace
 
 import faiss
 import numpy as np
 import pytest
 import torch
+from pretend_gpu import PretendCard
 
 from gist_select import _cli
 from gist_select.api._methods import METHODS
 from gist_select.jobs import _check, _machine
+from gist_select.spaces import _index
 
 CUDA_13 = ["sm_75", "sm_80", "sm_86", "sm_90", "sm_100", "sm_120"]
 
@@ -52,18 +55,32 @@ def check(monkeypatch, capsys):
     return run
 
 
-def test_every_selector_and_graph_runs(check, monkeypatch):
-    monkeypatch.setattr(_check, "LARGE", (900, 100))
-    monkeypatch.setattr(_machine, "LEAST_SHARED_MEMORY", 0)
+def test_every_selector_and_graph_agrees_on_a_pretend_card(check, monkeypatch):
+    def with_card(run, device):
+        with PretendCard() if device != "cpu" else nullcontext() as card:
+            outcome = _check.Outcome(run(device), 0.0)
+        cards[run] = card
+        return outcome
+
+    def filtering(*sides, real=_index.ProjectionFilter):
+        filtered.add(torch.cuda.is_available())
+        return real(*sides)
+
+    cards, filtered = {}, set()
+    monkeypatch.setattr(_check, "_timed", with_card)
+    monkeypatch.setattr(_index, "ProjectionFilter", filtering)
+    monkeypatch.setattr(_machine, "survey", lambda: _machine.Survey(devices=["cpu", "cuda:0"], faiss_works=True))
     code, output = check()
     assert code == 0 and output.endswith("No faults found.")
-    assert all(f" {name} " in output for name in (*METHODS, "driver", "FAISS", "shared memory", "graph, approximate"))
+    assert all(f" {name} 0.000 " in output for name in (*METHODS, "graph, approximate"))
+    assert True in filtered and cards[_check._streamed].uploaded > 2 * _check._pool(*_check.WIDE)[0].nbytes
 
 
 def test_a_sound_gpu_is_named(machine, check):
     machine()
     code, output = check()
     assert code == 0 and "Note" not in output and "580.65.06" in output and "cpu cuda:0" in output
+    assert f"FAISS {faiss.__version__}" in output and "shared memory 2,000 of 2,000 MB free" in output
     assert "Some Card, compute capability 8.9, 15.0 of 16.0 GB free" in output
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import reference as ref
 import torch
-from pretend_gpu import PretendGpu, on_gpu
+from pretend_gpu import PretendCard, PretendGpu, on_gpu
 
 import gist_select as gs
 from gist_select.neighbors import _builder, _indexes
@@ -113,3 +113,16 @@ def test_faiss_is_kept_off_cards_for_which_it_has_no_kernels(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "get_device_capability", [(6, 0), (7, 0)].__getitem__)
     assert _indexes.faiss_gpus(torch.device("cuda")) == [1]
+
+
+@pytest.mark.parametrize("backend", ["torch", "exact", "approximate"])
+def test_a_graph_survives_running_out_of_memory_in_pytorch(monkeypatch, request, backend):
+    def neighbours(card):
+        with card:
+            return gs.knn_graph(POINTS[:100], 3, backend=backend).indices.tolist()
+
+    monkeypatch.setattr("gc.collect", lambda: 0)
+    expected = neighbours(whole := PretendCard())
+    step = 1 if request.config.getoption("--every-allocation") else 1 + whole.allocations // 12
+    for number in range(1, whole.allocations + 1, step):
+        assert neighbours(PretendCard(fail_at=number)) == expected, number
