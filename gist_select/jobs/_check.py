@@ -23,8 +23,8 @@ from gist_select.spaces._embedding import EmbeddingSpace
 from gist_select.spaces._source import Source
 
 SMALL = (600, 32)
-LARGE = (16_000, 256)  # Enough for a search through a projection.
-WIDE, TIGHT_MEMORY = (3000, 4096), "36MB"  # Too much to be kept on the device.
+PROJECTED = (8000, 1024)  # Enough for a search through a projection.
+STREAMED, TIGHT_MEMORY = (12_000, 1024), "36MB"  # Too much to be kept on the device.
 SHARE, DEGREE, CLASSES = 0.35, 10, 8
 # These fit a model or clusters in float32, which rounds differently on each device.
 ROUNDED = ("auto", "tilted", "herding", "ccs", "sparse_facility_location", "graph, approximate")
@@ -44,7 +44,7 @@ def check() -> list[str]:
     for name, fact in found.facts.items():
         print(f"{name:<15}{fact}", flush=True)
     _list(found.faults, found.notes)
-    sizes = "{} x {} values (projected: {} x {}, streamed: {} x {})".format(*SMALL, *LARGE, *WIDE)
+    sizes = "{} x {} values (projected: {} x {}, streamed: {} x {})".format(*SMALL, *PROJECTED, *STREAMED)
     print(f"\nSeconds after a first run, for {sizes}")
     print(f"{'':<26}" + "".join(f"{device:<20}" for device in found.devices).rstrip())
     failures = [fault for name, run in _trials(found.faiss_works).items() for fault in _row(name, run, found.devices)]
@@ -75,12 +75,12 @@ def _picks(method: str, device: str) -> Array:
 
 
 def _streamed(device: str) -> Array:
-    return select(_pool(*WIDE)[0], 8, method="max_min", device=device, memory=TIGHT_MEMORY).indices
+    return select(_pool(*STREAMED)[0], 8, method="max_min", device=device, memory=TIGHT_MEMORY).indices
 
 
 @exact_math()
 def _projected(device: str) -> Array:
-    points, scores, _ = _pool(*LARGE)
+    points, scores, _ = _pool(*PROJECTED)
     space = EmbeddingSpace(Source(points, "points"), False, torch.device(device), DEFAULT_MEMORY)
     space.workspace.pace = 1  # A GPU would otherwise turn to its float16 filter only on a far larger pool.
     budget = Budget.checked(len(points), SHARE)

@@ -73,7 +73,7 @@ def test_every_selector_and_graph_agrees_on_a_pretend_card(check, monkeypatch):
     code, output = check()
     assert code == 0 and output.endswith("No faults found.")
     assert all(f" {name} 0.000 " in output for name in (*METHODS, "graph, approximate"))
-    assert True in filtered and cards[_check._streamed].uploaded > 2 * _check._pool(*_check.WIDE)[0].nbytes
+    assert True in filtered and cards[_check._streamed].uploaded > 2 * _check._pool(*_check.STREAMED)[0].nbytes
 
 
 def test_a_sound_gpu_is_named(machine, check):
