@@ -17,7 +17,8 @@ from gist_select.selectors._targeted import Demand, serving_rows
 from gist_select.spaces._embedding import EmbeddingSpace
 from gist_select.spaces._source import Source
 
-CHOICE, AUTO_CHOICE = 2.0, 1.25  # Candidates for each pick.
+# Candidates for each pick. The first rows train best, so the default looks beyond them only for scores or dynamics.
+CHOICE, AUTO_CHOICE = 2.0, 1.25
 
 
 def _space_with(pool: Points, other: Source) -> EmbeddingSpace:
@@ -54,8 +55,11 @@ def near_target(
     """Of a mask of rows, those that serve the target: a few more than the budget needs."""
     budget, pool = candidates.budget, candidates.points
     amounts, wanted = (np.ones(pool.size), budget.caps) if limit is None else (limit.costs, np.array([limit.total]))
-    demand = Demand(budget.classes, amounts, (AUTO_CHOICE if method == "auto" else CHOICE) * wanted)
-    rows, targets = serving_rows(_space_with(pool, target), open_rows, budget.preselected, demand)
+    informed = candidates.scores is not None or candidates.clues.run is not None
+    choice = CHOICE if method != "auto" else AUTO_CHOICE if informed else 1.0
+    classes = None if budget.has_quota else candidates.clues.classes
+    demand = Demand(budget.classes, amounts, choice * wanted)
+    rows, targets = serving_rows(_space_with(pool, target), open_rows, budget.preselected, classes, demand)
     chosen, served = np.zeros(pool.size, bool), np.zeros(pool.size, np.int64)
     chosen[rows], served[rows] = True, targets
     if budget.has_quota:

@@ -92,6 +92,19 @@ def test_every_target_gets_its_share(method):
     assert picks.guarantee is None
 
 
+def test_labels_keep_the_picks_to_the_classes_of_the_targets():
+    line = np.column_stack([np.arange(200), 9 * np.eye(200)])
+    labels = np.where((np.arange(200) % 4 == 0) & (abs(np.arange(200) - 50) > 5), "other", "wanted")
+    assert "other" in labels[gs.select(line, 25, target=line[[50]]).indices]
+    assert "other" not in labels[gs.select(line, 25, target=line[[50]], labels=labels).indices]
+
+
+def test_a_lone_target_is_not_pulled_toward_the_others():
+    grid = np.indices((60, 21)).reshape(2, -1).T
+    picks = grid[gs.select(grid, 60, target=[[10, 10], [50, 10]]).indices]
+    assert np.allclose(picks[picks[:, 0] < 30].mean(0), [10, 10], atol=1)
+
+
 def test_a_burst_beside_a_target_gives_one_pick():
     points = np.concatenate([POINTS, TARGET[0] + 1e-3 * RNG.standard_normal((1000, 12))])
     for target in (TARGET, TARGET[:1]):
@@ -112,7 +125,9 @@ def test_turns_are_those_of_a_plain_loop():
     for column in np.argsort(np.where(open_rows, cdist(targets, POINTS), np.inf), 1).T:
         for target, row in enumerate(column.tolist()):
             turns.setdefault(row, target)
-    rows, served = round_robin(pool.space_with(pool.other(targets, "target"), "target"), open_rows, 90)
+    rows, served = round_robin(
+        pool.space_with(pool.other(targets, "target"), "target"), np.where(open_rows, 0, np.inf), 90
+    )
     assert list(zip(rows, served, strict=True)) == list(turns.items())[:90]
 
 
