@@ -157,9 +157,11 @@ def _is_for_texts(model: Any, data: Any, has_column: bool) -> bool:
         raise InputError(f"model must be a torch module, a name or a folder, not a {type(model).__name__}")
     if has_column or not holds_images(data):
         return True
-    if isinstance(model, str):
-        return False  # To be told that the name is unknown.
-    raise InputError('the data looks like images, which need an image model such as model="resnet50"')
+    named = f", for which model {model!r} is unknown" if isinstance(model, str) else ""
+    raise InputError(
+        f"the data looks like images{named}: set model to a module, a torchvision name such as resnet50,"
+        " or timm/ and a timm name"
+    )
 
 
 def _refuse(options: dict[str, Any], kind: str) -> None:
@@ -201,7 +203,7 @@ def _of_texts(texts: Texts, model: Any, batch_size: int, run: _Run, warn: Callab
     with run.monitor.task("Loading the model"):
         adapter = TextAdapter(texts, TextEncoder(load_text_model(model), batch_size), run.device)
     store, embedded = run.filled(adapter, len(texts), Filling.verify)
-    for doubt in texts.doubts + adapter.doubts(store):
+    for doubt in (*texts.doubts, *adapter.doubts(store)):
         warn(doubt)
     labels, classes = texts.numbered_labels()
     return replace(

@@ -19,18 +19,26 @@ class Precision:
         self.half_works: bool | None = None
 
     def run(self, read: Callable[[], Reading], device: torch.device) -> Reading:
-        half = None
-        if device.type in HALF_DEVICES and self.half_works is not False:
-            half = _in_half(read, device)
-            if half is not None and self.half_works:
-                return half
-        with torch.autocast(device.type, enabled=False):
-            full = read()
-        if device.type in HALF_DEVICES and self.half_works is not False:
-            self.half_works = half is not None and _agree(half, full)
-            if not self.half_works:
-                log.info("The model needs more than float16, and runs in its own precision")
+        if device.type not in HALF_DEVICES or self.half_works is False:
+            return _in_full(read, device)
+        half = _in_half(read, device)
+        if half is not None and self.half_works:
+            return half
+        try:
+            full = _in_full(read, device)
+        except (RuntimeError, ValueError):  # Only autocast fits the batch on the card, or joins layers of two types.
+            if half is None:
+                raise
+            full = half
+        self.half_works = half is not None and _agree(half, full)
+        if not self.half_works:
+            log.info("The model needs more than float16, and runs in its own precision")
         return full
+
+
+def _in_full(read: Callable[[], Reading], device: torch.device) -> Reading:
+    with torch.autocast(device.type, enabled=False):
+        return read()
 
 
 def _in_half(read: Callable[[], Reading], device: torch.device) -> Reading | None:

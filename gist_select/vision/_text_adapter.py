@@ -18,6 +18,7 @@ from gist_select.vision._weights import job_of
 _WINDOW_BATCHES = 32  # A window of rows is sorted by length, embedded and stored as one.
 _WINDOW_CHARACTERS = 2**24
 _MOST_WINDOWS = 500  # Each write saves the whole state, so windows grow with the data set.
+_TELLING_FEATURES = 8  # Embeddings that agree in so many, to four decimals, are the same.
 
 
 class TextAdapter:
@@ -103,14 +104,24 @@ class TextAdapter:
             log.warning(message, self._share(rows), self.encoder.room, rows[0])
         return rows
 
-    def doubts(self, store: EmbeddingStore) -> list[str]:
+    def doubts(self, store: EmbeddingStore) -> Iterator[str]:
+        """Why different texts may pass for copies of each other."""
         tokens, unknown = store.tokens.T
-        rows = np.flatnonzero(store.readable & (3 * unknown >= tokens))
-        return [
-            f"In {self._share(rows)} the model does not know a third of the tokens or more, so they may pass for copies"
-            f" of each other. The first is in row {row}. Another language needs a multilingual model"
-            for row in rows[:1]
-        ]
+        if len(rows := np.flatnonzero(store.readable & (3 * unknown >= tokens))):
+            yield (
+                f"In {self._share(rows)} the model does not know a third of the tokens or more, so they may pass for"
+                f" copies of each other. The first is in row {rows[0]}. Another language needs a multilingual model"
+            )
+        cut = np.flatnonzero(self._is_new & (tokens > self.encoder.room))
+        marks = store.written()[0][self._place[cut], :_TELLING_FEATURES].round(4)
+        _, firsts, groups = np.unique(marks, axis=0, return_index=True, return_inverse=True)
+        originals = cut[firsts[groups.ravel()]]
+        if (alike := originals != cut).any():
+            yield (
+                f"{self._share(cut[alike])} differ from an earlier one only beyond the {self.encoder.room:.0f} tokens"
+                f" that the model reads, so they pass for copies. The first is in row {cut[alike][0]}, like row"
+                f" {originals[alike][0]}. Embed the column that differs, or use a model that reads more"
+            )
 
     def _share(self, rows: Array) -> str:
         return f"{len(rows):,} of {self._readable.sum():,} texts"

@@ -50,8 +50,9 @@ def test_odd_texts_get_the_models_own_embeddings_and_counts(model, batches, capl
         "7",
     ]
     texts += ["สวัสดีครับ", "\u200b", "photo.jpg", "世" * 9000]
-    with pytest.warns(UserWarning, match="3 of 12 texts the model does not know.* The first is in row 5"):
+    with pytest.warns(UserWarning, match="3 of 12 texts the model does not know.* The first is in row 5") as caught:
         embedded = gs.embed(texts, model)
+    assert len(caught) == 1
     assert len(LONG) > 10**6 and max(len(text) for batch in batches for text in batch if text[0] != "x") < 5000
     assert embedded.embeddings == approx(model.encode([text[:20_000] for text in texts], batch_size=1), abs=1e-5)
     counts = [max(1, len(model.tokenizer.tokenize(text))) for text in texts]
@@ -59,6 +60,13 @@ def test_odd_texts_get_the_models_own_embeddings_and_counts(model, batches, capl
     assert embedded.cut_short.tolist() == [1, 4, 11]
     assert "3 of 12 texts were cut short, as the model reads 254 tokens. The first is in row 1" in caplog.text
     assert embedded.logits is embedded.margins is embedded.paths is None and set(embedded.labels) == {-1}
+
+
+def test_texts_that_differ_only_beyond_the_cut_are_named(model, monkeypatch):
+    monkeypatch.setattr(model, "max_seq_length", 6)
+    texts = ["", "a b c d e", "a b c d e", "a b c x e", "a b c d f"]
+    with pytest.warns(UserWarning, match="1 of 4 texts differ .* beyond the 4 tokens .* row 4, like row 1"):
+        gs.embed(texts, model, skip_unreadable=True)
 
 
 def test_a_name_a_folder_and_an_object_share_one_folder_of_results(model, batches, tmp_path, capfd):

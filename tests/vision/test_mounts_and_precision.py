@@ -93,3 +93,9 @@ def test_what_float16_cannot_hold_is_run_in_float32(kind, scale, late, tmp_path,
     assert errors.max() < 3e-3 and found.logits == approx(net(items).detach().numpy(), rel=1e-3, abs=3e-3)
     in_half = np.flatnonzero(errors > 1e-5).tolist()
     assert in_half == (list(range(4, 16)) if late > 1 else [])
+
+
+def test_a_model_that_runs_only_under_autocast_still_does(monkeypatch):
+    monkeypatch.setattr(_precision, "HALF_DEVICES", ("cpu",))
+    net, items = nn.Sequential(nn.Linear(8, 16), nn.Linear(16, 3).half()), torch.randn(6, 8)
+    assert gs.embed(items, net, batch_size=4).embeddings == approx(net[0](items).detach().numpy(), abs=0.01)
