@@ -14,7 +14,7 @@ metric: euclidean     # cosine; precomputed if data.embeddings is a distance mat
 quota: null           # proportional, balanced, equal, or {label: count}; needs labels
 seed: 0
 device: null          # cpu, cuda or cuda:N; null takes CUDA if there is one
-memory: 4GB           # working memory, on the host and on the device
+memory: null          # working memory, such as 16GB; null is 4GB on the host, and what is free on a GPU
 verify: null          # measure the true diversity in full: true, false, or null for "if quick"
 
 out: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S.%f}

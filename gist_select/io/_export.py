@@ -83,17 +83,16 @@ def write_records(records: Records, rows: Array, path: Path, escaped: bool = Fal
 
 
 def _picks(records: Records, chosen: Array, advance: Advance) -> Iterator[Record]:
-    for row, (wanted, record) in enumerate(zip(chosen, records.rows(), strict=False)):
-        if wanted:
-            advance(row)
-            yield record
+    for row, record in records.picked(chosen):
+        advance(row)
+        yield record
 
 
 def _as_json(value: Any) -> str:
     """Numbers keep the digits that they were written with, and dates are ISO 8601."""
     if isinstance(value, dict):
         return "{" + ", ".join(f"{_as_json(name)}: {_as_json(item)}" for name, item in value.items()) + "}"
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple) and set(map(type, value)) - {float, int}:
         return "[" + ", ".join(map(_as_json, value)) + "]"
     if isinstance(value, float | Decimal | np.floating):
         return {"nan": "NaN", "inf": "Infinity", "-inf": "-Infinity"}.get(str(value), str(value))

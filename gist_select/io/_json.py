@@ -68,7 +68,12 @@ def _values(
     for number, line in lines:
         text.append("\n" * (number - last - 1) + line)
         last = number
-    rows = _records(path, _parsed(path, 1, "".join(text), decoder), role)
+    value = _parsed(path, 1, "".join(text), decoder)
+    rows = _records(path, value, role)
+    if role == "texts" and isinstance(value, dict):  # An index of pandas that only counts is no column.
+        rows = list(rows)
+        if all(isinstance(row, dict) and str(row.get("")) == str(number) for number, row in enumerate(rows)):
+            rows = [{name: cell for name, cell in row.items() if name} for row in rows]
     return ((number, None, row) for number, row in enumerate(rows)), False
 
 

@@ -5,9 +5,11 @@ The other readers tidy cells in search of numbers. This one changes nothing, and
 
 import csv
 import itertools
+import json
 import re
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -20,6 +22,7 @@ from gist_select._atomic import PathLike
 from gist_select._device import DEFAULT_MEMORY
 from gist_select._errors import FormatError
 from gist_select._progress import log
+from gist_select._typing import Array
 from gist_select.io import _files, _json, _limits
 from gist_select.io._arrow import ArrowTable, ParquetTable
 from gist_select.io._delimited import DECIMALS, DELIMITERS, Row, named_option
@@ -118,8 +121,22 @@ class Records:
                 yield from _lines(path, encoding)
             else:
                 for number, line, value in _json.whole_records(path, encoding):
-                    cells = value if isinstance(value, dict) else {"value": value}
-                    yield Record(cells, path, "line" if line else "row", number, line)
+                    unit = "line" if line else "row"
+                    if not isinstance(value, dict):
+                        value, line = {"value": value}, line or json.dumps(value)
+                    yield Record(value, path, unit, number, line)
+
+    def picked(self, wanted: Array) -> Iterator[tuple[int, Record]]:
+        """The records of a mask, each with its number. The others of Parquet and Arrow are not converted."""
+        start = 0
+        for table in self.tables:
+            first = start
+            for batch in table.whole():
+                for row in (start + np.flatnonzero(wanted[start : start + len(batch)])).tolist():
+                    yield row, Record(batch.slice(row - start, 1).to_pylist()[0], table.path, "row", row - first)
+                start += len(batch)
+        if not self.tables:
+            yield from itertools.compress(enumerate(self.rows()), wanted)
 
     def batches(self) -> Iterator[pa.RecordBatch]:
         """The records of Parquet and Arrow in their stored types."""
@@ -169,7 +186,7 @@ class _Sheet:
         self.skipped = int(bool(declared))
         given = named_option(options.delimiter, "delimiter", DELIMITERS) or (declared and declared[1])
         self.delimiter = given or max(_USUAL_DELIMITER[_files.suffix_of(path)] + ",\t;|", key=self._evenness)
-        self.spaced = bool(re.fullmatch(rf"[^{self.delimiter}]+([{self.delimiter}] [^{self.delimiter}]+)+", opening))
+        self.spaced = opening.count(f"{self.delimiter} ") == opening.count(self.delimiter) > 0
         if self.delimiter == "\t":  # Tab-separated corpora often quote nothing, and a text may open with a quote.
             self.quoted = self._parses()
         sample = list(itertools.islice(self._rows(self.delimiter), _SAMPLE_ROWS))
@@ -206,7 +223,9 @@ class _Sheet:
             return False
 
     def _evenness(self, delimiter: str) -> float:
-        widths = Counter(len(cells) for _, cells in itertools.islice(self._rows(delimiter, False), _SAMPLE_ROWS))
+        widths = Counter[int]()
+        with suppress(FormatError):  # With another delimiter, a quote may never close.
+            widths.update(len(cells) for _, cells in itertools.islice(self._rows(delimiter, False), _SAMPLE_ROWS))
         width, rows = max(widths.items(), key=lambda item: item[::-1], default=(1, 0))
         if width > 1:
             return rows / widths.total()
@@ -228,7 +247,9 @@ class _Sheet:
         number, cells = rows[start]
         below = rows[start + 1 :]
         if forced is None and not _has_usual_name(cells) and not _may_be_names(cells, below):
-            if not _is_like(cells, below):
+            if not _is_like(cells, below) or any(
+                _is_usual(cell) and not _is_like([cell], below, place) for place, cell in enumerate(cells)
+            ):
                 raise at_line(self.path, number, "this may be a header or data: set the option header to true or false")
             forced = False
         if forced is False:
@@ -257,18 +278,24 @@ class _Sheet:
             empty.clear()
 
 
+def _is_usual(name: str) -> bool:
+    return is_known(name) or is_prose(name, ())
+
+
 def _has_usual_name(cells: list[str]) -> bool:
-    """Whether some cell is a usual name of a column, and none is a sentence or a number other than a count."""
+    """Whether a row has a usual name beside no sentence and no number, or numbers the columns as pandas does."""
     numbers = [cell for cell in cells if NUMBER.fullmatch(cell)]
-    counts = len(numbers) != 1 and numbers == [str(place) for place in range(len(numbers))]
-    short = all(len(cell.split()) <= 4 for cell in cells)
-    return counts and short and any(is_known(cell) or is_prose(cell, ()) for cell in cells)
+    if numbers != [str(place) for place in range(len(numbers))]:
+        return False
+    if numbers and len(numbers) == sum(map(bool, cells)):
+        return True
+    return len(numbers) != 1 and all(len(cell.split()) <= 4 for cell in cells) and any(map(_is_usual, cells))
 
 
-def _is_like(cells: list[str], below: list[Row]) -> bool:
+def _is_like(cells: list[str], below: list[Row], first: int = 0) -> bool:
     """Whether a row holds a number, or a cell that recurs in its column, as a label does."""
     seen = {item for _, later in below for item in enumerate(later)}
-    return any(cell and (NUMBER.fullmatch(cell) or (place, cell) in seen) for place, cell in enumerate(cells))
+    return any(cell and (NUMBER.fullmatch(cell) or (place, cell) in seen) for place, cell in enumerate(cells, first))
 
 
 def _may_be_names(cells: list[str], below: list[Row]) -> bool:

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from gist_select import _checks
+from gist_select._progress import log
 from gist_select._result import Deduplication, RowPair
+from gist_select._typing import Array
 from gist_select.api._deduplicate import deduplicate
 from gist_select.api._runtime import KeptCheckpoint, Runtime
 from gist_select.jobs._export import check_export, export
@@ -46,6 +48,7 @@ def run_deduplication(config: Config, folder: Path) -> Outcome:
             checkpoint_every=config["checkpoint_every"],
             progress=config["progress"],
         )
+    unread = _judged_by_their_start(found, pool)
     figures = {
         "method": "deduplicate",
         "rows": len(pool.embeddings),
@@ -55,6 +58,7 @@ def run_deduplication(config: Config, folder: Path) -> Outcome:
         "threshold": found.threshold,
         "reason": found.reason,
         **pool.figures,
+        "dropped_unread": int(unread.sum()) or None,
         "seconds": round(time.monotonic() - started, 3),
     }
 
@@ -64,9 +68,27 @@ def run_deduplication(config: Config, folder: Path) -> Outcome:
         return duplicates_page(found, pool.items(), pool.avoid and pool.avoid.items(), config["metric"])
 
     result = _in_users_rows(found, pool)
-    files = {"duplicates.csv": _table(found, result, pool), "duplicates.npz": duplicate_arrays(result)}
+    files = {"duplicates.csv": _table(found, result, pool, unread), "duplicates.npz": duplicate_arrays(result)}
     write = None if config["export"] is None else partial(export, pool, found.keep, config, folder)
     return Outcome(result, pool.listed(found.keep) | files, figures, pool.inputs, report, write)
+
+
+def _judged_by_their_start(found: Deduplication, pool: Pool) -> Array:
+    """Which dropped texts are not the same as their originals, where the model did not read one of the two in full."""
+    if pool.cut_texts is None:
+        return np.zeros(len(found.dropped), bool)
+    originals = np.zeros(len(found.dropped), np.int64)
+    for owner, mine in ((pool, ~found.leaked), (pool.avoid, found.leaked)):
+        if owner and owner.cut_texts is not None:
+            originals[mine] = owner.cut_texts[found.originals[mine]]
+    if (unread := pool.cut_texts[found.dropped] != originals).any():
+        log.warning(
+            "%d dropped texts, the first in row %d, were judged by their start alone and may be no copies:"
+            " see the column unread of duplicates.csv, or choose a model.name that reads longer texts",
+            unread.sum(),
+            pool.users(found.dropped[unread][0]),
+        )
+    return unread
 
 
 def _in_users_rows(found: Deduplication, pool: Pool) -> Deduplication:
@@ -88,7 +110,7 @@ def _in_users_rows(found: Deduplication, pool: Pool) -> Deduplication:
     )
 
 
-def _table(found: Deduplication, result: Deduplication, pool: Pool) -> bytes:
+def _table(found: Deduplication, result: Deduplication, pool: Pool, unread: Array) -> bytes:
     def name(owner: Pool | None, row: int) -> Any:
         return owner.ids[row] if owner and owner.ids else ""
 
@@ -100,5 +122,6 @@ def _table(found: Deduplication, result: Deduplication, pool: Pool) -> bytes:
         "original_index": result.originals.tolist(),
         "original_id": map(name, owners, found.originals),
         "distance": found.distances.tolist(),
+        "unread": unread.astype(int).tolist(),
     }
     return as_csv(list(columns), zip(*columns.values(), strict=True))

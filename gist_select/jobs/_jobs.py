@@ -102,6 +102,12 @@ POOL_CONDITIONS = (
     ),
     Condition("data.source", "where data.images, data.texts and data.embeddings name no other source", _source_decides),
 )
+_DEDUPLICATE_CONDITIONS = (
+    only_with("diversity quota data.costs data.target data.preselected data.avoid_within", "job.name", "select"),
+    only_with("data.score data.logits_kind", "data.logits"),
+    *POOL_CONDITIONS,
+)
+_CURVE_CONDITIONS = (only_with(f"{_AVOID} data.costs data.target", "job.name", "select"), *POOL_CONDITIONS)
 _PROTOCOL_CONDITIONS = (
     *_ANY_POOL,
     only_with(
@@ -119,22 +125,9 @@ _PROTOCOL_CONDITIONS = (
 
 JOBS = {
     "select": Job(run_selection, f"{POOL_KEYS} {_SELECTING} {_EXPORT}", POOL_CONDITIONS),
-    "deduplicate": Job(
-        run_deduplication,
-        f"{POOL_KEYS} checkpoint_every {_EXPORT}",
-        (
-            only_with(
-                "diversity quota data.costs data.target data.preselected data.avoid_within", "job.name", "select"
-            ),
-            *POOL_CONDITIONS,
-        ),
-    ),
+    "deduplicate": Job(run_deduplication, f"{POOL_KEYS} checkpoint_every {_EXPORT}", _DEDUPLICATE_CONDITIONS),
     "protocol": Job(run_protocol, f"{_COMMON} {_SELECTING} train.* model.image_size data.root", _PROTOCOL_CONDITIONS),
-    "budget_curve": Job(
-        run_budget_curve,
-        f"{POOL_KEYS} selector.name selector.diversity",
-        (only_with(f"{_AVOID} data.costs data.target", "job.name", "select"), *POOL_CONDITIONS),
-    ),
+    "budget_curve": Job(run_budget_curve, f"{POOL_KEYS} selector.name selector.diversity", _CURVE_CONDITIONS),
     **_solvers.JOBS,
 }
 

@@ -25,6 +25,7 @@ class Pool:
 
     A row without a label has None. `logits` are (rows, classes), or a stack of (passes, rows, classes).
     `record_rows` gives each row's place in `records`. `figures` are for the run's summary.
+    `cut_texts` has a digest of each text that the model did not read to its end, and 0 for the others.
     """
 
     embeddings: Any
@@ -40,6 +41,7 @@ class Pool:
     logits_kind: str = "auto"
     costs: Array | None = None
     texts: Callable[[Array], list[str]] | None = None
+    cut_texts: Array | None = None
     records: Records | None = None
     record_rows: Array | None = None
     avoid: "Pool | None" = None

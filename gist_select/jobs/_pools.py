@@ -44,11 +44,12 @@ def with_files(pool: Pool | None, config: Config, texts: Texts | None = None) ->
     if data["records"] is not None:
         records = Records(str(data["records"]), read_options(data, "records"))
     fields = {} if pool else {"embeddings": _read("embeddings", config)}
+    embeds_texts = pool is not None and texts is not None
     fields |= {} if records is None else {"records": records_field(records)}
-    first = Field("the pool", pool.embeddings, pool.ids) if pool and texts is None else next(iter(fields.values()))
+    first = Field("the pool", pool.embeddings, pool.ids) if pool and not embeds_texts else next(iter(fields.values()))
     own: dict[str, Field] = {}  # Columns of the records, which follow them.
     for role in FILE_ROLES[1:]:
-        if data[role] is None or (role == "costs" and data[role] == "tokens" and pool and texts is not None):
+        if data[role] is None or (role == "costs" and embeds_texts and records and _counts_tokens(records, data)):
             continue
         if records is not None and role in (*NUMBERS, "labels") and (column := _own_column(records, role, data)):
             own[role] = column
@@ -73,13 +74,21 @@ def with_files(pool: Pool | None, config: Config, texts: Texts | None = None) ->
             data["preselected_by"], "data.preselected_by", ("index", "id")
         )
         pool = replace(pool, preselected=preselected_rows(fields["preselected"], ids, meaning, pool.rows))
+    return replace(pool, inputs=pool.inputs | _inputs(fields, records, values, matches))
+
+
+def _inputs(
+    fields: dict[str, Field], records: Records | None, values: dict[str, Any], matches: dict[str, str]
+) -> dict[str, Any]:
+    """For run.json: each role's files, and what was taken from them."""
     fingerprint = cache(lambda path: file_fingerprints([path])[0])  # One file often serves several roles.
-    paths = {role: [table.path for table in field.tables] for role, field in fields.items() if role not in own}
-    inputs = {
-        role: [*map(fingerprint, records.files if records and role == "records" else paths[role])] for role in paths
-    }
+
+    def files(field: Field) -> list[Path]:
+        return records.files if records and field.tables is records.outline else [table.path for table in field.tables]
+
+    inputs = {role: [*map(fingerprint, files(field))] for role, field in fields.items()}
     taken = {role: _taken(field, values.get(role, field.values), matches.get(role)) for role, field in fields.items()}
-    return replace(pool, inputs={**pool.inputs, **inputs, **({"taken": taken} if taken else {})})
+    return {**inputs, "taken": taken} if taken else inputs
 
 
 def _read(role: str, config: Config, rows: int | None = None) -> Field:
@@ -93,7 +102,16 @@ def _own_column(records: Records, role: str, data: Config) -> Field | None:
     if given == source:
         return records_column(records, role, data[f"{role}_key"])
     named = not os.path.exists(given) and str(data[role]) in records.names
+    if named and data[f"{role}_key"] is not None:
+        raise InputError(f"data.{role} names a column already: leave data.{role}_key out")
     return records_column(records, role, str(data[role])) if named else None
+
+
+def _counts_tokens(records: Records, data: Config) -> bool:
+    """Whether the model gives the costs. A column of numbers that is named tokens comes first."""
+    table = records.outline[0]
+    own = "tokens" in table.names and table.kind(column := table.names.index("tokens")) == "number"
+    return data["costs"] == "tokens" and not (own and table.head(column))
 
 
 def _ordered(values: Any, order: Array) -> Any:

@@ -15,7 +15,7 @@ from gist_select.jobs._job import Config, Outcome
 EVERY_JOB = "job.* seed out overwrite cache progress report"
 ENGINE = "engine.name engine.address engine.workers engine.cpus_per_worker engine.gpus_per_worker"
 _DEFAULT_OPTIONS = ("data/auto", "selector/auto", "engine/local")
-_ALWAYS_MET = (("device", "cpu"), ("verify", False))  # A job that has no such choice does just this.
+_ALWAYS_MET = (("device", "cpu"), ("verify", False), ("memory", "4GB"))  # A job that has no such choice does just this.
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Where a job's pool comes from: the built-in digits, files, images or texts. Also the sets to avoid or to serve."""
 
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -22,7 +23,8 @@ from gist_select.jobs._job import AVOID_KEYS, FILE_ROLES, Config, read_options
 from gist_select.jobs._pool import Pool, check_budget, scorer
 from gist_select.jobs._pools import state_inputs, with_files
 from gist_select.jobs._store import file_fingerprints
-from gist_select.jobs._text_pool import embedded_texts, opened_texts
+from gist_select.jobs._text_pool import embedded_texts, opened_texts, records_of
+from gist_select.vision._images import ImageFiles
 
 
 def load_pool(config: Config, engine: Engine | None) -> Pool:
@@ -34,11 +36,10 @@ def load_pool(config: Config, engine: Engine | None) -> Pool:
             raise InputError(f"give data.{one} or data.{other}, not both")
     if len(avoided := [key for key in AVOID_KEYS if data[key] is not None]) > 1:
         raise InputError(f"data.{avoided[0]} and data.{avoided[1]} mean the same: give one")
-    for key in (*avoided, "target"):
-        if data[key] is not None and not Path(str(data[key])).expanduser().exists():
-            _files.shard_files(str(data[key]))
     if of_records(config) and all(data[key] is None for key in ("texts", "records", "embeddings")):
         raise InputError(f"export={config['export']} needs records: give data.texts or data.records")
+    keys = {"avoid": avoided[0] if avoided else "avoid", "target": "target"}
+    others = {role: _other_set(role, key, config, engine) for role, key in keys.items() if data[key] is not None}
     if source == "images" or data["images"] is not None:
         pool = with_files(image_pool(config, engine), config)
     elif data["embeddings"] is not None:
@@ -46,20 +47,17 @@ def load_pool(config: Config, engine: Engine | None) -> Pool:
     elif data["texts"] is not None:
         texts = opened_texts(config)
         pool = with_files(Pool(range(len(texts))), config, texts)
-        _check(pool, config)
-        pool = embedded_texts(pool, texts, config, engine)
     elif source == "files" or any(data[role] is not None for role in (*FILE_ROLES[:-1], "records")):
         raise InputError("data.embeddings is missing: name the file of embeddings")
     else:
         pool = with_files(_digits(config), config)
     _check(pool, config)
     state_inputs(pool)
-    for role, key in (*(("avoid", key) for key in avoided), ("target", "target")):
-        if data[key] is not None:
-            other = _other_set(pool, role, key, config, engine)
-            pool = replace(pool, inputs={**pool.inputs, role: other.inputs})
-            pool = replace(pool, avoid=other) if role == "avoid" else replace(pool, target=other)
-    return pool
+    if data["embeddings"] is None and data["texts"] is not None:
+        pool = embedded_texts(pool, texts, config, engine)
+    sets = {role: _fitting(embedded(), pool, keys[role], config) for role, embedded in others.items()}
+    inputs = pool.inputs | {role: other.inputs for role, other in sets.items()}
+    return replace(pool, avoid=sets.get("avoid"), target=sets.get("target"), inputs=inputs)
 
 
 def _check(pool: Pool, config: Config) -> None:
@@ -89,21 +87,26 @@ def _digits(config: Config) -> Pool:
     return Pool(pixels, scores, digits.target.astype(str).tolist(), picture=picture, inputs={"digits": digest(pixels)})
 
 
-def _other_set(pool: Pool, role: str, key: str, config: Config, engine: Engine | None) -> Pool:
-    """Items of the pool's own kind go through the pool's model. Anything else is a file of embeddings."""
+def _other_set(role: str, key: str, config: Config, engine: Engine | None) -> Callable[[], Pool]:
+    """Opened now and embedded later, if its items are of the pool's kind. Anything else is a file of embeddings."""
     data = config["data"]
     location = os.path.expanduser(str(data[key]))
     if data["images"] is not None and key != "test_embeddings" and os.path.isdir(location):
-        other = image_pool(config, engine, key)
-    elif data["embeddings"] is None and data["texts"] is not None and _holds_texts(key, location):
+        ImageFiles(location)
+        return lambda: image_pool(config, engine, key)
+    if data["embeddings"] is None and data["texts"] is not None and _holds_texts(key, location):
         texts = opened_texts(config, key, role)
-        other = embedded_texts(Pool(range(len(texts))), texts, config, engine, key)
-    else:
-        other = _other_embeddings(config, role, key)
+        unembedded = Pool(range(len(texts)), inputs={"texts": file_fingerprints(records_of(texts).files)})
+        return lambda: embedded_texts(unembedded, texts, config, engine)
+    other = _other_embeddings(config, role, key)
+    return lambda: other
+
+
+def _fitting(other: Pool, pool: Pool, key: str, config: Config) -> Pool:
     width, own = other.embeddings.shape[1], pool.embeddings.shape[1]
     if width != own and config["metric"] != "precomputed":
         raise InputError(f"data.{key} has {width} dimensions, but the pool has {own}: embed both with one model")
-    log.info("%s: %s; %s rows", key, data[key], f"{len(other.embeddings):,}")
+    log.info("%s: %s; %s rows", key, config["data"][key], f"{len(other.embeddings):,}")
     return other
 
 

@@ -14,7 +14,6 @@ from gist_select.io._texts import Texts, open_texts
 from gist_select.jobs._image_pool import up_to_date
 from gist_select.jobs._job import Config, cache_folder, read_options
 from gist_select.jobs._pool import Pool
-from gist_select.jobs._store import file_fingerprints
 from gist_select.vision._embed import Embedded, embed
 from gist_select.vision._text_models import DEFAULT_TEXT_MODEL
 
@@ -40,7 +39,7 @@ def _named(key: Any) -> Any:
     return list(map(str, key)) if isinstance(key, list) else None if key is None else str(key)
 
 
-def embedded_texts(pool: Pool, texts: Texts, config: Config, engine: Engine | None, key: str = "texts") -> Pool:
+def embedded_texts(pool: Pool, texts: Texts, config: Config, engine: Engine | None) -> Pool:
     """`pool` has a row for every record. The result has embeddings, and lacks the texts that were skipped."""
     model = os.path.expanduser(str(config["model"]["name"]))
     model = DEFAULT_TEXT_MODEL if model == _IMAGE_MODEL else os.path.abspath(model) if os.path.isdir(model) else model
@@ -65,15 +64,17 @@ def embedded_texts(pool: Pool, texts: Texts, config: Config, engine: Engine | No
         pool,
         embeddings=embedded.embeddings,
         rows=embedded.rows,
-        costs=embedded.tokens if key == "texts" and config["data"]["costs"] == "tokens" else pool.costs,
+        costs=embedded.tokens if pool.costs is None and config["data"]["costs"] == "tokens" else pool.costs,
+        cut_texts=texts.digests[embedded.rows] * np.isin(embedded.rows, embedded.cut_short),
         texts=lambda rows: texts.take(embedded.rows[rows]),
-        inputs={**pool.inputs, "model": model, **({} if key == "texts" else {"texts": _fingerprints(texts)})},
+        inputs={**pool.inputs, "model": model},
         figures={"model": model, **counts},
     )
 
 
-def _fingerprints(texts: Texts) -> list[dict[str, Any]]:
-    return file_fingerprints(texts.records.files)
+def records_of(texts: Texts) -> Records:
+    assert texts.records is not None  # A job's texts come from files.
+    return texts.records
 
 
 def _without_skipped(pool: Pool, embedded: Embedded) -> Pool:

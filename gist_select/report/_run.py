@@ -138,7 +138,7 @@ def _displaced(shown: Shown, rng: np.random.Generator) -> list[tuple[float, int,
     """The closest pairs of a pick and one of the best rows left out."""
     space, picks = shown.space, np.sort(shown.selection.indices)
     order = rng.permutation(space.size) if shown.scores is None else np.argsort(-shown.scores, kind="stable")
-    rows = order[~np.isin(order, picks)][: shown.probes()]
+    rows = order[~np.isin(order, picks) & ~np.isin(order, shown.selection.avoided)][: shown.probes()]
     closest = rows[np.argsort(space.nearest(rows, picks), kind="stable")[:PAIRS]]
     return [
         (float(gaps.min()), int(picks[gaps.argmin()]), int(row))

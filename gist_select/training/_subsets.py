@@ -4,27 +4,42 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from torch.utils.data import Subset
 
 from gist_select import _checks
 from gist_select._errors import InputError
+from gist_select._result import Deduplication
 from gist_select.vision._images import file_paths
 
 
 def subset(dataset: Any, selection: Any) -> Any:
-    """The picked items of a data set, in pick order. `selection` may also be plain row numbers.
+    """The picked items of a data set, in pick order. `selection` may also be a `Deduplication`, or row numbers.
 
-    A Hugging Face `Dataset` gives a `Dataset`, and anything else PyTorch's `Subset`.
+    A Hugging Face `Dataset`, a pandas `DataFrame` and an Arrow `Table` keep their type. Anything else gives
+    PyTorch's `Subset`.
     """
-    datasets = sys.modules.get("datasets")  # If it is not loaded, this is none of its objects.
-    if isinstance(dataset, getattr(datasets, "DatasetDict", ())):
+    if _is(dataset, "datasets", "DatasetDict"):
         raise InputError(f"dataset holds the splits {list(dataset)}: give one of them")
-    rows = _checks.row_numbers(selection, "selection", len(dataset)).tolist()
-    if not isinstance(dataset, getattr(datasets, "Dataset", ())):
-        return Subset(dataset, rows)
-    picked = dataset.select(rows, keep_in_memory=True)
-    picked.dataset, picked.indices = dataset, rows  # Programs may read these, as of a Subset.
-    return picked
+    rows = _rows(selection, len(dataset))
+    if _is(dataset, "datasets", "Dataset"):
+        picked = dataset.select(rows, keep_in_memory=True)
+        picked.dataset, picked.indices = dataset, rows  # Programs may read these, as of a Subset.
+        return picked
+    if _is(dataset, "pandas", "DataFrame") or _is(dataset, "pyarrow", "Table"):
+        return dataset.take(np.array(rows, np.int64))
+    # Rows go by position, and a Series would look them up in its index.
+    return Subset(dataset.reset_index(drop=True) if _is(dataset, "pandas", "Series") else dataset, rows)
+
+
+def _is(value: Any, package: str, kind: str) -> bool:
+    """Without an import: a package that is not loaded has made no objects."""
+    return isinstance(value, getattr(sys.modules.get(package), kind, ()))
+
+
+def _rows(selection: Any, size: int) -> list[int]:
+    rows = selection.keep if isinstance(selection, Deduplication) else selection
+    return _checks.row_numbers(rows, "selection", size).tolist()
 
 
 def chosen_files(source: Any, selection: Any) -> list[str]:
@@ -36,4 +51,4 @@ def chosen_files(source: Any, selection: Any) -> list[str]:
     )
     if paths is None:
         raise InputError(f"source has no files: a {type(source).__name__} lists neither samples nor paths")
-    return [str(paths[row]) for row in _checks.row_numbers(selection, "selection", len(paths))]
+    return [str(paths[row]) for row in _rows(selection, len(paths))]

@@ -54,6 +54,10 @@ def test_every_other_format_gives_the_same_records(tmp_path):
         ("a.csv", "My export\n\ntext,label\na,1\n,\nb,2\n,\n", [["a", "1"], ["", ""], ["b", "2"]]),
         ("a.csv", "My export\nutterance,intent\na,b\nc,d\n", [["a", "b"], ["c", "d"]]),
         ("a.txt", "a long line\0\n", [["a long line\0"]]),
+        ("a.csv", ",0\n0,a b c\n1,d\n", [["0", "a b c"], ["1", "d"]]),
+        ("a.csv", "question,0\nanswer,1\nquestion,2\n", [["question", "0"], ["answer", "1"], ["question", "2"]]),
+        ("a.csv", 'text, label\n"a, b", "c, d"\n', [["a, b", "c, d"]]),
+        ("a.json", '{"text": {"0": "a", "1": "b"}}', [["a"], ["b"]]),
         ("a.csv", "sep=;\ntext;score\na;0,5\n", [["a", "0,5"]]),
         (
             "a.csv",
@@ -76,6 +80,7 @@ def test_files_as_people_save_them(tmp_path, name, content, expected):
         ("a.csv", 'text,label\na,1\n"b,2\nc,3\n', "line 3: .* quote left open"),
         ("a.csv", "text,text\na,b\n", "two columns are named 'text'"),
         ("a.csv", "Where is my card?\nWhat is the fee?\n", "may be a header or data"),
+        ("a.csv", "text,2023\na,1\nb,2\n", "may be a header or data"),
         ("a.csv", "text,label\n", "holds no records"),
         ("a.jsonl", '{"text": "a"}\n{"text": \n', "line 2"),
         ("a.npy", "x", "holds no records"),

@@ -122,11 +122,14 @@ def test_a_target_of_texts_draws_the_picks(cli, texts):
     assert picks() == sorted(served.indices) != sorted(plain.indices)
 
 
-@pytest.mark.parametrize("costs", ["price", "train.csv", "costs.npy", "tokens"])
+@pytest.mark.parametrize(
+    "costs", ["price report=true", "train.csv", "costs.npy", "tokens", "tokens data.texts=named.csv"]
+)
 def test_costs_come_from_a_column_a_file_or_the_tokens(cli, texts, costs):
     prices = np.array([float(row["price"]) for row in ROWS])
     np.save("costs.npy", prices)
-    assert cli(*texts, f"data.costs={costs}", "k=40", "report=true" if costs == "price" else "seed=0") is None
+    write("named.csv", [{"text": row["text"], "tokens": row["price"]} for row in ROWS])
+    assert cli(*texts, *f"data.costs={costs}".split(), "k=40") is None
     spent = 7 * len(picks()) if costs == "tokens" else prices[picks()].sum()
     assert 33 < gs.load_run("run").cost == pytest.approx(spent) and spent <= 40
 
@@ -143,6 +146,13 @@ def test_deduplicate_names_each_copy_and_leak(cli, texts):
     assert [(row["id"], row["original_id"]) for row in read("run/duplicates.csv")] == [("002", ""), ("007", "again")]
     page = Path("run/report.html").read_text()
     assert page.count("&lt;b&gt;w7&lt;/b&gt;") >= 2 and "row 1 of the other set" in page and "Not dropped" in page
+
+
+def test_texts_that_only_start_alike_are_not_dropped_in_silence(cli, workdir):
+    write("long.csv", [{"text": "word " * 300 + end} for end in ("one", "one", "another")])
+    assert cli("job=deduplicate", "job.threshold=0.01", "data.texts=long.csv", "out=run") is None
+    assert [(row["index"], row["unread"]) for row in read("run/duplicates.csv")] == [("1", "0"), ("2", "1")]
+    assert (figures()["texts_cut_short"], figures()["dropped_unread"]) == (3, 1)
 
 
 def test_a_stored_deduplication_loads_as_the_librarys(cli, workdir):
@@ -200,6 +210,7 @@ def test_each_job_of_a_sweep_has_its_own_export(cli, own):
         ("export=small.txt", "lose the columns"),
         ("export=small.csv k=31", "31"),
         ("data.texts_key=body", "body"),
+        ("data.target=old.csv data.target_key=body", "body"),
         ("data.avoid=missing.csv", "missing.csv"),
         ("data.texts=null model.name=resnet18 data.embeddings=emb.npy export=small.csv", "data.records"),
         ("model.name=resnet18 data.embeddings=emb.npy data.texts=old.csv export=small.csv", "has 3 rows"),

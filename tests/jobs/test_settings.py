@@ -75,7 +75,7 @@ def test_the_last_setting_is_refused_before_any_work(cli, command):
         "data.embeddings=matrix.npy data.test_images=null model.name=resnet18 selector=random seed=3 device=cpu",
         "data.embeddings=matrix.npy selector=submod graph.backend=torch k=3",
         "+name=matrix data.embeddings=${name}.npy",
-        "job=dcg_rank device=cpu cache=elsewhere seed=1 progress=false",
+        "job=dcg_rank memory=4GB device=cpu cache=elsewhere seed=1 progress=false",
         "job=max_sum job.input=letor metric=cosine k=2",
         "job=max_sum job.input=matrix.npy metric=precomputed data.scores=scores.npy job.iterations=10",
         "job=asymmetric_max_min job.input=roads.csv data.delimiter=semicolon job.weight_column=3 k=2",

@@ -103,3 +103,12 @@ def test_a_subset_of_a_hugging_face_dataset_is_one():
     assert picked.indices == [3, 0] and picked.dataset is whole and len(picked.filter(lambda row: row["n"])) == 1
     with pytest.raises(gs.InputError, match="splits"):
         gs.subset(datasets.DatasetDict(train=whole), [0])
+
+
+def test_subsets_of_tables_go_by_position():
+    import pandas
+    import pyarrow
+
+    frame, found = pandas.DataFrame({"text": list("abc")}, [2, 0, 1]), gs.deduplicate([[0], [0], [1]], 0.5)
+    assert list(gs.subset(frame.text, found)) == list(gs.subset(frame, found).text) == ["a", "c"]
+    assert gs.subset(pyarrow.table({"text": list("abc")}), [2, 0]).to_pydict() == {"text": ["c", "a"]}
