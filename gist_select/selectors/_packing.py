@@ -26,6 +26,7 @@ LEAST_WORK = 2e12  # rows x picks x dimensions that repay a pass over all rows.
 LEAST_SHARE = 0.05  # Smaller budgets need larger cliques than a cell holds.
 LARGEST_CELL = 1024
 LEAST_CELLS, PATIENCE = 64, 1.3  # After so many cells, give up on a threshold that heads for this multiple of k.
+SAFE = 0.3
 
 
 @compiled
@@ -89,6 +90,8 @@ def too_high(space: Space, rows: Array, thresholds: Array, k: int, monitor: Moni
                 cliques[bit] += clique_cover(squared, limits[bit])
             done += len(squared)
             undecided &= cliques < (k if number < LEAST_CELLS else min(k, PATIENCE * k * done / len(rows)))
+            if number == LEAST_CELLS:  # A threshold that is all but proven too high speaks for those above it.
+                undecided[1:] &= ~np.logical_or.accumulate(undecided & (cliques < SAFE * k * done / len(rows)))[:-1]
             advance(done)
             if not undecided.any():
                 break

@@ -19,7 +19,7 @@ PROBES = 128
 PAIR_TEST_COST = 16  # Of reading one entry of a tile.
 LEAD_COST = 220  # Of the passes over a row's lead over one cell.
 MEETING_COST = 1e7  # Of the calls that compare one cell with its visitors, on a CPU.
-GATHER_COST = 1.4  # The factor for small tiles of gathered rows.
+GATHER_COST = 1.2  # The factor for small tiles of gathered rows.
 HALF_RANGE = 2.0**13  # The largest squared norm in a float16 product, which then cannot overflow.
 HALF_UNDERFLOW = 0.5  # What it loses at most, even if all entries below 2^-14 count as 0.
 
@@ -92,16 +92,19 @@ class ProjectionFilter:
 
     def _by_cells(self) -> Iterable[tuple[Array, Array]] | None:
         """The shorter side visits some of the other's cells, if that is cheaper."""
-        widths, cells = np.take(self.sketch.projection.widths, self.stages) + PAIR_TEST_COST, len(self.sketch.centres)
-        plain = len(self.rows) * float(widths.sum())
-        leads = min(len(self.rows), len(self.targets)) * (self.sketch.points.shape[1] + LEAD_COST)
-        fixed = GATHER_COST * cells * (leads + MEETING_COST * self.workspace.pace)
+        widths, cells = np.add(self.sketch.projection.widths, PAIR_TEST_COST), len(self.sketch.centres)
+        plain = len(self.rows) * float(widths[self.stages].sum())
+        leads = min(len(self.rows), len(self.targets)) * (self.sketch.pool.dimensions + LEAD_COST)
+        fixed = cells * (leads + MEETING_COST * self.workspace.pace)
         if fixed > plain:
             return None
         turned = len(self.targets) < len(self.rows)
         visits = Visits(*reversed(self.sides)) if turned else Visits(*self.sides)
-        if fixed + GATHER_COST * visits.share() * len(self.rows) * len(self.targets) * widths.max() > plain:
+        # Rows that meet are nearer than most, so it takes more directions to part them.
+        stages = np.minimum(self.stages + 2, len(widths) - 1)
+        if fixed + GATHER_COST * visits.share() * len(self.rows) * len(self.targets) * widths[stages.max()] > plain:
             return None
+        self.stages = stages
         return ((members, visitors) for visitors, members in visits.meetings()) if turned else visits.meetings()
 
     def _compare(self, rows: Array, targets: Array) -> Iterator[tuple[Tensor, ...]]:

@@ -46,27 +46,38 @@ class PairSearch:
             yield row_index[row], index[column], 2 * (other_halves[column] - value).double()
 
     def among(self, rows: Array, targets: Array, row_order: Array, target_order: Array) -> Iterator[Pairs]:
-        """The close ones of these distinct pairs. Rows that are neighbours in their order are fetched together."""
-        batches = _renumbered(rows, row_order)[1] // (4 * self.row_pool.per_fetch)
+        """The close ones of these distinct pairs. Neighbours in the two orders share partners, and so the cache."""
+        batches = _renumbered(rows, row_order)[1] // (3 * self.row_pool.per_fetch)
         for number in range(batches.max() + 1):
             mine = batches == number
-            yield self._listed(rows[mine], targets[mine], target_order)
+            row, target, products = self._products(rows[mine], targets[mine], row_order, target_order)
+            norms = self.row_pool.lower_norms[self.rows[row]] + self.pool.lower_norms[self.targets[target]]
+            low = norms - 2 * to_host(products)
+            close = low < self.squared_radii[target]
+            yield self._pairs(row[close], target[close], low[close])
 
-    def _listed(self, rows: Array, targets: Array, target_order: Array) -> Pairs:
-        rows, row_numbers = _renumbered(rows, np.arange(len(self.rows)))
+    def _products(
+        self, rows: Array, targets: Array, row_order: Array, target_order: Array
+    ) -> tuple[Array, Array, Tensor]:
+        """The pairs in a new order, and `x.y` of each. Each row is fetched once, and each target."""
+        rows, row_numbers = _renumbered(rows, row_order)
+        vectors, products = self.row_pool.vectors(self.rows[rows]), []
+        if self.pool.resident is not None:  # Targets are read where they lie.
+            pattern = sparse.csr_array((1 + targets, (row_numbers, self.targets[targets])))
+            if pattern.nnz == len(targets):  # Unless one is listed twice.
+                listed = _kernels.listed_products(vectors, self.pool.resident, *self._on_device(pattern))
+                return np.repeat(rows, np.diff(pattern.indptr)), pattern.data - 1, listed
         targets, target_numbers = _renumbered(targets, target_order)
         pattern = sparse.csr_array((np.ones(len(row_numbers), bool), (target_numbers, row_numbers)))
-        starts, columns = (to_device(part, self.workspace.device) for part in (pattern.indptr, pattern.indices))
-        vectors, products = self.row_pool.vectors(self.rows[rows]), []
+        starts, columns = self._on_device(pattern)
         for span in spans(len(targets), self.pool.per_pass):
             first, last = pattern.indptr[[span.start, span.stop]].tolist()
             mine = starts[span.start : span.stop + 1] - first, columns[first:last]
             products.append(_kernels.listed_products(self.pool.vectors(self.targets[targets[span]]), vectors, *mine))
-        row, target = rows[pattern.indices], np.repeat(targets, np.diff(pattern.indptr))
-        norms = self.row_pool.lower_norms[self.rows[row]] + self.pool.lower_norms[self.targets[target]]
-        low = norms - 2 * to_host(torch.cat(products))
-        close = low < self.squared_radii[target]
-        return self._pairs(row[close], target[close], low[close])
+        return rows[pattern.indices], np.repeat(targets, np.diff(pattern.indptr)), torch.cat(products)
+
+    def _on_device(self, pattern: sparse.csr_array) -> tuple[Tensor, Tensor]:
+        return to_device(pattern.indptr, self.workspace.device), to_device(pattern.indices, self.workspace.device)
 
     def _pairs(self, row: Array, target: Array, low: Array) -> Pairs:
         slack = self.row_pool.slack[self.rows[row]] + self.pool.slack[self.targets[target]]

@@ -51,18 +51,14 @@ def nearest_centre(points: Tensor, centres: Tensor) -> Tensor:
     return torch.cat([torch.addmm(offsets, part, centres.T).max(1).indices for part in parts])
 
 
-def cell_means(points: Tensor, cells: Tensor, centres: Tensor) -> Tensor:
-    """An empty cell keeps its centre."""
-    sizes = torch.zeros_like(centres[:, :1]).index_add_(0, cells, torch.ones_like(points[:, :1]))
-    means = torch.zeros_like(centres).index_add_(0, cells, points) / sizes.clamp_min(1)
-    return torch.where(sizes > 0, means, centres)
-
-
 def cluster_centres(points: Tensor, count: int, rounds: int = 4) -> Tensor:
     """A few rounds of k-means, with the centres ordered so that neighbours in the list are near."""
     centres = points[to_device(sample_rows(len(points), count), points.device)]
     for _ in range(rounds):
-        centres = cell_means(points, nearest_centre(points, centres), centres)
+        owner = nearest_centre(points, centres)
+        sizes = torch.zeros_like(centres[:, :1]).index_add_(0, owner, torch.ones_like(points[:, :1]))
+        means = torch.zeros_like(centres).index_add_(0, owner, points) / sizes.clamp_min(1)
+        centres = torch.where(sizes > 0, means, centres)
     gaps = to_host(torch.cdist(centres, centres))
     chain = [0]
     for _ in range(len(centres) - 1):
@@ -104,10 +100,7 @@ class Projection:
         costs = np.array(widths)[:, None] + passing * pair_cost(len(basis))
         cheapest = np.where(costs.min(0) <= len(basis) / 2, costs.argmin(0), len(widths))
         radii = np.where(cheapest <= np.arange(len(widths))[:, None], grid, 0).max(1)
-        short = points[:, :CELL_WIDTH].contiguous()
-        centres = cluster_centres(short, cells, rounds=3)
-        widened = torch.nn.functional.pad(centres, (0, points.shape[1] - short.shape[1]))
-        centres = cell_means(points, nearest_centre(short, centres), widened)
+        centres = cluster_centres(points[:, :CELL_WIDTH].contiguous(), cells)
         return Projection(to_host(basis), to_host(centres), widths, radii**2)
 
 
@@ -119,7 +112,6 @@ class Sketch:
         size, device = pool.size, pool.workspace.device
         self.basis = to_device(projection.basis, device)
         self.centres = to_device(projection.centres, device)
-        self._short_centres = self.centres[:, :CELL_WIDTH].contiguous()
         leading = np.arange(1, projection.widths[-1])[:, None] < projection.widths
         self._leading = to_device(leading, device, torch.float32)  # Sums the directions of each width.
         # The first column is 1, so that a product with a query also takes off the query's half norm.
@@ -133,7 +125,7 @@ class Sketch:
         """Quicker than `cover` for rows that may never be searched."""
         missing, basis = np.sort(rows[self._cells[rows] < 0]), self.basis[:, :CELL_WIDTH]
         steps = self.workspace.steps("Projecting", len(missing), self.pool.per_pass)
-        if cells := [nearest_centre(self.pool.vectors(missing[span]) @ basis, self._short_centres) for span in steps]:
+        if cells := [nearest_centre(self.pool.vectors(missing[span]) @ basis, self.centres) for span in steps]:
             self._cells[missing] = to_host(torch.cat(cells))
         return self._cells[rows]
 
@@ -146,7 +138,7 @@ class Sketch:
             points, index = vectors @ self.basis, to_device(missing[span], vectors.device)
             self.points.index_copy_(0, index, torch.nn.functional.pad(points, (1, 0), value=1.0))
             self.halves[index] = (points.square() @ self._leading - (self._slack * norms + 1e-30)[:, None]) / 2
-            cells.append(nearest_centre(points[:, :CELL_WIDTH], self._short_centres))
+            cells.append(nearest_centre(points[:, :CELL_WIDTH], self.centres))
         if cells:
             self._cells[missing], self._projected[missing] = to_host(torch.cat(cells)), True
         return self._cells[rows]
