@@ -30,7 +30,7 @@ from gist_select.spaces import _kernels
 
 DIMENSIONS = 2048
 BURST_RADIUS = 0.1  # Rows of one burst lie 0.04 apart; others at least 0.3.
-PEER_SECONDS = 600
+LONGEST_CHECK = 500_000  # Picks. The check without the library grows with their square.
 PEERS = {
     "gist": "divsel",
     "max_min": "fpsample",
@@ -171,7 +171,9 @@ def measure(folder: Path, job: str) -> dict[str, Any]:
     found["multiplied"] = multiplications.total / embeddings.size / len(picks)
     found["product"], found["faiss"] = product_seconds(embeddings, len(picks)), faiss_exact_seconds(embeddings)
     if result.diversity_exact and method != "max_sum":
-        found["minimum"], found["checked"] = result.diversity, independent_minimum(embeddings, labels, picks)
+        found["minimum"] = result.diversity
+        if len(picks) <= LONGEST_CHECK:
+            found["checked"] = independent_minimum(embeddings, labels, picks)
     if name not in REAL_POOLS:
         found["bursts"] = burst_pairs(embeddings, scores, picks)
     elif "facility" in method:
@@ -213,10 +215,12 @@ def run_missing(options: argparse.Namespace) -> None:
             if importlib.util.find_spec(PEERS[method]) is None:
                 raise SystemExit(f"--peers needs {PEERS[method]}: install the extra `bench`")
             try:
-                done = subprocess.run([*command, "--here", "--peers"], stdout=subprocess.PIPE, timeout=PEER_SECONDS)
+                done = subprocess.run(
+                    [*command, "--here", "--peers", "1"], stdout=subprocess.PIPE, timeout=options.peers
+                )
                 found |= {"peer": f"{PEERS[method]}: fails"} if done.returncode else json.loads(done.stdout)
             except subprocess.TimeoutExpired:
-                found["peer"] = f"{PEERS[method]}: over {PEER_SECONDS} s"
+                found["peer"] = f"{PEERS[method]}: over {options.peers} s"
             Path(f"{path}.json").write_text(json.dumps(found))
 
 
@@ -262,7 +266,7 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path)
     parser.add_argument("rows", nargs="*", help="without any, only the table is printed")
     parser.add_argument("--again", action="store_true", help="measure the named rows even if they are kept")
-    parser.add_argument("--peers", action="store_true", help="on real pools, time another library too")
+    parser.add_argument("--peers", type=int, metavar="SECONDS", help="on real pools, give another library so long")
     parser.add_argument("--graph", action="store_true", help="time the approximate graph instead")
     parser.add_argument("--here", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()

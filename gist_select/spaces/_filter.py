@@ -16,10 +16,10 @@ from gist_select.spaces._source import spans
 
 PROBES = 128
 # Costs, in multiplications of a large product.
-PAIR_TEST_COST = 16  # Of reading one entry of a tile.
+PAIR_TEST_COST = 12  # Of reading one entry of a tile.
 LEAD_COST = 220  # Of the passes over a row's lead over one cell.
 MEETING_COST = 1e7  # Of the calls that compare one cell with its visitors, on a CPU.
-GATHER_COST = 1.2  # The factor for small tiles of gathered rows.
+GATHER_COST = 1.2  # The factor by which work on gathered rows is slower.
 HALF_RANGE = 2.0**13  # The largest squared norm in a float16 product, which then cannot overflow.
 HALF_UNDERFLOW = 0.5  # What it loses at most, even if all entries below 2^-14 count as 0.
 
@@ -96,13 +96,14 @@ class ProjectionFilter:
         plain = len(self.rows) * float(widths[self.stages].sum())
         leads = min(len(self.rows), len(self.targets)) * (self.sketch.pool.dimensions + LEAD_COST)
         fixed = cells * (leads + MEETING_COST * self.workspace.pace)
-        if fixed > plain:
+        if GATHER_COST * fixed > plain:
             return None
         turned = len(self.targets) < len(self.rows)
         visits = Visits(*reversed(self.sides)) if turned else Visits(*self.sides)
         # Rows that meet are nearer than most, so it takes more directions to part them.
         stages = np.minimum(self.stages + 2, len(widths) - 1)
-        if fixed + GATHER_COST * visits.share() * len(self.rows) * len(self.targets) * widths[stages.max()] > plain:
+        meeting = visits.share() * len(self.rows) * len(self.targets) * widths[stages.max()]
+        if GATHER_COST * (fixed + meeting) > plain:
             return None
         self.stages = stages
         return ((members, visitors) for visitors, members in visits.meetings()) if turned else visits.meetings()

@@ -50,7 +50,7 @@ class PairIndex:
         size, dimensions, workspace = self.rows.size, self.rows.dimensions, self.workspace
         if self.sketch or dimensions < SKETCH_DIMENSIONS or size * picks * dimensions < SKETCH_WORK * workspace.pace:
             return
-        widest = max(WIDTHS[0], min(dimensions // 4, 384), min(dimensions // 3, picks // PICKS_PER_DIRECTION))
+        widest = max(32, min(dimensions // 4, 384), min(dimensions // 3, picks // PICKS_PER_DIRECTION))
         fixed = size * BYTES_PER_ROW + WORKING_MEMORY + 40_000 * dimensions
         needs = {
             width: fixed + 4 * size * (width + stages) for stages, width in enumerate(WIDTHS, 1) if width <= widest
