@@ -35,7 +35,7 @@ from gist_select.vision._items import ImageItems, as_dataset, holds_images
 from gist_select.vision._networks import names_an_image_model, resolve_model
 from gist_select.vision._store import EmbeddingStore
 from gist_select.vision._text_adapter import TextAdapter
-from gist_select.vision._text_models import TextEncoder, is_sentence_transformer, load_text_model
+from gist_select.vision._text_models import DEFAULT_TEXT_MODEL, TextEncoder, is_sentence_transformer, load_text_model
 from gist_select.vision._weights import job_of
 
 
@@ -152,6 +152,8 @@ def _is_for_texts(model: Any, data: Any, has_column: bool) -> bool:
     if isinstance(model, nn.Module) and not is_sentence_transformer(model):
         return False
     if isinstance(model, str) and names_an_image_model(model):
+        if isinstance(data, Texts):
+            raise InputError(f"model {model!r} is no text model: give a folder, or a name such as {DEFAULT_TEXT_MODEL}")
         return False
     if not isinstance(model, nn.Module | str | os.PathLike | None):
         raise InputError(f"model must be a torch module, a name or a folder, not a {type(model).__name__}")

@@ -27,7 +27,7 @@ _PIECE = 4096  # Characters that are tokenised at once. The model is given only 
 _PIECES_A_CALL = 256
 _STEP_OPTIONS = "pooling_mode|include_prompt|do_lower_case"
 _BATCH_COST = {"cpu": 64, "cuda": 4096}  # What one more batch costs, in tokens of padding.
-_MOST_TOKENS = {"cpu": 32, "cuda": 512}  # Of a batch, for each text of batch_size. A CPU is fastest within its cache.
+_MOST_TOKENS = {"cpu": 32, "cuda": 512}  # Of a batch, for each text of batch_size. A CPU gains nothing from more.
 
 
 def is_sentence_transformer(model: Any) -> bool:

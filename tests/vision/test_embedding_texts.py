@@ -11,6 +11,7 @@ from pytest import approx
 
 import gist_select as gs
 from gist_select.engines._engine import Engine
+from gist_select.io._texts import open_texts
 from gist_select.vision import _precision, _store, _text_models
 
 WORDS = ["the", "card", "bank", "money", "transfer", "failed", "why", "is", "my", "new", "account", "late", "fee"]
@@ -167,6 +168,7 @@ def test_the_model_says_whether_strings_are_paths_or_texts(model, tmp_path):
         (["a"], model, {"layer": "0"}, "layer is for images"),
         (["a"], model, {"encoding": "gbk"}, "encoding is for files"),
         (paths, "resnet18", {"column": "a"}, "column is for texts"),
+        (open_texts(["a"]), "resnet50", {}, "is no text model"),
         (["a"], "./absent", {}, "is no folder"),
         (["a"], str(tmp_path), {}, "could not be loaded"),
         ("How are you?", model, {}, "put it in a list"),
