@@ -88,7 +88,10 @@ class PretendGpu(TorchFunctionMode):
         arguments, options = tree_map(
             lambda leaf: "cpu" if isinstance(leaf, torch.device) else leaf, (arguments, options or {})
         )
-        result = function(*arguments, **options)
+        if name == "mm" and "out" in options and tensors[0].dtype == torch.float16:  # A CPU's own way is slow.
+            result = options["out"].copy_(arguments[0].float() @ arguments[1].float())
+        else:
+            result = function(*arguments, **options)
         if upload:
             result = result.clone()
             self.uploads, self.uploaded = self.uploads + 1, self.uploaded + result.nbytes

@@ -19,6 +19,11 @@ from gist_select.spaces._sketch import Sketch
 
 PROBES = 128
 MEAN_ROWS, DEPTH_ROWS = 32, 4  # For each cell, in the samples that give its centre and a first idea of its depths.
+# Costs, in multiplications of a large product.
+PAIR_TEST_COST = 12  # Of reading one entry of a tile.
+LEAD_COST = 220  # Of the passes over a row's lead over one cell.
+MEETING_COST = 1e7  # Of the calls that compare one cell with its visitors, on a CPU.
+GATHER_COST = 1.2  # The factor by which work on gathered rows is slower.
 
 
 class Borders:
@@ -38,7 +43,7 @@ class Borders:
         if self.measured.any():
             return
         sample, pool = np.sort(rows[:: 1 + len(rows) // (MEAN_ROWS * self.count)]), self.sketch.pool
-        cells, device = self.sketch.cover(sample), self.workspace.device
+        cells, device = self.sketch.cells_of(sample), self.workspace.device
         # The projected centre counts as one more row, so that no cell is empty.
         sums = self.sketch.centres @ self.sketch.basis[:, : self.sketch.centres.shape[1]].T
         for span in self.workspace.steps("Projecting", len(sample), pool.per_pass):
@@ -56,7 +61,7 @@ class Borders:
 
         Rows of the own pool are measured on the way, since most visitors become members later.
         """
-        cells = to_device(sketch.cover(rows), self.workspace.device, torch.int64)
+        cells = to_device(sketch.cells_of(rows), self.workspace.device, torch.int64)
         halves, widest = (1 - self.slack) / 2 * self.squares, max(self.count, sketch.pool.dimensions)
         for span in self.workspace.steps("Comparing", len(rows), self.workspace.tile // 2 // widest):
             (vectors, norms), own = sketch.pool.operands(rows[span]), cells[span]
@@ -90,7 +95,7 @@ class Visits:
 
     def __init__(self, visitors: Side, members: Side) -> None:
         self.visitors, self.members, self.borders = visitors, members.rows, members.borders
-        self.workspace, cells = self.borders.workspace, members.sketch.cover(members.rows)
+        self.workspace, cells = self.borders.workspace, members.sketch.cells_of(members.rows)
         self.by_cell = np.argsort(cells, kind="stable")
         self.edges = np.searchsorted(cells[self.by_cell], np.arange(self.borders.count + 1))
         self.cell_radii = np.zeros(self.borders.count)
@@ -107,7 +112,7 @@ class Visits:
     def meetings(self) -> Iterator[tuple[Array, Array]]:
         """Places of the visitors and of the members of each cell."""
         self.borders.measure(self.members)
-        order = np.argsort(self.visitors.sketch.cover(self.visitors.rows), kind="stable")
+        order = np.argsort(self.visitors.sketch.cells_of(self.visitors.rows), kind="stable")
         for slab in np.array_split(order, -(-len(order) * self.borders.count // (self.workspace.memory // 32))):
             near = self._near(slab)
             for cell in (span.start for span in self.workspace.steps("Comparing", self.borders.count, 1)):
@@ -128,3 +133,23 @@ class Visits:
                 limits.addcmul_(borders.gaps.index_select(0, own), reach[:, None])
             near[:, span] = (leads < limits).T
         return to_host(near)
+
+
+def cell_meetings(
+    rows: Side, targets: Side, width: float, meeting_width: float
+) -> Iterator[tuple[Array, Array]] | None:
+    """Places of rows and of targets that must be compared, cell by cell. None if comparing all pairs is cheaper.
+
+    A pair costs `width` multiplications among all pairs, and `meeting_width` within a meeting.
+    """
+    borders, pairs = targets.borders, len(rows.rows) * len(targets.rows)
+    leads = min(len(rows.rows), len(targets.rows)) * (borders.sketch.pool.dimensions + LEAD_COST)
+    fixed = borders.count * (leads + MEETING_COST * borders.workspace.pace)
+    left = pairs * (width + PAIR_TEST_COST) / GATHER_COST - fixed
+    if left <= 0:
+        return None
+    turned = len(targets.rows) < len(rows.rows)  # The shorter side visits.
+    visits = Visits(targets, rows) if turned else Visits(rows, targets)
+    if visits.share() * pairs * (meeting_width + PAIR_TEST_COST) > left:
+        return None
+    return ((members, visitors) for visitors, members in visits.meetings()) if turned else visits.meetings()

@@ -1,7 +1,7 @@
 """List the pairs that their projections cannot rule out. Misses nothing."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -10,16 +10,11 @@ from torch import Tensor
 from gist_select._device import to_device, to_host
 from gist_select._typing import Array
 from gist_select.spaces import _kernels
-from gist_select.spaces._borders import Side, Visits
+from gist_select.spaces._borders import Side, cell_meetings
 from gist_select.spaces._sketch import Sketch, pair_cost
 from gist_select.spaces._source import spans
 
 PROBES = 128
-# Costs, in multiplications of a large product.
-PAIR_TEST_COST = 12  # Of reading one entry of a tile.
-LEAD_COST = 220  # Of the passes over a row's lead over one cell.
-MEETING_COST = 1e7  # Of the calls that compare one cell with its visitors, on a CPU.
-GATHER_COST = 1.2  # The factor by which work on gathered rows is slower.
 HALF_RANGE = 2.0**13  # The largest squared norm in a float16 product, which then cannot overflow.
 HALF_UNDERFLOW = 0.5  # What it loses at most, even if all entries below 2^-14 count as 0.
 
@@ -90,23 +85,14 @@ class ProjectionFilter:
             for targets in stages:
                 yield self.row_order[span], targets
 
-    def _by_cells(self) -> Iterable[tuple[Array, Array]] | None:
-        """The shorter side visits some of the other's cells, if that is cheaper."""
-        widths, cells = np.add(self.sketch.projection.widths, PAIR_TEST_COST), len(self.sketch.centres)
-        plain = len(self.rows) * float(widths[self.stages].sum())
-        leads = min(len(self.rows), len(self.targets)) * (self.sketch.pool.dimensions + LEAD_COST)
-        fixed = cells * (leads + MEETING_COST * self.workspace.pace)
-        if GATHER_COST * fixed > plain:
-            return None
-        turned = len(self.targets) < len(self.rows)
-        visits = Visits(*reversed(self.sides)) if turned else Visits(*self.sides)
+    def _by_cells(self) -> Iterator[tuple[Array, Array]] | None:
         # Rows that meet are nearer than most, so it takes more directions to part them.
-        stages = np.minimum(self.stages + 2, len(widths) - 1)
-        meeting = visits.share() * len(self.rows) * len(self.targets) * widths[stages.max()]
-        if GATHER_COST * (fixed + meeting) > plain:
-            return None
-        self.stages = stages
-        return ((members, visitors) for visitors, members in visits.meetings()) if turned else visits.meetings()
+        widths = np.array(self.sketch.projection.widths)
+        wider = np.minimum(self.stages + 2, len(widths) - 1)
+        meetings = cell_meetings(*self.sides, widths[self.stages].mean(), widths[wider.max()])
+        if meetings:
+            self.stages = wider
+        return meetings
 
     def _compare(self, rows: Array, targets: Array) -> Iterator[tuple[Tensor, ...]]:
         """The pairs of these places that the widest of their stages leaves."""

@@ -8,7 +8,7 @@ import torch
 from gist_select._device import to_device, to_host
 from gist_select._typing import Array
 from gist_select.spaces import _kernels
-from gist_select.spaces._borders import Borders, Side
+from gist_select.spaces._borders import Borders, Side, cell_meetings
 from gist_select.spaces._filter import ProjectionFilter, crowded
 from gist_select.spaces._rows import FramedRows
 from gist_select.spaces._search import PairSearch
@@ -75,23 +75,34 @@ class PairIndex:
         large = pairs >= FILTER_PAIRS and len(targets) * self.rows.dimensions >= FILTER_WORK
         return self.sketch if large else None
 
-    def _all_pairs(self, rows: Array, target_places: Array) -> Iterator[tuple[Array, Array]]:
-        places, height = np.arange(len(rows)), min(self.rows.per_fetch, int(self.workspace.tile**0.5))
-        return ((places[span], target_places) for span in self.workspace.steps("Comparing", len(rows), height))
+    def _all_pairs(self, rows: Array, targets: Array) -> Iterator[tuple[Array, Array]]:
+        """The same places, cut to the height of a tile."""
+        tile = self.workspace.tile
+        height = min(self.rows.per_fetch, max(int(tile**0.5), tile // 4 // max(1, len(targets))))
+        return ((rows[span], targets) for span in self.workspace.steps("Comparing", len(rows), height))
 
     def close_pairs(self, asking: "PairIndex", rows: Array, targets: Array, radii: Array) -> Iterator[Pairs]:
         """`Space.close_pairs`. The `rows` are those of `asking`, which shares this frame and projection."""
         search = PairSearch(asking.rows, rows, self.rows, targets, radii)
         sketch = self._sketch_for(rows, targets) or self._sketch_for(targets, rows)
-        in_full = np.ones(len(targets), bool)
-        if sketch is not None and asking.sketch is not None:
-            in_full = crowded(asking.sketch, rows, sketch, targets, search.squared_radii)
-            if len(rest := np.flatnonzero(~in_full)):
-                reaching = Side(self.borders, targets[rest], np.sqrt(search.squared_radii[rest]))
-                shortcut = ProjectionFilter(Side(asking.borders, rows), reaching)
-                for row, target in shortcut.survivors():
-                    yield from search.among(row, rest[target], shortcut.row_order, rest[shortcut.order])
-        yield from search.between(self._all_pairs(rows, np.flatnonzero(in_full)))
+        if sketch is None or asking.sketch is None:
+            yield from search.between(self._all_pairs(np.arange(len(rows)), np.arange(len(targets))))
+            return
+
+        def sides(places: Array) -> tuple[Side, Side]:
+            lengths = np.sqrt(search.squared_radii[places])
+            return Side(asking.borders, rows), Side(self.borders, targets[places], lengths)
+
+        mask = crowded(asking.sketch, rows, sketch, targets, search.squared_radii)
+        filtered, in_full = np.flatnonzero(~mask), np.flatnonzero(mask)
+        if len(filtered):
+            shortcut = ProjectionFilter(*sides(filtered))
+            for row, target in shortcut.survivors():
+                yield from search.among(row, filtered[target], shortcut.row_order, filtered[shortcut.order])
+        if len(in_full):
+            meetings = cell_meetings(*sides(in_full), self.rows.dimensions, self.rows.dimensions)
+            meetings = meetings or iter([(np.arange(len(rows)), np.arange(len(in_full)))])
+            yield from search.between(work for some, met in meetings for work in self._all_pairs(some, in_full[met]))
 
     def likely_pairs(self, rows: Array, targets: Array, radii: Array) -> Iterator[Pairs]:
         sketch = self._sketch_for(rows, targets)
@@ -104,7 +115,8 @@ class PairIndex:
     def nearest_bound(self, rows: Array, targets: Array) -> Array:
         """`Space.nearest_bound`. With a sketch and many targets, a row meets only those of its own cells."""
         sketch, device = self._sketch_for(rows, targets), self.workspace.device
-        work = same_cells(sketch, rows, targets) if sketch else self._all_pairs(rows, np.arange(len(targets)))
+        everyone = np.arange(len(rows)), np.arange(len(targets))
+        work = same_cells(sketch, rows, targets) if sketch else self._all_pairs(*everyone)
         squared = torch.empty(len(rows), dtype=torch.float32, device=device)
         for row_places, nearby in work:
             target_places = nearby if len(nearby) else np.zeros(1, np.int64)  # Any target gives a finite bound.

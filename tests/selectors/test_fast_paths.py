@@ -10,7 +10,7 @@ import gist_select as gs
 from gist_select.api._inputs import Points
 from gist_select.api._runtime import Runtime
 from gist_select.selectors import _farthest_first, _packing, _scan
-from gist_select.spaces import _borders, _embedding, _filter, _index, _kernels, _sketch, _space
+from gist_select.spaces import _borders, _embedding, _index, _kernels, _sketch, _space
 from gist_select.utilities import _facility_location
 
 
@@ -84,8 +84,8 @@ def test_no_close_pair_is_missed(projected, monkeypatch, route, half, outlier, s
     radii = np.sort(matrix, axis=0)[rng.integers(1, 15, len(targets)), targets] * (1 + 1e-9)
     radii[::500] = np.inf
     original = _borders.Visits.meetings
-    monkeypatch.setattr(_borders.Visits, "meetings", lambda self: meetings.extend(original(self)) or iter(meetings))
-    monkeypatch.setattr(_filter, "GATHER_COST", 1e9 if route == "stages" else 1e-9)
+    monkeypatch.setattr(_borders.Visits, "meetings", lambda self: (meetings.append(m) or m for m in original(self)))
+    monkeypatch.setattr(_borders, "GATHER_COST", 1e9 if route == "stages" else 1e-9)
     space = Points(points, "points", metric, Runtime.checked()).space()
     space.workspace.tensor_cores = half
     space.prepare(1500)
@@ -106,7 +106,7 @@ def test_visiting_cells_leaves_the_picks_as_they_are(pool, request, monkeypatch,
     expected = gs.select(points, 0.6, scores=scores, method=method)
     request.getfixturevalue("projected")
     monkeypatch.setattr(_farthest_first, "LEAST_PAIRS", 0)
-    monkeypatch.setattr(_filter, "GATHER_COST", 1e-9)
+    monkeypatch.setattr(_borders, "GATHER_COST", 1e-9)
     assert gs.select(points, 0.6, scores=scores, method=method, memory=memory) == expected
 
 

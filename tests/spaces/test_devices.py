@@ -10,7 +10,7 @@ from torch.fx.experimental.symbolic_shapes import ShapeEnv
 
 import gist_select as gs
 from gist_select.selectors import _farthest_first, _packing
-from gist_select.spaces import _embedding, _filter, _index, _kernels, _sketch
+from gist_select.spaces import _borders, _embedding, _index, _kernels, _sketch
 from gist_select.spaces._frame import Frame
 
 
@@ -47,7 +47,7 @@ def test_the_filter_runs_on_fake_cuda_tensors_with_and_without_cells(monkeypatch
     points, scores = ref.clustered(1500, 256)
     for name in ("SKETCH_WORK", "FILTER_PAIRS", "FILTER_WORK"):
         monkeypatch.setattr(_index, name, 0)
-    monkeypatch.setattr(_filter, "GATHER_COST", gather_cost)
+    monkeypatch.setattr(_borders, "GATHER_COST", gather_cost)
     monkeypatch.setattr(_sketch, "pair_cost", lambda dimensions: 1000)
     monkeypatch.setattr(_farthest_first, "LEAST_PAIRS", 0)
     expected = gs.select(points, 0.7, scores=scores, method=method)
