@@ -121,7 +121,8 @@ class ParquetTable(_Columnar):
             values += sum(count for count, leaf in zip(counts, self.leaves, strict=True) if leaf.startswith(nested))
             most = _BATCH_ROWS
         _limits.check_expansion(self.path, 4 * values if nested else values)
-        words = [self.names[column] for column in columns if _is_words(self.types[column])]
+        flat = (column for column in columns if not pa.types.is_nested(self.schema.field(column).type))
+        words = [self.names[column] for column in flat if _is_words(self.types[column])]
         with pyarrow.parquet.ParquetFile(
             self.path, metadata=self.metadata, read_dictionary=words, buffer_size=2**16, pre_buffer=False
         ) as file:

@@ -150,9 +150,15 @@ def _stored_schema(records: Records) -> pa.Schema:
     hive = pa.schema({name: pa.string() for table in records.tables for name in table.constants})
     schema = pa.unify_schemas([*(table.schema for table in records.tables), hive], promote_options="permissive")
     shared = set.intersection(*(set(table.names) for table in records.tables))
-    return pa.schema(
-        [field if field.name in shared else field.with_nullable(True) for field in schema], schema.metadata
-    )
+    fields = (field.with_nullable(field.nullable or field.name not in shared) for field in schema)
+    return pa.schema([field.with_type(_writable(field.type)) for field in fields], schema.metadata)
+
+
+def _writable(kind: pa.DataType) -> pa.DataType:
+    """The categories of polars are string views, which Parquet's writer does not take."""
+    if pa.types.is_dictionary(kind) and pa.types.is_string_view(kind.value_type):
+        return pa.dictionary(kind.index_type, pa.large_string(), kind.ordered)
+    return kind
 
 
 def _stored_tables(records: Records, chosen: Array, schema: pa.Schema, advance: Advance) -> Iterator[pa.Table]:
@@ -209,5 +215,5 @@ def _write_parquet(records: Records, chosen: Array, file: BinaryIO, advance: Adv
                     group, size = [], 0
             if group:
                 writer.write_table(pa.concat_tables(group))
-    except (pa.ArrowInvalid, UnicodeError) as error:
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError, UnicodeError) as error:
         raise InputError(f"Parquet cannot hold a value of {records.source}: {error}. Export .jsonl") from None

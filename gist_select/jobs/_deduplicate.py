@@ -65,7 +65,7 @@ def run_deduplication(config: Config, folder: Path) -> Outcome:
     def report() -> str:
         from gist_select.report._duplicates import duplicates_page
 
-        return duplicates_page(found, pool.items(), pool.avoid and pool.avoid.items(), config["metric"])
+        return duplicates_page(found, pool.items(), pool.avoid.items() if pool.avoid else None, config["metric"])
 
     result = _in_users_rows(found, pool)
     files = {"duplicates.csv": _table(found, result, pool, unread), "duplicates.npz": duplicate_arrays(result)}

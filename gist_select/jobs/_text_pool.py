@@ -58,6 +58,7 @@ def embedded_texts(pool: Pool, texts: Texts, config: Config, engine: Engine | No
         )
 
     embedded = up_to_date(run, folder, len(texts))
+    assert embedded.cut_short is not None
     pool = _without_skipped(pool, embedded) if len(embedded.skipped) else pool
     counts = {"texts_cut_short": len(embedded.cut_short), "texts_skipped": len(embedded.skipped) or None}
     return replace(

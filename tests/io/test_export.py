@@ -111,6 +111,17 @@ def test_stored_types_and_metadata_are_kept(tmp_path):
     )
 
 
+def test_the_types_of_polars_are_kept(tmp_path):
+    import polars
+
+    kinds = polars.Series(list("xyx"), dtype=polars.Categorical)
+    frame = polars.DataFrame({"words": [["x"], [], None], "kind": kinds, "only": [{"a": "b"}] * 3})
+    frame.write_ipc(tmp_path / "a.arrow")
+    frame.write_parquet(tmp_path / "a.parquet")
+    for source in ("a.arrow", "a.parquet"):
+        assert polars.read_parquet(exported(tmp_path / source, "b.parquet", [1, 2])).equals(frame[1:])
+
+
 def test_shards_give_all_their_columns_and_those_of_their_folders(tmp_path):
     for label, table in (("a", pa.table({"text": ["x"]})), ("b", pa.table({"n": [1], "text": ["y"]}))):
         (tmp_path / "pool" / f"label={label}").mkdir(parents=True)
