@@ -53,6 +53,8 @@ def with_files(pool: Pool | None, config: Config, texts: Texts | None = None) ->
             continue
         if records is not None and role in (*NUMBERS, "labels") and (column := _own_column(records, role, data)):
             own[role] = column
+        elif role == "costs" and data[role] == "tokens" and not os.path.exists("tokens"):
+            raise InputError("data.costs=tokens needs the run to embed data.texts: else name a file or a column")
         else:
             fields[role] = _read(role, config, len(first.values))
     others = [field for role, field in fields.items() if field is not first and role != "preselected"]

@@ -211,6 +211,7 @@ def test_each_job_of_a_sweep_has_its_own_export(cli, own):
         ("export=small.csv k=31", "31"),
         ("data.texts_key=body", "body"),
         ("data.target=old.csv data.target_key=body", "body"),
+        ("model.name=resnet18 data.embeddings=emb.npy data.costs=tokens", "needs the run to embed"),
         ("data.avoid=missing.csv", "missing.csv"),
         ("data.texts=null model.name=resnet18 data.embeddings=emb.npy export=small.csv", "data.records"),
         ("model.name=resnet18 data.embeddings=emb.npy data.texts=old.csv export=small.csv", "has 3 rows"),
