@@ -1,5 +1,7 @@
 """What the dynamics of a training run say of each label, for the default selector and the redrawing sampler."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import special
 
@@ -11,10 +13,21 @@ from gist_select.evidence._labels import LabelEvidence
 SEPARATION = 3.0  # Two groups of AUMs are told apart from this many standard deviations between them.
 RECENT_VISITS = 3
 LEAST_WORTH = 0.02  # So that a row which was written off too early gets another look.
-ABOVE_GUESSING = 3.0  # A label is half believed at this many times the probability of a guess.
+ABOVE_GUESSING = 5.0  # A label is half believed at this many times the probability of a guess.
 
 
-def run_evidence(dynamics: Dynamics, classes: Array | None) -> tuple[LabelEvidence, Array]:
+@dataclass(frozen=True)
+class RunEvidence(LabelEvidence):
+    """`fit` is the mean over the run. `unlearnt` is the pool's difficulty at its end, from 0 to 1."""
+
+    unlearnt: float
+
+    def of(self, rows: Array) -> "RunEvidence":
+        part = super().of(rows)
+        return RunEvidence(part.rows, part.fit, part.doubt, part.contradicted, self.unlearnt)
+
+
+def run_evidence(dynamics: Dynamics, classes: Array | None) -> tuple[RunEvidence, Array]:
     """The evidence on the rows that were seen under their present label, and the classes: by default those recorded."""
     tally = dynamics._current()
     if not tally.visits.any():
@@ -23,7 +36,8 @@ def run_evidence(dynamics: Dynamics, classes: Array | None) -> tuple[LabelEviden
     classes = recorded if classes is None else classes
     rows = _unchanged(recorded, classes)
     aum, fit = (sums[rows].astype(np.float64) / tally.visits[rows] for sums in (tally.margin_sum, tally.fit_sum))
-    return LabelEvidence(rows, fit, _doubt(aum, classes[rows]), aum < 0), classes
+    unlearnt = 1 - float(tally.recent_fit(rows, 1).mean())
+    return RunEvidence(rows, fit, _doubt(aum, classes[rows]), aum < 0, unlearnt), classes
 
 
 def _unchanged(recorded: Array, classes: Array) -> Array:
@@ -85,9 +99,7 @@ def worth_of_a_visit(dynamics: Dynamics) -> Array:
     """
     tally = dynamics._current()
     rows, worth = np.flatnonzero(tally.visits), np.full(dynamics.size, np.nan)
-    visits, classes, window = tally.visits[rows], tally.labels[rows], tally.recent.shape[1]
-    looks = np.minimum(visits, min(RECENT_VISITS, window))
-    fit = sum(tally.recent[rows, (visits - 1 - age) % window] * (age < looks) for age in range(RECENT_VISITS)) / looks
+    fit, classes = tally.recent_fit(rows, RECENT_VISITS), tally.labels[rows]
     counts = np.bincount(classes)
     found = LEAST_WORTH + fit / (fit + ABOVE_GUESSING * counts[classes] / len(rows)) * (1 - fit)
     worth[rows] = found * counts[classes] / np.bincount(classes, found)[classes]

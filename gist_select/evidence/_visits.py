@@ -50,6 +50,12 @@ class Tally(NamedTuple):
         right, recent = np.zeros(size, bool), np.zeros((size, window), np.float32)
         return Tally(visits, labels, margin_sum, fit_sum, dual_sum, error, forgotten, right, recent)
 
+    def recent_fit(self, rows: Array, most: int) -> Array:
+        """The label's mean probability over the latest visits of these rows, which must have been seen."""
+        visits, window = self.visits[rows], self.recent.shape[1]
+        looks = np.minimum(visits, min(most, window))
+        return np.sum([self.recent[rows, (visits - 1 - age) % window] * (age < looks) for age in range(most)], 0) / looks
+
 
 @compiled
 def add_visits(tally: Tally, visits: Visits) -> None:

@@ -19,6 +19,7 @@ from gist_select._errors import InputError
 from gist_select._progress import Monitor, log
 from gist_select._typing import Array
 from gist_select.api._inputs import digest
+from gist_select.evidence._dynamics import Dynamics
 from gist_select.jobs._image_pool import pool_of_images, up_to_date
 from gist_select.jobs._job import Config, Outcome, cache_folder, engine_of
 from gist_select.jobs._pools import with_files
@@ -28,7 +29,7 @@ from gist_select.vision._images import ImageFiles, dataset_fingerprint, fashion_
 from gist_select.vision._trainer import Recipe, accuracy, new_network, train
 
 STAGE_FORMAT = 1
-_CONTENT = "content of the images"
+_CONTENT, _DYNAMICS = "content of the images", "dynamics: "
 
 
 def _datasets(config: Config) -> tuple[Any, Any, Any]:
@@ -78,6 +79,8 @@ def run_protocol(config: Config, folder: Path) -> Outcome:
     check_settings(config)
     settings, seed = dict(config["train"]), _checks.integer(config["seed"], "seed")
     share, seed_epochs = settings.pop("seed_share"), settings.pop("seed_epochs")
+    if not isinstance(recorded := settings.pop("dynamics", False), bool):
+        raise InputError(f"train.dynamics must be true or false, not {recorded!r}")
     recipe, device, monitor = (Recipe(**settings), resolve_device(config["device"]), Monitor(config["progress"]))
     stretch = _checks.integer(seed_epochs or recipe.epochs, "train.seed_epochs", 1) / recipe.epochs
     seed_recipe = replace(
@@ -87,24 +90,23 @@ def run_protocol(config: Config, folder: Path) -> Outcome:
     _checks.budget(config["k"], len(plain))
     count = max(2, round(_checks.number(share, "train.seed_share", 0, 1) * len(plain)))
     stages, identity = cache_folder(config, "protocol"), digest(dataset_fingerprint(plain), seed)
-    seed_key = digest(identity, replace(seed_recipe, workers=0), count)[:24]
+    seed_key = digest(identity, replace(seed_recipe, workers=0), count)[:24] + "-recorded" * recorded
+    dynamics = Dynamics(len(plain), shared=False) if recorded else None
     content = _content(plain, monitor)
 
-    def seed_weights() -> dict[str, Array]:
+    def seed_stage() -> dict[str, Array]:
         log.info("Training the seed model on %d images", count)
         rows = np.random.default_rng([seed, 1]).permutation(len(plain))[:count]
-        return {
-            name: to_host(value)
-            for name, value in train(training, rows, seed_recipe, seed, device, monitor).state_dict().items()
-        }
+        state = train(training, rows, seed_recipe, seed, device, monitor, dynamics).state_dict()
+        if dynamics is not None:
+            state |= {_DYNAMICS + name: value for name, value in dynamics.state_dict().items()}
+        return {name: to_host(value) for name, value in state.items()}
 
-    network = new_network(plain, recipe)
-    network.load_state_dict(
-        {
-            name: torch.from_numpy(value)
-            for name, value in _cached(stages / f"seed-{seed_key}.npz", content, seed_weights).items()
-        }
-    )
+    stage, network = _cached(stages / f"seed-{seed_key}.npz", content, seed_stage), new_network(plain, recipe)
+    run = {name.removeprefix(_DYNAMICS): stage.pop(name) for name in list(stage) if name.startswith(_DYNAMICS)}
+    network.load_state_dict({name: torch.from_numpy(value) for name, value in stage.items()})
+    if dynamics is not None:
+        dynamics.load_state_dict(run)
     embeddings = stages / f"embeddings-{seed_key}"
     with engine_of(config) as engine:
 
@@ -121,7 +123,7 @@ def run_protocol(config: Config, folder: Path) -> Outcome:
             )
 
         pool = with_files(pool_of_images(plain, up_to_date(embedded, embeddings, len(plain)), config), config)
-        selection, figures = selected(pool, config, folder, engine)
+        selection, figures = selected(pool, config, folder, engine, dynamics)
     rows = np.union1d(selection.indices, _checks.row_numbers(pool.preselected, "preselected", len(plain)))
 
     def retrained() -> dict[str, float]:

@@ -28,7 +28,7 @@ from gist_select.evidence._neighbourhood import (
     neighbourhood,
     typical_spacing,
 )
-from gist_select.evidence._run import joined, run_evidence
+from gist_select.evidence._run import RunEvidence, joined, run_evidence
 from gist_select.selectors._balanced_sample import Allotment, balanced_order
 from gist_select.selectors._partition import split_by
 from gist_select.selectors._scan import widest_spread
@@ -58,7 +58,7 @@ class Clues:
     margins: Array | None = None
     predicted: Array | None = None
     evidence: LabelEvidence | None = None
-    run: LabelEvidence | None = None
+    run: RunEvidence | None = None
 
     def with_dynamics(self, dynamics: Any, rows: int) -> "Clues":
         if dynamics is None:
@@ -73,9 +73,9 @@ class Clues:
     def of(self, rows: Array) -> "Clues":
         arrays = (None if values is None else values[rows] for values in (self.classes, self.margins, self.predicted))
         classes, margins, predicted = arrays
-        parts = (whole and whole.of(rows) for whole in (self.evidence, self.run))
-        evidence, run = (part if part and len(part.rows) else None for part in parts)
-        return Clues(classes, margins, predicted, evidence, run)
+        evidence, run = self.evidence and self.evidence.of(rows), self.run and self.run.of(rows)
+        evidence = evidence if evidence and len(evidence.rows) else None
+        return Clues(classes, margins, predicted, evidence, run if run and len(run.rows) else None)
 
 
 def auto(
@@ -208,18 +208,23 @@ def _weights(survey: _Survey, clues: Clues, ranks: Array | None, share: float) -
             account.append("Regions with high scores got more picks, and scores settled close calls between rows.")
         weights /= weights.mean()
     if evidence is not None and clues.classes is not None:
-        weights[evidence.rows], reasons = _label_weights(evidence, survey.second_fit, clues.classes, share)
+        weights[evidence.rows], reasons = _label_weights(evidence, survey.second_fit, clues.run, clues.classes, share)
         account += [_agreement(evidence, clues.run), *reasons]
     return weights, account
 
 
 def _label_weights(
-    evidence: LabelEvidence, second_fit: Array | None, all_classes: Array, share: float
+    evidence: LabelEvidence, second_fit: Array | None, run: RunEvidence | None, all_classes: Array, share: float
 ) -> tuple[Array, list[str]]:
     fit, trust, classes = evidence.fit, 1 - evidence.doubt, all_classes[evidence.rows]
-    taught, per_class = _taught(1 - float(fit.mean()), share, classes)
+    difficulty, learnable = 1 - float(fit.mean()), fit
+    if run is not None and second_fit is not None:
+        # The less of the pool a model manages to learn, the more it matters which rows those are.
+        difficulty, learnable = run.unlearnt, second_fit * fit**run.unlearnt
+        fit = np.minimum(fit / (np.quantile(fit, 0.9) + 1e-12), 1)  # Even the easiest rows began the run unlearnt.
+    taught, per_class = _taught(difficulty, share, classes)
     # A class that is hard as a whole keeps its share: only its wrong labels are taken off.
-    learnable = fit * (1 if second_fit is None else second_fit) * trust + 1e-12
+    learnable = learnable * trust + 1e-12
     learnable *= np.bincount(classes, trust)[classes] / np.bincount(classes, learnable)[classes]
     weights = learnable * (1 - taught * fit)
     account = [_leaning(taught, per_class, "rows that lie near another class", "typical rows")]

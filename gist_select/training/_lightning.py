@@ -42,5 +42,9 @@ class Recording(Callback):
     def state_dict(self) -> dict[str, Any]:
         return self.attached.state_dict()
 
+    def on_load_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+        if self.state_key not in checkpoint["callbacks"]:
+            raise InputError("the run that saved this checkpoint had nothing attached: load only its weights")
+
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.attached.load_state_dict(state_dict)

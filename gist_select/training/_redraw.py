@@ -1,7 +1,7 @@
 """A sampler that draws other rows in each epoch."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from gist_select._result import Deduplication
 from gist_select._typing import Array
 from gist_select.evidence._dynamics import Dynamics, checked_dynamics
 from gist_select.evidence._run import worth_of_a_visit
+from gist_select.training import _trainers
 from gist_select.training._samplers import SelectionSampler
 
 STREAM = 0x72656472  # Keeps our random numbers apart from those of the shuffle.
@@ -54,7 +55,7 @@ class RedrawSampler(SelectionSampler):
         self._k, self._seed = _checks.budget(k, size, self._count), _checks.integer(seed, "seed")
         # The turns that each group was owed when the current rows were drawn.
         self._owed, self._visits = np.zeros(self._count, np.float32), 0
-        first = self._in_turn(0)
+        self._last_pass, first = -1, self._in_turn(0)
         super().__init__(first, seed=seed, reselect=self._drawn, drop_last=drop_last, rank=rank, replicas=replicas)
         if type(self) is RedrawSampler and replicas != 1:
             self.__class__ = _SplittingRedrawSampler
@@ -72,6 +73,7 @@ class RedrawSampler(SelectionSampler):
         if state["draws"] != self._settings():
             raise InputError(f"state comes from a sampler with {state['draws']}, but this one has {self._settings()}")
         super().load_state_dict(state)
+        self._last_pass = -1
         if self.dynamics is not None:
             self.dynamics.load_state_dict(state["dynamics"])
             self._owed, self._visits = to_host(state["owed"]).copy(), 0
@@ -80,6 +82,13 @@ class RedrawSampler(SelectionSampler):
         if self.dynamics is not None:
             raise InputError("a callback cannot record dynamics: use attach(trainer, sampler=sampler)")
         return super().transformers_callback()
+
+    def __iter__(self) -> Iterator[int]:
+        rows = super().__iter__()
+        if self._last_pass == self._epoch and not _trainers.starts_epochs():
+            warnings.warn("RedrawSampler yields the same rows again: call set_epoch() before each epoch.", stacklevel=2)
+        self._last_pass = self._epoch
+        return rows
 
     def _settings(self) -> dict[str, int | bool]:
         return {"size": self._size, "k": self._k, "distinct rows": self._count, "dynamics": self.dynamics is not None}

@@ -48,6 +48,11 @@ def fixes_epoch_length() -> bool:
     return bool(_frames((_FIT_LOOP, "_FitLoop."), (_TRANSFORMERS, "Trainer.")))
 
 
+def starts_epochs() -> bool:
+    """The caller calls `set_epoch` itself, and may begin a pass twice."""
+    return fixes_epoch_length() or counts_passes()
+
+
 def untold_epoch() -> int | None:
     """The epoch, where a resumed trainer starts to read rows without a `set_epoch` that reaches the sampler."""
     for frame in _frames((_FIT_LOOP, "_FitLoop.setup_data")):  # Loader workers start here, ahead of set_epoch.

@@ -11,6 +11,7 @@ from transformers import TrainerCallback
 
 from gist_select._atomic import atomic_write
 from gist_select._errors import FormatError, InputError
+from gist_select.evidence._dynamics import checked_dynamics
 from gist_select.training._attach import Attached
 from gist_select.training._numbered import numbered
 
@@ -37,6 +38,8 @@ class TrainerHooks(TrainerCallback):
         """The trainer builds it as ever, while its sampler, data set and collator are swapped for ours."""
         trainer, dataset, collator = self.trainer, self.trainer.train_dataset, self.trainer.data_collator
         with_rows = numbered(trainer._remove_unused_columns(dataset) if hasattr(dataset, "remove_columns") else dataset)
+        if self.attached.dynamics is not None:
+            checked_dynamics(self.attached.dynamics, len(dataset))
         sampler = self.own_sampler() if self.attached.sampler is None else self.attached.sampler
         try:
             trainer._get_train_sampler = lambda *_: sampler
