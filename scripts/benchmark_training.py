@@ -114,6 +114,9 @@ def run(options: argparse.Namespace) -> None:
     FOLDER.mkdir(parents=True, exist_ok=True)
     for seed, noise, case in itertools.product(options.seeds, options.noises, list(cases(options))):
         key = (options.pool, options.split, noise, seed, *case)
+        if case[0] == "auto with dynamics" and not path_of((*key[:4], "uniform")).exists():
+            print(*key, "must wait for the uniform sampler's run", flush=True)
+            continue
         try:
             with FileLock(f"{path_of(key)}.lock", timeout=0):
                 if not path_of(key).exists():

@@ -1,9 +1,8 @@
 """What a training run shows of each row."""
 
 import warnings
-from collections import deque
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,26 +12,16 @@ from gist_select import _checks
 from gist_select._device import to_host
 from gist_select._errors import FormatError, InputError
 from gist_select._typing import Array
+from gist_select.evidence._transit import Block, Transit
 from gist_select.evidence._visits import Tally, Visits, add_visits, measured
 
 STATE_FORMAT = 1
-BLOCK = 256  # Batches are added up this many at a time.
 NO_LABEL = (-1, -100)
 UNMERGED_VISITS = 2**22  # Over 100 MB.
-_HOST = torch.device("cpu")
 
 
 def in_group() -> bool:
     return distributed.is_available() and distributed.is_initialized()
-
-
-class _Batch(NamedTuple):
-    """Host tensors. Those that come from a GPU are filled once `arrival` has happened."""
-
-    rows: Tensor
-    labels: Tensor
-    measures: Tensor
-    arrival: torch.cuda.Event | None
 
 
 class Dynamics:
@@ -51,9 +40,10 @@ class Dynamics:
 
     def __init__(self, size: int, *, window: int = 10, shared: bool = True) -> None:
         self._tally = Tally.empty(_checks.integer(size, "size", 1), _checks.integer(window, "window", 2))
-        self._shared, self._merged = shared, False
-        self._arriving: deque[_Batch] = deque()
-        self._unmerged: list[tuple[Visits, Array]] = []  # With the size of each batch.
+        self._shared, self._merged, self._classes = shared, False, 0
+        self._partial = False  # Whether other ranks hold the rest of what was recorded here.
+        self._transit = Transit()
+        self._unmerged: list[Block] = []
 
     @property
     def size(self) -> int:
@@ -72,20 +62,14 @@ class Dynamics:
                 " For a single logit z, pass the two columns 0 and z."
             )
         rows, labels = _integers(rows, "rows", len(logits)), _integers(labels, "labels", len(logits))
-        if rows.device == _HOST:
+        if rows.device.type == "cpu":
             self._check_rows(np.from_dlpack(rows))
-        if labels.device == _HOST:
+        if labels.device.type == "cpu":
             _check_labels(np.from_dlpack(labels), logits.shape[1])
-        measures = measured(logits, labels.to(logits.device, non_blocking=logits.is_cuda))
-        gpus = [values.device for values in (rows, labels, logits) if values.is_cuda]
-        if len(set(gpus)) > 1:
-            raise InputError("rows, logits and labels must not lie on different GPUs")
-        copies = [values.to(_HOST, non_blocking=values.is_cuda, copy=True) for values in (rows, labels, measures)]
-        arrival = torch.cuda.current_stream(gpus[0]).record_event() if gpus else None
-        self._arriving.append(_Batch(copies[0], copies[1], copies[2], arrival))
-        self._classes, self._merged = logits.shape[1], False
-        if len(self._arriving) % BLOCK == 0:
-            self._take_arrived()
+        labels_there = labels.to(logits.device, non_blocking=logits.is_cuda)
+        self._transit.add(rows.clone(), labels.clone(), measured(logits, labels_there))
+        self._classes, self._merged, self._partial = logits.shape[1], False, self._is_split()
+        self._take(self._transit.arrived())
 
     def aum(self) -> Array:
         """The mean of the label's logit minus the highest other logit (Pleiss et al., 2020). Low for wrong labels."""
@@ -119,10 +103,7 @@ class Dynamics:
 
     def merge(self) -> None:
         """Bring in what the other ranks have recorded. Call it on all ranks, after each epoch of a long run."""
-        for batch in self._arriving:
-            if batch.arrival is not None:
-                batch.arrival.synchronize()
-        self._take_arrived()
+        self._take(self._transit.everything())
         if self._is_split() and not self._merged:
             everyone: list[Any] = [None] * distributed.get_world_size()
             distributed.all_gather_object(everyone, (self.size, self._unmerged))
@@ -153,7 +134,7 @@ class Dynamics:
                 raise InputError(f"state[{name!r}] has shape {saved.shape}, but size and window ask for {own.shape}")
         for saved, own in zip(arrays, self._tally, strict=True):
             own[:] = saved
-        self._arriving, self._unmerged, self._merged = deque(), [], True
+        self._transit, self._unmerged, self._merged = Transit(), [], True
 
     def _current(self) -> Tally:
         self.merge()
@@ -168,22 +149,17 @@ class Dynamics:
     def _check_rows(self, rows: Array) -> None:
         _checks.refuse((rows < 0) | (rows >= self.size), rows, "rows", f"hold row numbers from 0 to {self.size - 1}")
 
-    def _take_arrived(self) -> None:
-        batches, waiting = [], self._arriving
-        while waiting and (waiting[0].arrival is None or waiting[0].arrival.query()):
-            batches.append(waiting.popleft())
-        if not batches:
-            return
-        visits = Visits(*(np.concatenate([np.from_dlpack(batch[field]) for batch in batches]) for field in range(3)))
-        self._check_rows(visits.rows)
-        _check_labels(visits.labels, self._classes)
-        if not self._is_split():
-            self._add(visits)
-            return
-        before = sum(len(block.rows) for block, _ in self._unmerged)
-        self._unmerged.append((visits, np.array([len(batch.rows) for batch in batches])))
-        if before <= max(UNMERGED_VISITS, self.size) < before + len(visits.rows):
-            warnings.warn("Dynamics grows until the ranks merge: call merge() on all after each epoch.", stacklevel=3)
+    def _take(self, blocks: Iterable[Block]) -> None:
+        for block in blocks:
+            self._check_rows(block.visits.rows)
+            _check_labels(block.visits.labels, self._classes)
+            if not self._partial:
+                self._add(block.visits)
+                continue
+            before = sum(len(earlier.visits.rows) for earlier in self._unmerged)
+            self._unmerged.append(block)
+            if before <= max(UNMERGED_VISITS, self.size) < before + len(block.visits.rows):
+                warnings.warn("Dynamics grows until the ranks merge: call merge() after each epoch.", stacklevel=3)
 
     def _add(self, visits: Visits) -> None:
         labelled, finite = visits.labels >= 0, np.isfinite(visits.measures).all(1)
@@ -226,7 +202,7 @@ def _check_labels(labels: Array, classes: int) -> None:
         )
 
 
-def _interleaved(logs: list[list[tuple[Visits, Array]]]) -> Visits:
+def _interleaved(logs: list[list[Block]]) -> Visits:
     """The ranks' visits, step by step. A rank with fewer batches is taken to have spread them over the same time."""
     times = []
     for log in logs:

@@ -54,7 +54,9 @@ class Tally(NamedTuple):
         """The label's mean probability over the latest visits of these rows, which must have been seen."""
         visits, window = self.visits[rows], self.recent.shape[1]
         looks = np.minimum(visits, min(most, window))
-        return np.sum([self.recent[rows, (visits - 1 - age) % window] * (age < looks) for age in range(most)], 0) / looks
+        return (
+            np.sum([self.recent[rows, (visits - 1 - age) % window] * (age < looks) for age in range(most)], 0) / looks
+        )
 
 
 @compiled

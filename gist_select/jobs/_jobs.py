@@ -115,6 +115,7 @@ _PROTOCOL_CONDITIONS = (
     ),
     only_with("data.avoid* data.against data.test_texts data.test_embeddings", "job.name", "select"),
     only_with("data.source", "data.source", "images", "fashion_mnist"),
+    only_with("train.dynamics", "selector.name", "auto"),
     Condition("data.root", "with data.source=fashion_mnist", _on_fashion_mnist),
     Condition(
         "data.images data.test_images model.image_size",

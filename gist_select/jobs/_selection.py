@@ -19,6 +19,7 @@ from gist_select.api._runtime import KeptCheckpoint, Runtime
 from gist_select.api._scores import predictions
 from gist_select.api._select import select
 from gist_select.engines._engine import Engine
+from gist_select.evidence._dynamics import Dynamics
 from gist_select.jobs._export import check_export, export
 from gist_select.jobs._folder import CHECKPOINT
 from gist_select.jobs._job import Config, Outcome, cache_folder, engine_of
@@ -55,7 +56,9 @@ def run_selection(config: Config, folder: Path) -> Outcome:
     return replace(outcome_of(pool, selection, figures, config), export=write)
 
 
-def selected(pool: Pool, config: Config, folder: Path, engine: Engine | None) -> tuple[Selection, dict[str, Any]]:
+def selected(
+    pool: Pool, config: Config, folder: Path, engine: Engine | None, dynamics: Dynamics | None = None
+) -> tuple[Selection, dict[str, Any]]:
     """The selection, in the pool's own row numbers, and its figures."""
     selector, started, figures = config["selector"], time.monotonic(), {}
     check_budget(pool, config)
@@ -89,6 +92,7 @@ def selected(pool: Pool, config: Config, folder: Path, engine: Engine | None) ->
         avoid_within=config["data"]["avoid_within"],
         target=pool.target and pool.target.embeddings,
         costs=pool.costs,
+        dynamics=dynamics,
         preselected=pool.preselected,
         seed=config["seed"],
         device=config["device"],

@@ -41,20 +41,21 @@ class TrainerHooks(TrainerCallback):
         if self.attached.dynamics is not None:
             checked_dynamics(self.attached.dynamics, len(dataset))
         sampler = self.own_sampler() if self.attached.sampler is None else self.attached.sampler
+        unused = [sampler]
         try:
-            trainer._get_train_sampler = lambda *_: sampler
+            trainer._get_train_sampler = lambda *_: unused.pop()
             if self.attached.dynamics is not None:
                 trainer.train_dataset = with_rows
                 if not hasattr(dataset, "remove_columns"):
                     trainer.data_collator = trainer._get_collator_with_removed_columns(collator, "training")
                 trainer.data_collator = _WithRows(trainer.data_collator)
-            return self.own_loader()
+            loader = self.own_loader()
         finally:
-            trainer._get_train_sampler, trainer.train_dataset, trainer.data_collator = (
-                self.own_sampler,
-                dataset,
-                collator,
-            )
+            trainer._get_train_sampler = self.own_sampler
+            trainer.train_dataset, trainer.data_collator = dataset, collator
+        if unused and self.attached.sampler is not None:
+            raise InputError(f"a {type(trainer).__name__} builds its loader without asking for a sampler")
+        return loader
 
     def loss(self, model: Any, inputs: Any, return_outputs: bool = False, num_items_in_batch: Any = None) -> Any:
         dynamics = self.attached.dynamics

@@ -8,6 +8,8 @@ from pretend_gpu import PretendGpu, on_gpu
 
 import gist_select as gs
 
+CPU = torch.device("cpu")
+
 
 def random_batches(count, size=30, classes=4):
     """Rows repeat within a batch, some are rare, and the last is never seen."""
@@ -93,13 +95,21 @@ def test_recording_never_waits_for_a_gpu(monkeypatch):
         def synchronize(self):
             self.waits, self.done = self.waits + 1, True
 
+    class WithBackgroundCopies(PretendGpu):
+        def __torch_function__(self, function, types, arguments=(), options=None):
+            self.crossings -= bool(
+                (options or {}).get("non_blocking") and arguments[0].is_cuda and CPU in arguments[1:]
+            )
+            return super().__torch_function__(function, types, arguments, options)
+
     batches, dynamics, stream = random_batches(300), gs.Dynamics(30), Stream()
     monkeypatch.setattr(torch.cuda, "current_stream", lambda device: stream)
-    with PretendGpu() as gpu:
+    with WithBackgroundCopies() as gpu:
         for rows, logits, labels in batches:
             dynamics.record(rows, on_gpu(logits), on_gpu(labels))
     assert gpu.crossings == stream.waits == 0
     assert_plain(dynamics, batches)
+    assert stream.waits > 0, "scores must wait for the copies"
     with PretendGpu():
         dynamics.record(on_gpu(np.array([30])), on_gpu(np.ones((1, 4))), on_gpu(np.array([0])))
     with pytest.raises(gs.InputError, match="rows must hold row numbers from 0 to 29"):

@@ -12,7 +12,7 @@ from pytest import approx
 import gist_select as gs
 from gist_select.jobs import _protocol
 from gist_select.vision import _store
-from gist_select.vision._images import read_image
+from gist_select.vision._images import TensorImages, read_image
 
 
 def image_folder(root, each=6):
@@ -154,6 +154,29 @@ def test_a_sweep_of_the_protocol_trains_the_seed_model_once(cli, workdir, monkey
     assert cli("-m", "job=protocol", *small, "selector=random,max_min", "k=10", "out=sweep") is None
     assert sizes == [3, 10, 10] and "Accuracy against budget" in Path("sweep/summary.html").read_text()
     assert json.loads(Path("sweep/1/run.json").read_text())["figures"]["accuracy"] == 100
+
+
+def test_the_protocol_records_the_seed_run_once_and_selects_by_it(cli, workdir, monkeypatch):
+    image_folder(workdir / "images", 15)
+    small = ["job=protocol", "model.image_size=8", "train.least_steps=20", "data.images=images", "k=10"]
+    small += ["data.test_images=images", "train.dynamics=true", "train.seed_share=1"]
+    assert cli(*small, "out=first") is None
+    monkeypatch.setattr(_protocol, "train", None)
+    assert cli(*small, "out=again") is None
+    first, again = (json.loads(Path(run, "run.json").read_text())["figures"]["rule"] for run in ("first", "again"))
+    assert "The training run agreed with 100% of 30 labels" in first and again == first
+    assert "train.dynamics only with selector.name=auto" in cli(*small, "selector=random")
+
+
+def test_training_on_the_cpu_leaves_a_visible_but_unusable_gpu_alone(monkeypatch):
+    images = TensorImages(np.zeros((4, 8, 8), np.uint8), np.arange(4) % 2, 0, 1)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    for name in ("get_rng_state", "manual_seed", "manual_seed_all"):
+        monkeypatch.setattr(torch.cuda, name, lambda *_: pytest.fail("the GPU's generator was touched"))
+    before = torch.get_rng_state()
+    _protocol.train(images, np.arange(4), _protocol.Recipe("mlp", 1, 0), 0, torch.device("cpu"))
+    assert torch.equal(torch.get_rng_state(), before)
 
 
 def test_the_protocol_notices_images_that_change_at_the_same_size_and_time(cli, workdir, monkeypatch):
