@@ -144,7 +144,7 @@ def cell_meetings(
     """
     borders, pairs = targets.borders, len(rows.rows) * len(targets.rows)
     leads = min(len(rows.rows), len(targets.rows)) * (borders.sketch.pool.dimensions + LEAD_COST)
-    fixed = borders.count * (leads + MEETING_COST * borders.workspace.pace)
+    fixed = borders.count * (leads + MEETING_COST * borders.workspace.pace * borders.workspace.breadth)
     left = pairs * (width + PAIR_TEST_COST) / GATHER_COST - fixed
     if left <= 0:
         return None
