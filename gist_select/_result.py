@@ -213,12 +213,16 @@ class Deduplication(_ComparedByValue):
     leaked: Array
     threshold: float
     reason: str
-    curve: tuple[ThresholdCount, ...] = field(default=(), repr=False)
-    farthest_copies: tuple[RowPair, ...] = field(default=(), repr=False)
-    nearest_kept: tuple[RowPair, ...] = field(default=(), repr=False)
+    curve: tuple[ThresholdCount, ...] = ()
+    farthest_copies: tuple[RowPair, ...] = ()
+    nearest_kept: tuple[RowPair, ...] = ()
 
     def __len__(self) -> int:
         return len(self.keep)
+
+    def __repr__(self) -> str:
+        counts = f"{len(self.keep):,} kept, {len(self.dropped):,} dropped, {self.leaked.sum():,} of them leaked"
+        return f"<Deduplication: {counts}. {self.reason}>"
 
 
 @dataclass(frozen=True, eq=False)

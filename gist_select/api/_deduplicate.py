@@ -78,10 +78,8 @@ def deduplicate(
         if scales is not None and threshold is None:
             level, reason = chosen_level(scales, thresholds, kept, in_gap)
         else:
-            level, reason = (
-                int(np.searchsorted(thresholds, threshold or 0.0)),
-                f"The threshold {threshold:g} was given.",
-            )
+            level = int(np.searchsorted(thresholds, threshold or 0.0))
+            reason = f"The threshold {threshold:g} was given."
         return _result(scan, level, reason, None if scales is None else pool.size - kept)
 
 

@@ -1,6 +1,7 @@
 """Turn what the caller passed into a space, a utility and a monitor."""
 
 import hashlib
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, cast
 
@@ -46,7 +47,7 @@ class Points:
 
     def __init__(self, points: Any, name: str, metric: str, runtime: Runtime) -> None:
         self.metric, self.runtime = _checks.choice(metric, "metric", METRICS), runtime
-        self.data = as_graph(points) or Source(points, name)
+        self.data = as_graph(points) or _source(points, name)
         self.size = len(self.data) if isinstance(self.data, NeighborGraph) else self.data.rows
 
     def space(self) -> Space:
@@ -82,7 +83,10 @@ class Points:
         """The embeddings of another set, checked as these will be."""
         if points is None:
             return None
-        own, source = self.vectors(name), Source(points, name)
+        own = self.vectors(name)
+        if getattr(points, "shape", None) == (own.columns,) and np.ndim(next(iter(points))) == 0:  # A single vector.
+            points = to_host(points)[None]
+        source = _source(points, name)
         if source.columns != own.columns:
             raise InputError(f"{name} has {source.columns} features a row, but {own.name} has {own.columns}")
         Frame.fit(source, self.metric == "cosine").rescaled(source)  # Names the first bad row.
@@ -94,6 +98,17 @@ class Points:
         if other is not None:
             source = Source(Shards([*_parts(source), *_parts(other)]), source.name)
         return runtime.engine._space(source, self.metric == "cosine", runtime.device, runtime.memory)
+
+
+def _source(points: Any, name: str) -> Source:
+    try:
+        return Source(points, name)
+    except InputError:
+        if hasattr(points, "embeddings") and hasattr(points, "margins"):
+            raise InputError(f"{name} is the whole result of embed: pass its .embeddings") from None
+        if isinstance(points, Iterable) and getattr(points, "ndim", 1) == 1 and isinstance(next(iter(points), 0), str):
+            raise InputError(f"{name} must be embeddings, not text: see embed and read_embeddings") from None
+        raise
 
 
 def _parts(source: Source) -> list[Any]:

@@ -73,11 +73,12 @@ class Scales:
         """The rung in the highest gap above a pile of copies, given the rows that each rung keeps."""
         lengths, kept = thresholds ** (1 / self.power), np.minimum.accumulate(kept)
         # Counted by the share that is left, since a rung cannot drop what the one below it dropped.
-        drops = kept[0] * np.log((kept[0] + 1) / (kept + 1))
+        losses = np.log((kept[0] + 1) / (kept + 1))
         # Unrelated rows get rarer at least this fast: tails are heavier than the bulk that was measured.
         volumes = (lengths / (lengths[-1] or 1.0)) ** min(self.dimension / 2, 3)
         found = None
         for rung in range(1, len(lengths) - GAP_RUNGS):
+            drops = kept[found or 0] * losses  # In rows of the pool that the last gap left.
             pile, beyond = drops[rung] - drops[found or 0], drops[rung + GAP_RUNGS :] - drops[rung]
             widest = max(self.spacing / STEP**GAP_RUNGS, self.width * min(WIDEST_GROUP, GROUP_WIDTH * kept[rung]))
             ahead = drops[rung : rung + GAP_RUNGS + 3]
@@ -118,16 +119,19 @@ def chosen_level(scales: Scales, thresholds: Array, kept: Array, in_gap: bool) -
     """The rung for a ladder that starts at `surely_copies`, and the reason in words."""
     rung = scales.gap(thresholds, kept)
     level = rung or min(1, len(thresholds) - 1)
-    typical = f"a row is typically {scales.spacing**scales.power:.3g} from the nearest in a random tenth of the pool"
     if rung is None and not in_gap:
-        return level, (
+        finding = (
             "No pile of near-copies stands apart from the other rows, so only rows that are all but equal count as"
-            f" copies: those nearer than {thresholds[level]:.3g}, where {typical}. To drop rows that are merely"
-            " similar, give a threshold."
+            f" copies: those nearer than {thresholds[level]:.3g}."
         )
-    higher = min(level + GAP_RUNGS - 1, len(thresholds) - 1)
+    else:
+        higher = min(level + GAP_RUNGS - 1, len(thresholds) - 1)
+        finding = (
+            f"Copies pile up at small distances, and the threshold {thresholds[level]:.3g} lies in the gap above them."
+            f" It drops {scales.size - kept[level]:,} rows, and raising it to {thresholds[higher]:.3g} would drop"
+            f" {max(0, kept[level] - kept[higher]):,} more."
+        )
     return level, (
-        f"Copies pile up at small distances, and the threshold {thresholds[level]:.3g} lies in the gap above them."
-        f" It drops {scales.size - kept[level]:,} rows, and raising it to {thresholds[higher]:.3g} would drop"
-        f" {max(0, kept[level] - kept[higher]):,} more. For comparison, {typical}."
+        f"{finding} For comparison, a row is typically {scales.spacing**scales.power:.3g} from the nearest in a random"
+        " tenth of the pool. To drop rows that are merely similar, such as reworded texts, give a threshold."
     )

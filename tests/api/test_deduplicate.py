@@ -132,6 +132,12 @@ def test_the_default_drops_every_planted_copy_and_no_original(metric, originals,
     assert gs.deduplicate(points, metric=metric).keep.tolist() == list(range(originals))
 
 
+def test_one_close_pair_is_no_pile_beside_many_copies():
+    originals = normal(300, 48)
+    originals[1] = originals[0] + 0.25 * normal(1, 48, 1)
+    assert len(gs.deduplicate(originals)) == len(gs.deduplicate(with_copies(originals, 4000, 1e-3))) == 300
+
+
 def test_the_default_finds_copies_of_two_kinds_at_any_scale():
     points = with_copies(with_copies(normal(800, 48), 200, 1e-4), 30, 0.2, 1)
     for scale in (1e-12, 1, 1e12):
@@ -159,6 +165,10 @@ def test_both_sets_may_be_of_any_kind(kind):
     wanted = gs.deduplicate(points[:150], 1.2, against=points[150:])
     assert gs.deduplicate(kind(points[:150]), 1.2, against=points[150:]) == wanted
     assert gs.deduplicate(points[:150], 1.2, against=kind(points[150:])) == wanted
+
+
+def test_the_other_set_may_be_one_vector():
+    assert "2 kept, 1 dropped, 1 of them leaked" in repr(gs.deduplicate(np.eye(3), 0, against=torch.eye(3)[1]))
 
 
 def test_scores_are_joined_by_their_index():
@@ -189,6 +199,7 @@ def test_it_resumes_from_its_own_checkpoint_only(tmp_path, monkeypatch):
         ({"threshold": -1}, "threshold must be"),
         ({"threshold": 2.5, "metric": "cosine"}, "threshold must be"),
         ({"metric": "precomputed"}, "metric must be"),
+        ({"against": ["a text", "another"]}, "against must be embeddings, not text"),
         ({"scores": [1, 2]}, "scores has 2 entries"),
         ({"against": np.ones((2, 4))}, "against has 4 features"),
         ({"against": [[1, 1, 1], [1, np.nan, 1]]}, "against must be finite, but row 1"),
