@@ -5,15 +5,15 @@ from gist_select._errors import InputError as InputError
 from gist_select._result import AsymmetricDetails as AsymmetricDetails
 from gist_select._result import AutoDetails as AutoDetails
 from gist_select._result import Deduplication as Deduplication
-from gist_select._result import RowPair as RowPair
-from gist_select._result import ThresholdCount as ThresholdCount
 from gist_select._result import DiverseSets as DiverseSets
 from gist_select._result import FrontierPoint as FrontierPoint
 from gist_select._result import GistDetails as GistDetails
 from gist_select._result import PartitionDetails as PartitionDetails
 from gist_select._result import Ranking as Ranking
+from gist_select._result import RowPair as RowPair
 from gist_select._result import SearchDetails as SearchDetails
 from gist_select._result import Selection as Selection
+from gist_select._result import ThresholdCount as ThresholdCount
 from gist_select.api._asymmetric import asymmetric_max_min as asymmetric_max_min
 from gist_select.api._deduplicate import deduplicate as deduplicate
 from gist_select.api._densest import densest_subgraph as densest_subgraph
