@@ -139,29 +139,27 @@ def table(options: argparse.Namespace) -> None:
 
 
 def cost(options: argparse.Namespace) -> None:
-    rng, size = np.random.default_rng(0), 1_300_000
-    pixels, labels = rng.integers(0, 256, (6400, 32, 32, 3), np.uint8), rng.integers(0, 100, 6400)
-    dynamics, spent = gs.Dynamics(size), []
-    dynamics.record([0], torch.zeros(1, 100), [0])
-    dynamics.merge()  # Compiles.
-
-    def timed_loss(rows: Array, logits: Tensor, labels: Tensor) -> Tensor:
-        anywhere, started = rng.integers(0, size, len(rows)), time.process_time()
-        dynamics.record(anywhere, logits, labels)
-        spent.append(time.process_time() - started)
-        return mean_loss(rows, logits, labels)
-
-    judge = replace(CIFAR_JUDGE, steps=512)
-    started = time.process_time()
-    judge.trained_on(rng.integers(0, len(labels), (judge.steps, BATCH)), pixels, labels, 100, 0, rng, timed_loss)
-    steps = time.process_time() - started - sum(spent)
-    print(f"A step takes {1e3 * steps / judge.steps:.1f} ms, and recording adds {sum(spent) / steps:.1%}.")
+    """The time is that of a second epoch, so that it leaves out compiling and the first touch of the memory."""
+    rng, size, spent = np.random.default_rng(0), 1_300_000, []
     tracemalloc.start()
     dynamics, logits = gs.Dynamics(size), torch.randn(1000, 100)
     for rows in rng.permutation(size).reshape(-1, len(logits)):
         dynamics.record(rows, logits, rows % 100)
     dynamics.aum()
     print(f"{size:,} rows take {tracemalloc.get_traced_memory()[1] / 1e6:.0f} MB at the peak.")
+    tracemalloc.stop()
+
+    def timed_loss(rows: Array, logits: Tensor, labels: Tensor) -> Tensor:
+        anywhere, started = torch.randint(size, (len(rows),)), time.process_time()
+        dynamics.record(anywhere, logits, labels)
+        spent.append(time.process_time() - started)
+        return mean_loss(rows, logits, labels)
+
+    pixels, labels = rng.integers(0, 256, (6400, 32, 32, 3), np.uint8), rng.integers(0, 100, 6400)
+    judge, started = replace(CIFAR_JUDGE, steps=512), time.process_time()
+    judge.trained_on(rng.integers(0, len(labels), (judge.steps, BATCH)), pixels, labels, 100, 0, rng, timed_loss)
+    steps = time.process_time() - started - sum(spent)
+    print(f"A step takes {1e3 * steps / judge.steps:.1f} ms, and recording adds {sum(spent) / steps:.1%}.")
 
 
 def main() -> None:

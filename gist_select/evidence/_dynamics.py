@@ -13,7 +13,7 @@ from gist_select._device import to_host
 from gist_select._errors import FormatError, InputError
 from gist_select._typing import Array
 from gist_select.evidence._transit import Block, Transit
-from gist_select.evidence._visits import Tally, Visits, add_visits, measured
+from gist_select.evidence._visits import Tally, Visits, add_visits
 
 STATE_FORMAT = 1
 NO_LABEL = (-1, -100)
@@ -66,9 +66,8 @@ class Dynamics:
             self._check_rows(np.from_dlpack(rows))
         if labels.device.type == "cpu":
             _check_labels(np.from_dlpack(labels), logits.shape[1])
-        labels_there = labels.to(logits.device, non_blocking=logits.is_cuda)
-        self._transit.add(rows.clone(), labels.clone(), measured(logits, labels_there))
-        self._classes, self._merged, self._partial = logits.shape[1], False, self._is_split()
+        self._transit.add(rows, logits, labels)
+        self._classes, self._merged, self._partial = max(self._classes, logits.shape[1]), False, self._is_split()
         self._take(self._transit.arrived())
 
     def aum(self) -> Array:
@@ -147,7 +146,9 @@ class Dynamics:
         return self._shared and in_group() and distributed.get_world_size() > 1
 
     def _check_rows(self, rows: Array) -> None:
-        _checks.refuse((rows < 0) | (rows >= self.size), rows, "rows", f"hold row numbers from 0 to {self.size - 1}")
+        if not _all_below(rows, self.size):
+            outside = (rows < 0) | (rows >= self.size)
+            _checks.refuse(outside, rows, "rows", f"hold row numbers from 0 to {self.size - 1}")
 
     def _take(self, blocks: Iterable[Block]) -> None:
         for block in blocks:
@@ -195,8 +196,14 @@ def _integers(values: Any, name: str, count: int) -> Tensor:
     return tensor.long()
 
 
+def _all_below(values: Array, limit: int) -> bool:
+    """And none negative: read without a sign, those are huge."""
+    return bool(values.view(np.uint64).max(initial=0) < limit)
+
+
 def _check_labels(labels: Array, classes: int) -> None:
-    if (odd := (labels < 0) | (labels >= classes)).any():
+    if not _all_below(labels, classes):
+        odd = (labels < 0) | (labels >= classes)
         _checks.refuse(
             odd & ~np.isin(labels, NO_LABEL), labels, "labels", f"hold class numbers from 0 to {classes - 1}"
         )

@@ -89,7 +89,8 @@ def joined(run: LabelEvidence, probe: LabelEvidence | None) -> tuple[LabelEviden
         fits[side, np.searchsorted(rows, other.rows)] = np.sort(own.fit)[ranks]
         places = np.searchsorted(rows, own.rows)
         fits[side, places], doubts[side, places], contradicted[side, places] = own.fit, own.doubt, own.contradicted
-    return LabelEvidence(rows, fits[0], doubts.max(0), np.where(doubts[0] > doubts[1], *contradicted)), fits[1]
+    verdict = np.where(doubts[0] > doubts[1], contradicted[0], contradicted[1])
+    return LabelEvidence(rows, fits[0], doubts.max(0), verdict), fits[1]
 
 
 def worth_of_a_visit(dynamics: Dynamics) -> Array:

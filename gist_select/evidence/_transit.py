@@ -1,4 +1,7 @@
-"""Brings recorded batches from the device to the host, many at a time and without waiting for them."""
+"""Measures recorded batches and brings them to the host, without waiting for the device.
+
+Small tensor operations cost more than their arithmetic, so a step only copies its batch, and many are measured at once.
+"""
 
 from collections import deque
 from collections.abc import Iterator
@@ -9,9 +12,9 @@ import torch
 from torch import Tensor
 
 from gist_select._typing import Array
-from gist_select.evidence._visits import Visits
+from gist_select.evidence._visits import Visits, measured
 
-BLOCK_BATCHES, BLOCK_ROWS = 256, 2**17
+BLOCK_BATCHES, BLOCK_LOGITS = 256, 2**19
 
 
 class Block(NamedTuple):
@@ -31,15 +34,16 @@ class Transit:
     def __init__(self) -> None:
         self._batches: list[tuple[Tensor, ...]] = []
         self._sent: deque[_Sent] = deque()
-        self._rows = 0
+        self._logits = 0
+        self._layout: tuple[object, ...] = ()  # What the batches of a block have in common.
 
-    def add(self, *batch: Tensor) -> None:
-        """The tensors that make up `Visits`. They must not change afterwards."""
-        if self._batches and any(new.device != old.device for new, old in zip(batch, self._batches[0], strict=True)):
+    def add(self, rows: Tensor, logits: Tensor, labels: Tensor) -> None:
+        layout = (rows.device, logits.device, labels.device, logits.dtype, logits.shape[1])
+        if self._batches and layout != self._layout:
             self._send()
-        self._batches.append(batch)
-        self._rows += len(batch[0])
-        if len(self._batches) >= BLOCK_BATCHES or self._rows >= BLOCK_ROWS:
+        self._batches.append((rows.clone(), logits.detach().clone(), labels.clone()))
+        self._layout, self._logits = layout, self._logits + logits.numel()
+        if len(self._batches) >= BLOCK_BATCHES or self._logits >= BLOCK_LOGITS:
             self._send()
 
     def arrived(self) -> Iterator[Block]:
@@ -57,9 +61,11 @@ class Transit:
         return self.arrived()
 
     def _send(self) -> None:
-        fields = [torch.cat(field) for field in zip(*self._batches, strict=True)]
+        with torch.autocast("cpu", enabled=False):
+            rows, logits, labels = (torch.cat(field) for field in zip(*self._batches, strict=True))
+            fields = rows, labels, measured(logits, labels.to(logits.device, non_blocking=logits.is_cuda))
         tensors = [values.to(torch.device("cpu"), non_blocking=values.is_cuda) for values in fields]
         gpus = {values.device for values in fields if values.is_cuda}
         arrivals = [torch.cuda.current_stream(gpu).record_event() for gpu in gpus]
         self._sent.append(_Sent(tensors, np.array([len(batch[0]) for batch in self._batches]), arrivals))
-        self._batches, self._rows = [], 0
+        self._batches, self._logits = [], 0

@@ -1,4 +1,4 @@
-"""What one batch shows of its rows, and the few numbers a row in which such visits add up."""
+"""What batches show of their rows, and the few numbers a row in which such visits add up."""
 
 from typing import NamedTuple
 
