@@ -42,7 +42,8 @@ class ByLoss:
 
     def set_epoch(self, epoch: int) -> None:
         seen = np.isfinite(self.losses)
-        chances = _chances(np.where(self.losses * seen.sum() < self.losses[seen].sum(), 0.5, 1), self.k)
+        usual = self.losses[seen].mean() if seen.any() else 0
+        chances = _chances(np.where(self.losses < usual, 0.5, 1), self.k)
         self.owed += chances
         self.rows, self.weights = np.argsort(-self.owed)[: self.k], chances.mean() / chances
         self.owed[self.rows] -= 1
