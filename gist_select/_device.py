@@ -104,6 +104,8 @@ def exact_math() -> Iterator[None]:
 
 def view_as_tensor(array: Array) -> torch.Tensor:
     """Share an array's memory, read-only or not. The caller must not write to the result."""
+    if min(array.strides, default=0) < 0:  # NumPy calls one row of a reversed array contiguous.
+        array = array.copy()
     if array.flags.writeable:
         return torch.from_numpy(array)
     with warnings.catch_warnings():

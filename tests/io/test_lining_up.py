@@ -30,7 +30,7 @@ pytestmark = pytest.mark.usefixtures("workdir")
 
 
 def pool_of(**data):
-    return with_files(None, {"data": DATA | data, "memory": None, "cache": None})
+    return with_files(None, {"data": DATA | data, "memory": None, "cache": None, "export": None})
 
 
 def table(rows=slice(None), index=None, **columns):

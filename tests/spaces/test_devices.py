@@ -113,3 +113,9 @@ def test_a_card_that_is_counted_but_unusable_is_refused(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     with pytest.raises(gs.InputError, match="cannot use"):
         gs.select(np.eye(3), 2, device="cuda")
+
+
+@pytest.mark.parametrize("size", [1, 9])
+def test_reversed_rows_are_read(size):
+    points = np.random.default_rng(0).random((size, 3))[::-1]
+    assert gs.max_min(points, 1) == gs.max_min(points.copy(), 1)
