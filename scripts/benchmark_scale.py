@@ -163,6 +163,7 @@ def measure(folder: Path, job: str) -> dict[str, Any]:
     embeddings, scores, labels = pool(folder, name)
     settings = {"method": method, "partition": partition[0] if partition else None}
     gs.select(embeddings[:3000], 0.3, scores=scores[:3000], labels=labels[:3000], **settings)  # Compiles the loops.
+    embeddings[:, ::512].max()  # Into the page cache, so that the disk is not timed.
     multiplications = Multiplications()
     with PeakMemory() as memory:
         result, seconds = timed(lambda: gs.select(embeddings, float(share), scores=scores, labels=labels, **settings))
