@@ -173,7 +173,7 @@ def measure(folder: Path, job: str) -> dict[str, Any]:
     found["product"], found["faiss"] = product_seconds(embeddings, len(picks)), faiss_exact_seconds(embeddings)
     if result.diversity_exact and method != "max_sum":
         found["minimum"] = result.diversity
-        if len(picks) <= LONGEST_CHECK:
+        if len(picks) <= LONGEST_CHECK and not name.startswith("wide"):  # Its projections rule out too little.
             found["checked"] = independent_minimum(embeddings, labels, picks)
     if name not in REAL_POOLS:
         found["bursts"] = burst_pairs(embeddings, scores, picks)
