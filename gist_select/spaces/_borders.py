@@ -135,10 +135,15 @@ class Visits:
         return to_host(near)
 
 
-def cell_meetings(
-    rows: Side, targets: Side, width: float, meeting_width: float
-) -> Iterator[tuple[Array, Array]] | None:
-    """Places of rows and of targets that must be compared, cell by cell. None if comparing all pairs is cheaper.
+class Meetings(NamedTuple):
+    """Places of rows and of targets that must be compared, cell by cell, and their estimated share of all pairs."""
+
+    places: Iterator[tuple[Array, Array]]
+    share: float
+
+
+def cell_meetings(rows: Side, targets: Side, width: float, meeting_width: float) -> Meetings | None:
+    """None if it is cheaper to compare all pairs.
 
     A pair costs `width` multiplications among all pairs, and `meeting_width` within a meeting.
     """
@@ -150,6 +155,6 @@ def cell_meetings(
         return None
     turned = len(targets.rows) < len(rows.rows)  # The shorter side visits.
     visits = Visits(targets, rows) if turned else Visits(rows, targets)
-    if visits.share() * pairs * (meeting_width + PAIR_TEST_COST) > left:
+    if (share := visits.share()) * pairs * (meeting_width + PAIR_TEST_COST) > left:
         return None
-    return ((members, visitors) for visitors, members in visits.meetings()) if turned else visits.meetings()
+    return Meetings((places[::-1] if turned else places for places in visits.meetings()), share)

@@ -15,6 +15,7 @@ from gist_select.spaces._sketch import Sketch, pair_cost
 from gist_select.spaces._source import spans
 
 PROBES = 128
+WIDER_BELOW = (0.25, 0.1)  # Shares of the pairs that meet.
 HALF_RANGE = 2.0**13  # The largest squared norm in a float16 product, which then cannot overflow.
 HALF_UNDERFLOW = 0.5  # What it loses at most, even if all entries below 2^-14 count as 0.
 
@@ -86,13 +87,13 @@ class ProjectionFilter:
                 yield self.row_order[span], targets
 
     def _by_cells(self) -> Iterator[tuple[Array, Array]] | None:
-        # Rows that meet are nearer than most, so it takes more directions to part them.
         widths = np.array(self.sketch.projection.widths)
-        wider = np.minimum(self.stages + 2, len(widths) - 1)
-        meetings = cell_meetings(*self.sides, widths[self.stages].mean(), widths[wider.max()])
-        if meetings:
-            self.stages = wider
-        return meetings
+        meetings = cell_meetings(*self.sides, widths[self.stages].mean(), widths[self.stages.max()])
+        if meetings is None:
+            return None
+        # The fewer pairs meet, the more directions each can have, which spares comparisons in full.
+        self.stages = np.minimum(self.stages + sum(meetings.share < share for share in WIDER_BELOW), len(widths) - 1)
+        return meetings.places
 
     def _compare(self, rows: Array, targets: Array) -> Iterator[tuple[Tensor, ...]]:
         """The pairs of these places that the widest of their stages leaves."""

@@ -101,8 +101,8 @@ class PairIndex:
                 yield from search.among(row, filtered[target], shortcut.row_order, filtered[shortcut.order])
         if len(in_full):
             meetings = cell_meetings(*sides(in_full), self.rows.dimensions, self.rows.dimensions)
-            meetings = meetings or iter([(np.arange(len(rows)), np.arange(len(in_full)))])
-            yield from search.between(work for some, met in meetings for work in self._all_pairs(some, in_full[met]))
+            places = meetings.places if meetings else [(np.arange(len(rows)), np.arange(len(in_full)))]
+            yield from search.between(work for some, met in places for work in self._all_pairs(some, in_full[met]))
 
     def likely_pairs(self, rows: Array, targets: Array, radii: Array) -> Iterator[Pairs]:
         sketch = self._sketch_for(rows, targets)
