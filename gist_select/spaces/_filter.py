@@ -106,7 +106,7 @@ class ProjectionFilter:
             queries, entries = _halved(queries, self._half_scale, self._half_scale**2), 4 * entries
         queries[len(rows) :, 0] = -torch.inf  # The filling is near to nothing.
         # Tall tiles with round sides are the quickest on a CPU.
-        height = min(len(queries), max(1, int((4 * entries) ** 0.5) // 128) * 128)
+        height = min(len(queries), max(128, int((4 * entries) ** 0.5), entries // len(targets)) // 128 * 128)
         width = max(1, min(len(targets), entries // max(height, 512)))
         if len(self._scratch) < height * width:
             self._scratch = queries.new_empty(height * width)
