@@ -270,7 +270,7 @@ if __name__ == "__main__":
     parser.add_argument("--peers", type=int, metavar="SECONDS", help="on real pools, give another library so long")
     parser.add_argument("--graph", action="store_true", help="time the approximate graph instead")
     parser.add_argument("--here", action="store_true", help=argparse.SUPPRESS)
-    arguments = parser.parse_args()
+    arguments = parser.parse_intermixed_args()
     if arguments.graph:
         graph(arguments)
     elif arguments.here:

@@ -16,7 +16,7 @@ from gist_select import _checks
 from gist_select._device import exact_math, to_host
 from gist_select._errors import InputError
 from gist_select._typing import Array
-from gist_select.spaces._source import Shards, Source
+from gist_select.spaces._source import Shards, Source, joined
 
 KINDS = ("auto", "logits", "probabilities", "multilabel_logits", "multilabel_probabilities")
 _ROUNDING = 1e-6  # How far below 0 a probability may lie.
@@ -99,12 +99,12 @@ class _Outputs:
 
     @exact_math()
     def scores(self, formula: Callable[[Tensor], Tensor], *, less_that_of_passes: bool = False) -> Any:
-        parts = []
-        for piece in self.pieces():
-            parts.append(formula(self.mean(piece)))
-            if less_that_of_passes:
-                parts[-1] -= self.mean(piece, formula)
-        scores, given = torch.cat(parts).clamp_min_(0), self.passes[0].original
+        def scored(piece: slice) -> Tensor:
+            of_mean = formula(self.mean(piece))
+            return of_mean - self.mean(piece, formula) if less_that_of_passes else of_mean
+
+        first = self.passes[0]
+        scores, given = joined(map(scored, self.pieces()), first.rows).clamp_min_(0), first.original
         if not isinstance(given, Tensor):
             return to_host(scores)
         return scores if given.dtype == torch.float64 else scores.float()

@@ -12,7 +12,7 @@ from gist_select._progress import Monitor
 from gist_select._typing import Array
 from gist_select.spaces._embedding import EmbeddingSpace
 from gist_select.spaces._sketch import principal_basis, sample_rows
-from gist_select.spaces._source import spans
+from gist_select.spaces._source import joined, spans
 from gist_select.spaces._space import BYTES_PER_ROW, WORKING_MEMORY, Space
 
 WIDTH = 384  # Wider rows are projected onto this many principal directions.
@@ -51,7 +51,7 @@ def features_of(space: Space) -> Features:
 
     def projected(rows: Array) -> Tensor:
         parts = spans(len(rows), 2 * PIECE_ELEMENTS // space.dimensions)
-        return torch.cat([space.vectors(rows[part]) @ basis for part in parts])
+        return joined((space.vectors(rows[part]) @ basis for part in parts), len(rows))
 
     return _kept(Features(space.size, basis.shape[1], space.device, projected, squared), space)
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from gist_select._device import to_device, to_host
 from gist_select._typing import Array
 from gist_select.evidence._features import Features
+from gist_select.spaces._source import joined
 
 SHRINKAGE = 1.0  # Added to each variance within classes, in units of their mean.
 RIDGE = 1.0  # In units of a row's mean squared distance from the centre.
@@ -84,5 +85,5 @@ def ridge_accuracy(features: Features, classes: Array, rows: Array, test: Array)
     weights = root @ (root.T @ moments.sums.T)
     offsets, weights = (moments.counts / len(rows) - moments.centre @ weights).float(), weights.float()
     pieces = features.pieces(test, len(present))
-    predicted = torch.cat([torch.addmm(offsets, vectors, weights).argmax(1) for _, vectors in pieces])
+    predicted = joined((torch.addmm(offsets, vectors, weights).argmax(1) for _, vectors in pieces), len(test))
     return 100 * float(np.mean(present[to_host(predicted)] == classes[test]))

@@ -7,6 +7,7 @@ from gist_select._typing import Array
 from gist_select.constraints._budget import Budget, apportion
 from gist_select.spaces._embedding import EmbeddingSpace
 from gist_select.spaces._sketch import cluster_centres, nearest_centre, principal_basis, project, sample_rows
+from gist_select.spaces._source import joined
 
 ROWS_PER_PART = 8192
 
@@ -17,7 +18,7 @@ def cluster_rows(space: EmbeddingSpace, count: int) -> Array:
         basis = principal_basis(space.vectors(sample_rows(space.size, 4096)), min(64, space.dimensions))
         centres = cluster_centres(project(space.vectors, sample_rows(space.size, 64 * count), basis), count, rounds=8)
     pieces = space.workspace.steps("Clustering", space.size, space.rows_per_fetch)
-    return np.concatenate([to_host(nearest_centre(space.vectors(piece) @ basis, centres)) for piece in pieces])
+    return to_host(joined((nearest_centre(space.vectors(piece) @ basis, centres) for piece in pieces), space.size))
 
 
 def split_by(keys: Array) -> list[Array]:

@@ -10,7 +10,7 @@ from gist_select._typing import Array
 from gist_select.spaces import _kernels
 from gist_select.spaces._rows import FramedRows
 from gist_select.spaces._sketch import cluster_centres, principal_basis, project, sample_rows
-from gist_select.spaces._source import spans
+from gist_select.spaces._source import joined, spans
 from gist_select.spaces._workspace import retried_smaller
 
 CELL_ROWS = 512
@@ -25,11 +25,10 @@ def _nearest_cells(pool: FramedRows, rows: Array, cells: int) -> Array:
     with pool.workspace.monitor.task("Clustering"):
         basis = principal_basis(pool.vectors(rows[sample_rows(len(rows), 4096)]), min(WIDTH, pool.dimensions))
         centres = cluster_centres(project(pool.vectors, rows[sample_rows(len(rows), 64 * cells)], basis), cells)
-    halves, found = centres.square().sum(1) / 2, []
-    for span in pool.workspace.steps("Clustering", len(rows), min(pool.per_fetch, pool.workspace.tile // cells)):
-        points = pool.vectors(rows[span]) @ basis
-        found.append(torch.addmm(-halves, points, centres.T).topk(CELLS_VISITED).indices)
-    return to_host(torch.cat(found))
+    halves = centres.square().sum(1) / 2
+    steps = pool.workspace.steps("Clustering", len(rows), min(pool.per_fetch, pool.workspace.tile // cells))
+    nearness = (torch.addmm(-halves, pool.vectors(rows[span]) @ basis, centres.T) for span in steps)
+    return to_host(joined((part.topk(CELLS_VISITED).indices for part in nearness), len(rows)))
 
 
 def _meetings(visits: Array, cell_rows: int) -> Iterator[tuple[Array, Array]]:

@@ -14,7 +14,7 @@ from gist_select.spaces._diameter import estimated_diameter, exact_diameter
 from gist_select.spaces._frame import Frame
 from gist_select.spaces._index import PairIndex
 from gist_select.spaces._rows import FramedRows
-from gist_select.spaces._source import Source, spans
+from gist_select.spaces._source import Source, joined, spans
 from gist_select.spaces._space import Diameter, Pairs, Space
 from gist_select.spaces._workspace import retried_smaller
 
@@ -43,14 +43,12 @@ class EmbeddingSpace(Space):
         return self.rows.per_fetch
 
     def _squared_gaps(self, rows: Array, others: Array) -> Tensor:
+        if len(rows) == 0:
+            return torch.empty(0, dtype=torch.float64, device=self.device)
         left, right = self.rows.located(np.stack([rows, others]))
-        gaps = [
-            self.frame.squared_gap(self.rows.raw(left[span]), self.rows.raw(right[span]))
-            for span in spans(len(rows), self.rows_per_fetch // 8)
-        ]
-        return torch.cat(gaps) if gaps else torch.empty(0, dtype=torch.float64, device=self.device)
+        pairs = ((left[span], right[span]) for span in spans(len(rows), self.rows_per_fetch // 8))
+        return joined((self.frame.squared_gap(*map(self.rows.raw, pair)) for pair in pairs), len(rows))
 
-    @retried_smaller
     def paired(self, rows: Array, others: Array) -> Array:
         return self.frame.distance(to_host(self._squared_gaps(rows, others)))
 
@@ -97,7 +95,7 @@ class EmbeddingSpace(Space):
             return super().sums_bound(picks)
         total = self._moments(picks)[0].float()
         steps = self.workspace.steps("Measuring", self.size, self.rows.per_tile(1))
-        products = to_host(torch.cat([self.vectors(span) @ total for span in steps]))
+        products = to_host(joined((self.vectors(span) @ total for span in steps), self.size))
         upper = self.norms + self.rows.slack
         return self.frame.distance(len(picks) * upper + upper[picks].sum() - 2 * products)
 

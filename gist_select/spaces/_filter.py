@@ -12,7 +12,7 @@ from gist_select._typing import Array
 from gist_select.spaces import _kernels
 from gist_select.spaces._borders import Side, cell_meetings
 from gist_select.spaces._sketch import Sketch, pair_cost
-from gist_select.spaces._source import spans
+from gist_select.spaces._source import joined, spans
 
 PROBES = 128
 WIDER_BELOW = (0.25, 0.1)  # Shares of the pairs that meet.
@@ -34,11 +34,11 @@ def crowded(row_sketch: Sketch, rows: Array, sketch: Sketch, targets: Array, squ
         sketch.cover(doubtful)
         queries, index = row_sketch.queries(to_device(probes, device), -1), to_device(doubtful, device)
         limits = sketch.halves[index, -1] - to_device(squared_radii[mask] / 2, device, torch.float32)
-        counts = [
+        counts = (
             (queries @ sketch.targets(index[span], -1).T > limits[span]).sum(0)
             for span in spans(len(index), sketch.workspace.tile // queries.shape[1])
-        ]
-        shares = to_host(torch.cat(counts)) / len(probes)
+        )
+        shares = to_host(joined(counts, len(index))) / len(probes)
         mask[mask] = queries.shape[1] + shares * pair_cost(dimensions) > dimensions
     return mask
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from gist_select._device import to_device, to_host
 from gist_select._typing import Array
@@ -134,15 +135,20 @@ class PairIndex:
         # A nearest target cannot be much longer than the row plus its distance, nor can its slack.
         factor = 8 * _kernels.rounding_factor(self.rows.dimensions, self.workspace.device)
         best = torch.full_like(norms, -torch.inf)
-        hits = []
         step = min(self.rows.per_fetch, self.workspace.tile // len(rows))
-        for span in self.workspace.steps("Comparing", len(targets), step):
-            others = _kernels.padded(*self.rows.lower_operands(targets[span]), _kernels.FOLD)
-            tile = _kernels.closeness(*others, vectors)
-            best = torch.maximum(best, tile.amax(0))
-            limits = best - factor * (norms + best.abs()) - 1e-35
-            target, row, value = _kernels.entries_above(tile, limits)
-            hits.append((row, target + span.start, value))
-        row, target, value = (torch.cat(column) for column in zip(*hits, strict=True))
-        row, target, possible = to_host(torch.stack([row, target, (value > limits[row]).long()]))
+
+        def limits() -> Tensor:
+            return best - factor * (norms + best.abs()) - 1e-35
+
+        def hits() -> Iterator[tuple[Tensor, ...]]:
+            for span in self.workspace.steps("Comparing", len(targets), step):
+                others = _kernels.padded(*self.rows.lower_operands(targets[span]), _kernels.FOLD)
+                tile = _kernels.closeness(*others, vectors)
+                best.clamp_min_(tile.amax(0))
+                target, row, value = _kernels.entries_above(tile, limits())
+                yield row, target + span.start, value.double()
+
+        (found,) = _kernels.gathered(hits(), np.inf)
+        found[2] = found[2] > limits()[found[0].long()]
+        row, target, possible = to_host(found.long())
         return row[possible > 0], target[possible > 0]

@@ -49,18 +49,31 @@ def entries_above(tile: Tensor, limits: Tensor) -> tuple[Tensor, Tensor, Tensor]
     return fold[hit] * FOLD + offset, column[hit], values[hit, offset]
 
 
-def on_host(hits: Iterable[tuple[Tensor, ...]], most: int) -> Iterator[Array]:
-    """(columns, at most `most` hits). They gather on the device, and cross only when there are many, or at the end."""
-    pending: list[Tensor] = []
-    count = 0
+def gathered(hits: Iterable[tuple[Tensor, ...]], enough: float) -> Iterator[Tensor]:
+    """(columns, hits), whenever there are more than `enough`, and at the end.
+
+    They wait in one tensor and not in a list, for the reason that `joined` gives.
+    """
+    pending, count = torch.empty(0, 0), 0
     for columns in itertools.chain(hits, [()]):
         if columns and len(columns[0]):
-            # The last column has the widest type.
-            pending.append(torch.stack([column.to(columns[-1].dtype) for column in columns]))
-            count += len(columns[0])
-        if count > (most // 2 if columns else 0):
-            joined, pending, count = torch.cat(pending, 1), [], 0
-            yield from (to_host(part) for part in joined.split(most, 1))
+            end = count + len(columns[0])
+            if end > pending.shape[1]:
+                larger = columns[-1].new_empty((len(columns), end + count))  # The last column has the widest type.
+                if count:
+                    larger[:, :count] = pending[:, :count]
+                pending = larger
+            for kept, column in zip(pending, columns, strict=True):
+                kept[count:end] = column
+            count = end
+        if count > (enough if columns else 0):
+            yield pending[:, :count]
+            pending, count = torch.empty(0, 0), 0
+
+
+def on_host(hits: Iterable[tuple[Tensor, ...]], most: int) -> Iterator[Array]:
+    """(columns, at most `most` hits). They cross from the device only when there are many, or at the end."""
+    return (to_host(part) for many in gathered(hits, most // 2) for part in many.split(most, 1))
 
 
 def product(rows: Tensor, targets: Tensor, scratch: Tensor) -> Tensor:

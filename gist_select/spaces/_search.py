@@ -61,7 +61,7 @@ class PairSearch:
     ) -> tuple[Array, Array, Tensor]:
         """The pairs in a new order, and `x.y` of each. Each row is fetched once, and each target."""
         rows, row_numbers = _renumbered(rows, row_order)
-        vectors, products = self.row_pool.vectors(self.rows[rows]), []
+        vectors = self.row_pool.vectors(self.rows[rows])
         if self.pool.resident is not None:  # Targets are read where they lie.
             pattern = sparse.csr_array((1 + targets, (row_numbers, self.targets[targets])))
             if pattern.nnz == len(targets):  # Unless one is listed twice.
@@ -70,11 +70,13 @@ class PairSearch:
         targets, target_numbers = _renumbered(targets, target_order)
         pattern = sparse.csr_array((np.ones(len(row_numbers), bool), (target_numbers, row_numbers)))
         starts, columns = self._on_device(pattern)
+        products = vectors.new_empty(len(columns))
         for span in spans(len(targets), self.pool.per_pass):
             first, last = pattern.indptr[[span.start, span.stop]].tolist()
             mine = starts[span.start : span.stop + 1] - first, columns[first:last]
-            products.append(_kernels.listed_products(self.pool.vectors(self.targets[targets[span]]), vectors, *mine))
-        return rows[pattern.indices], np.repeat(targets, np.diff(pattern.indptr)), torch.cat(products)
+            others = self.pool.vectors(self.targets[targets[span]])
+            products[first:last] = _kernels.listed_products(others, vectors, *mine)
+        return rows[pattern.indices], np.repeat(targets, np.diff(pattern.indptr)), products
 
     def _on_device(self, pattern: sparse.csr_array) -> tuple[Tensor, Tensor]:
         return to_device(pattern.indptr, self.workspace.device), to_device(pattern.indices, self.workspace.device)

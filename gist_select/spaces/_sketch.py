@@ -10,7 +10,7 @@ from torch import Tensor
 from gist_select._device import to_device, to_host
 from gist_select._typing import Array
 from gist_select.spaces._rows import FramedRows
-from gist_select.spaces._source import spans
+from gist_select.spaces._source import joined, spans
 
 SLACK = 1e-3  # Share of a row's squared norm; far above the rounding of projection and product.
 # For a product in float16, which rounds by at most 2^-11: the operands cost that share of both squared norms, the
@@ -48,7 +48,7 @@ def principal_basis(sample: Tensor, width: int) -> Tensor:
 def nearest_centre(points: Tensor, centres: Tensor) -> Tensor:
     offsets = -0.5 * centres.square().sum(1)
     parts = points.split(max(1, 2**20 // len(centres)))
-    return torch.cat([torch.addmm(offsets, part, centres.T).max(1).indices for part in parts])
+    return joined((torch.addmm(offsets, part, centres.T).max(1).indices for part in parts), len(points))
 
 
 def cluster_centres(points: Tensor, count: int, rounds: int = 4) -> Tensor:
@@ -68,7 +68,7 @@ def cluster_centres(points: Tensor, count: int, rounds: int = 4) -> Tensor:
 
 
 def project(fetch: Fetch, rows: Array, basis: Tensor) -> Tensor:
-    return torch.cat([fetch(rows[span]) @ basis for span in spans(len(rows), 2**21 // len(basis))])
+    return joined((fetch(rows[span]) @ basis for span in spans(len(rows), 2**21 // len(basis))), len(rows))
 
 
 @dataclass(frozen=True)
@@ -124,24 +124,28 @@ class Sketch:
     def cells_of(self, rows: Array) -> Array:
         """Quicker than `cover` for rows that may never be searched."""
         missing, basis = np.sort(rows[self._cells[rows] < 0]), self.basis[:, :CELL_WIDTH]
-        steps = self.workspace.steps("Projecting", len(missing), self.pool.per_pass)
-        if cells := [nearest_centre(self.pool.vectors(missing[span]) @ basis, self.centres) for span in steps]:
-            self._cells[missing] = to_host(torch.cat(cells))
+        if len(missing):
+            steps = self.workspace.steps("Projecting", len(missing), self.pool.per_pass)
+            cells = (nearest_centre(self.pool.vectors(missing[span]) @ basis, self.centres) for span in steps)
+            self._cells[missing] = to_host(joined(cells, len(missing)))
         return self._cells[rows]
 
     def cover(self, rows: Array) -> Array:
         """Project the rows that have not been yet. Returns the rows' cells."""
         missing = np.sort(rows[~self._projected[rows]])
-        cells = []
-        for span in self.workspace.steps("Projecting", len(missing), self.pool.per_fetch):
-            vectors, norms = self.pool.operands(missing[span])
-            points, index = vectors @ self.basis, to_device(missing[span], vectors.device)
-            self.points.index_copy_(0, index, torch.nn.functional.pad(points, (1, 0), value=1.0))
-            self.halves[index] = (points.square() @ self._leading - (self._slack * norms + 1e-30)[:, None]) / 2
-            cells.append(nearest_centre(points[:, :CELL_WIDTH], self.centres))
-        if cells:
-            self._cells[missing], self._projected[missing] = to_host(torch.cat(cells)), True
+        if len(missing):
+            steps = self.workspace.steps("Projecting", len(missing), self.pool.per_fetch)
+            cells = joined((self._project(missing[span]) for span in steps), len(missing))
+            self._cells[missing], self._projected[missing] = to_host(cells), True
         return self._cells[rows]
+
+    def _project(self, rows: Array) -> Tensor:
+        """Store the rows' projections. Returns their cells."""
+        vectors, norms = self.pool.operands(rows)
+        points, index = vectors @ self.basis, to_device(rows, vectors.device)
+        self.points.index_copy_(0, index, torch.nn.functional.pad(points, (1, 0), value=1.0))
+        self.halves[index] = (points.square() @ self._leading - (self._slack * norms + 1e-30)[:, None]) / 2
+        return nearest_centre(points[:, :CELL_WIDTH], self.centres)
 
     def targets(self, rows: Tensor, stage: int) -> Tensor:
         return self.points[:, : self.projection.widths[stage]].index_select(0, rows)

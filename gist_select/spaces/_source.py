@@ -2,7 +2,7 @@
 
 import hashlib
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,22 @@ _TORCH_TYPES = {np.dtype(name) for name in ("f2", "f4", "f8", "i1", "i2", "i4", 
 def spans(length: int, step: int) -> Iterator[slice]:
     step = max(1, step)
     return (slice(start, min(start + step, length)) for start in range(0, length, step))
+
+
+def joined(parts: Iterable[torch.Tensor], length: int) -> torch.Tensor:
+    """`torch.cat` for a long loop, whose parts have `length` rows in all. There is at least one part.
+
+    A list of small results, each left among the large temporaries of its step, keeps the C allocator from using
+    their space again. The process would then grow by a temporary in each step.
+    """
+    whole, start = None, 0
+    for part in parts:
+        if whole is None:
+            whole = part.new_empty((length, *part.shape[1:]))
+        whole[start : start + len(part)] = part
+        start += len(part)
+    assert whole is not None and start == length
+    return whole
 
 
 class Shards:
