@@ -262,6 +262,19 @@ def graph(options: argparse.Namespace) -> None:
     )
 
 
+def waits(options: argparse.Namespace) -> None:
+    sys.path.append(str(Path(__file__).parents[1] / "tests"))
+    from pretend_gpu import PretendCard
+
+    header("rows", "method", "memory", "waits", "uploads, in pools", "peak on the card")
+    for name, method, memory in (("32000", "gist", "300MB"), ("32000", "max_min", "300MB"), ("128000", "gist", None)):
+        embeddings, scores, _ = pool(options.folder, name)
+        with PretendCard() as card:
+            gs.select(embeddings, 0.3, scores=scores, method=method, memory=memory, device="cuda")
+        uploads = f"{card.uploaded / embeddings.nbytes:.2f}"
+        row([name, method, memory or "not given", card.crossings, uploads, f"{card.peak / 1e6:.0f} MB"])
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("folder", type=Path)
@@ -269,10 +282,13 @@ if __name__ == "__main__":
     parser.add_argument("--again", action="store_true", help="measure the named rows even if they are kept")
     parser.add_argument("--peers", type=int, metavar="SECONDS", help="on real pools, give another library so long")
     parser.add_argument("--graph", action="store_true", help="time the approximate graph instead")
+    parser.add_argument("--waits", action="store_true", help="count waits and uploads on a pretend GPU instead")
     parser.add_argument("--here", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_intermixed_args()
     if arguments.graph:
         graph(arguments)
+    elif arguments.waits:
+        waits(arguments)
     elif arguments.here:
         print(json.dumps((measure_peer if arguments.peers else measure)(arguments.folder, arguments.rows[0])))
     else:
