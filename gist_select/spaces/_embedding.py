@@ -49,6 +49,7 @@ class EmbeddingSpace(Space):
         pairs = ((left[span], right[span]) for span in spans(len(rows), self.rows_per_fetch // 8))
         return joined((self.frame.squared_gap(*map(self.rows.raw, pair)) for pair in pairs), len(rows))
 
+    @retried_smaller
     def paired(self, rows: Array, others: Array) -> Array:
         return self.frame.distance(to_host(self._squared_gaps(rows, others)))
 
