@@ -5,15 +5,17 @@ import hashlib
 import itertools
 import re
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 from gist_select._typing import Array
+from gist_select.io._arrays import ArrayTable
 from gist_select.io._files import natural
-from gist_select.io._names import MATRICES, is_anonymous, is_prose, plain_name
+from gist_select.io._names import MATRICES, is_anonymous, is_prose, plain_name, role_of
+from gist_select.io._nested import Nested
 from gist_select.io._table import INTEGER, Table
 from gist_select.io._text import shown
 
@@ -35,6 +37,7 @@ class Key:
     load: Callable[[], Iterable[str | None]]
     sample: Callable[[], list[Any]] = list
     assumed: bool = False
+    parent: str = ""  # The path of the object that holds it.
 
     @cached_property
     def plain(self) -> str:
@@ -43,7 +46,7 @@ class Key:
 
     @property
     def title(self) -> str:
-        return shown(self.name) if self.plain else "the saved index"
+        return shown(self.parent + self.name) if self.plain else "the saved index"
 
     @cached_property
     def cells(self) -> list[Any]:
@@ -153,7 +156,8 @@ class Pair:
 
     @property
     def title(self) -> str:
-        other = "" if self.mine.plain == self.theirs.plain else f", as {self.theirs.title} of {self.theirs.source}"
+        same = (self.mine.parent, self.mine.plain) == (self.theirs.parent, self.theirs.plain)
+        other = "" if same else f", as {self.theirs.title} of {self.theirs.source}"
         return f"by {self.mine.title}{other}"
 
 
@@ -216,7 +220,28 @@ class Field:
         ranges = [other.range_index[1] for other in self.tables if other.range_index]
         if table.range_index and len(ranges) == len(self.tables):
             keys.append(Key(self.source, table.range_index[0], "index", lambda: map(str, itertools.chain(*ranges))))
+        if not isinstance(table, ArrayTable):
+            others = sorted(set(range(len(table.names))) - set(self.columns))
+            keys += [key for column in others for key in self._nested_keys(column)]
         return keys
+
+    def _nested_keys(self, column: int) -> Iterator[Key]:
+        first = self.tables[0]
+
+        def load(path: str) -> Iterator[str | None]:
+            for table in self.tables:
+                inner = None if (outer := table.find(first.names[column])) is None else Nested(table, outer)
+                found = None if inner is None else inner.find(path)
+                yield from [None] * table.rows(0) if inner is None or found is None else inner.cells(found)
+
+        nested = Nested(first, column)
+        for place, path in enumerate(nested.names):
+            parent, _, name = path.rpartition(".")
+            if name and "rank" not in plain_name(name).split("_"):
+                role = None if role_of(name) in ("ids", "index", None) else "values"
+                yield Key(
+                    self.source, name, role, partial(load, path), partial(nested.head, place), parent=f"{parent}."
+                )
 
     def _key(self, column: int, role: str | None) -> Key:
         table = self.tables[0]

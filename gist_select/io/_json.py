@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from gist_select._errors import FormatError
+from gist_select._progress import log
 from gist_select.io import _limits
 from gist_select.io._files import suffix_of
 from gist_select.io._names import MATRICES, is_known, role_of
@@ -20,6 +21,7 @@ from gist_select.io._text import at_line, numbered_lines
 
 _STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?')
 _MOST_COLUMNS = 32  # An object with more keys maps ids to values, whatever they are called.
+_MOST_FEATURES = 8192  # A longer object is taken for a column without a word.
 _MOST_FIELDS = 1000  # An object with more keys is no struct.
 
 
@@ -123,6 +125,9 @@ def _records(path: Path, value: Any, role: str) -> Iterable[Any]:
                 f"{path} holds {len(value):,} objects of {len(first):,} values, which may be its rows or its columns:"
                 ' save it with orient="records" or "split"'
             )
+        if not named and role in MATRICES and len(first) <= _MOST_FEATURES:
+            message = '%s is read as %d rows of %d columns. If that is turned, save it with orient="records"'
+            log.warning(message, path, len(first), len(value))
         return ({**{column: cells.get(name) for column, cells in value.items()}, "": name} for name in first)
     nested = [item for item in lists.values() if isinstance(item[0], list)]
     if not named and (len(value) > _MOST_COLUMNS or not nested) and len(value) > 1:

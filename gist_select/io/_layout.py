@@ -7,7 +7,7 @@ values are joined by it, and the others go by position unless something shows th
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from fnmatch import fnmatchcase
 from typing import Any
 
@@ -18,7 +18,7 @@ from gist_select._progress import log
 from gist_select._typing import Array
 from gist_select.io._arrays import ArrayTable
 from gist_select.io._field import Field, Key, Pair
-from gist_select.io._names import MATRICES, NUMBERS, is_cost, is_prose, plain_name, stem
+from gist_select.io._names import MATRICES, NUMBERS, is_cost, is_prediction, is_prose, plain_name, stem
 from gist_select.io._table import INTEGER, Table
 from gist_select.io._text import shown
 from gist_select.spaces._source import spans
@@ -79,10 +79,22 @@ def value_columns(table: Table, role: str, key: Any, given_id: Any) -> list[int]
     kinds = ("number",) if role in NUMBERS else ("number", "text")
     named = [c for c, name in enumerate(table.names) if is_cost(name)] if role == "costs" else _having(table, role)
     columns = [column for column in named if table.kind(column) in kinds] or named
+    if role == "labels":
+        columns = given_labels(table, columns, table.head)
     if not columns:
         spoken_for = id_column(table, given_id, [])
         columns = [column for column in _having(table, None) if table.kind(column) in kinds and column != spoken_for]
     return [only(table, columns, role, option)]
+
+
+def given_labels(table: Table, named: list[int], first_cells: Callable[[int], list[Any]]) -> list[int]:
+    """The candidates for the labels. Predictions count only alone: any column with the same classes is their rival."""
+    if given := [column for column in named if not is_prediction(table.names[column])]:
+        return given
+    classes = {str(cell) for column in named for cell in first_cells(column)}
+    others = (column for column in _having(table, None) if classes and not is_prediction(table.names[column]))
+    found = ((column, {str(cell) for cell in first_cells(column)}) for column in others)
+    return named + [column for column, cells in found if 2 * len(cells & classes) > max(len(cells), len(classes))]
 
 
 def _having(table: Table, *roles: str | None) -> list[int]:
@@ -147,10 +159,12 @@ def _features(table: Table, role: str, given_id: Any) -> list[int]:
         names = id_column(table, given_id, numbers)
         rivals = [c for c in unread if c != names or is_prose(table.names[c], table.head(c))]
         only(table, numbers + rivals, role, option)
-    elif family < 2 and (opaque := [column for column in unread if kinds[column] == "other"]):
-        log.warning(
-            "%s: the %s are %s, and %s is not read", table.path, role, table.listed(numbers), table.listed(opaque)
-        )
+    elif family < 2:
+        # Beside height and age, a weight may be a feature.
+        measures = [c for c in _having(table, "scores") if plain_name(table.names[c]) not in ("score", "scores")]
+        if doubtful := measures + [column for column in unread if kinds[column] == "other"]:
+            taken, left = table.listed(numbers), table.listed(doubtful)
+            log.warning("%s: the %s are %s, and %s is not read; see %s", table.path, role, taken, left, option)
     return numbers
 
 

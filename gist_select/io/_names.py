@@ -44,6 +44,11 @@ def is_cost(name: str) -> bool:
     return bool(re.fullmatch(r"(.+_)?(costs?|prices?|tokens|token_count|seconds|duration|length)", plain_name(name)))
 
 
+def is_prediction(name: str) -> bool:
+    """Whether a column holds a model's guess, which yields to any column of given labels."""
+    return bool(re.search(r"(^|_)(pred|preds|predicted|prediction|pseudo|model|guessed)_", plain_name(name)))
+
+
 def is_known(name: str) -> bool:
     """Whether a cell is so usual a header that it is not taken for data."""
     plain = plain_name(name)

@@ -28,6 +28,7 @@ from gist_select.io._arrow import ArrowTable, ParquetTable
 from gist_select.io._delimited import DECIMALS, DELIMITERS, Row, named_option
 from gist_select.io._field import comparable
 from gist_select.io._names import is_known, is_prose, role_of
+from gist_select.io._nested import leaves
 from gist_select.io._table import NUMBER, ReadOptions, Table
 from gist_select.io._text import at_line, known_encoding, numbered_lines, shown
 
@@ -155,14 +156,22 @@ class Records:
             text = str(value).encode(errors="backslashreplace").decode().strip()
             return text if name in whole or len(text) <= 200 else comparable(text)
 
-        rows, chunks, lines = self.rows(), [], list[int]()
+        def inside(record: Record, name: str) -> str:
+            return json.dumps({path: comparable(cell) for path, cell in leaves(record.cells.get(name))})
+
+        rows, chunks, lines, objects = self.rows(), list[Any](), list[int](), dict[str, list[pa.Array]]()
         while batch := list(itertools.islice(rows, 1024)):
+            if not chunks:
+                objects = {name: [] for name in self.names if any(type(row.cells.get(name)) is dict for row in batch)}
+            for name, parts in objects.items():
+                parts.append(pa.array([inside(record, name) for record in batch]))
             chunks.append([pa.array([short(record, name) for record in batch], pa.string()) for name in self.names])
             lines += [record.number for record in batch if record.unit == "line" and len(self.files) == 1]
         columns = [pa.chunked_array(column) for column in zip(*chunks, strict=True)]
         path, decimal = Path(self.source).expanduser(), named_option(self.options.decimal, "decimal", DECIMALS)
         table = Table(path, self.names, columns, self.named, np.array(lines) if lines else None, decimal)
         table.semicolons = any(sheet.delimiter == ";" for sheet in self._sheets.values())
+        table.objects = {self.names.index(name): pa.chunked_array(parts) for name, parts in objects.items()}
         return [table]
 
 

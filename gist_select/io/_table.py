@@ -62,6 +62,7 @@ class Table:
         self.saved_index: list[str] = []
         self.range_index: tuple[str, range] | None = None
         self.partitioned_by: dict[str, str | None] = {}
+        self.objects: dict[int, Any] = {}  # As JSON, where the column itself leaves them out.
         self._heads: dict[int, list[Any]] = {}
 
     @cached_property

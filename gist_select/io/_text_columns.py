@@ -9,7 +9,7 @@ from typing import Any
 from gist_select._errors import FormatError, InputError
 from gist_select._progress import log
 from gist_select.io._chats import is_blank, joined, parts_of, turns_of
-from gist_select.io._layout import named_columns, only
+from gist_select.io._layout import given_labels, named_columns, only
 from gist_select.io._names import is_prose, plain_name, role_of
 from gist_select.io._table import NUMBER, Table
 
@@ -48,6 +48,7 @@ class Sample:
                 "%s: %s does not hold one class a row, and is not used", self.table.path, self.table.listed(named)
             )
         columns = [column for column in self._named("labels?") if column in columns] or columns
+        columns = given_labels(self.table, columns, self.cells.__getitem__)
         return self.names[only(self.table, columns, "labels", f"{option}, or set it to none")] if columns else None
 
     def _evident_texts(self, option: str) -> list[int]:

@@ -16,6 +16,7 @@ import gist_select as gs
 from gist_select._frames import in_order_of
 from gist_select._spellings import merged_spellings
 from gist_select.api._scores import bald
+from gist_select.io._texts import open_texts
 from gist_select.jobs._pools import with_files
 
 RNG = np.random.default_rng(0)
@@ -154,6 +155,65 @@ def test_evidence_of_order_that_cannot_be_used_is_refused(embeddings, scores, me
     with pytest.raises(gs.FormatError, match=message):
         joined(embeddings, scores)
     assert joined(embeddings, scores, match_by="position").scores.tolist() == scores["score"].tolist()
+
+
+OBJECTS = [{"source": "web", "origin": {"doc_id": int(number), "year": 2020}} for number in NUMBERS]
+
+
+@pytest.mark.parametrize("form", ["lines.jsonl", "records.json", "polars.parquet", "polars.arrow", "dataset", "shards"])
+@pytest.mark.parametrize("first", [True, False])
+def test_ids_inside_objects_are_joined(form, first):
+    def write(frame, path):
+        WRITERS[form](frame.iloc[:, :: 1 if first else -1], path)
+        return path
+
+    nested = write(table(meta=OBJECTS, embedding=X.tolist()), f"e {form}")
+    table(ORDER, doc_id=NUMBERS, score=SCORES).to_csv("s.csv", index=False)
+    pool = pool_of(embeddings=nested, scores="s.csv")
+    assert np.array_equal(pool.scores, SCORES) and "'meta.origin.doc_id'" in pool.inputs["taken"]["scores"]["matched"]
+    table(id=NUMBERS, embedding=X).to_parquet("e.parquet")
+    scores = write(table(ORDER, meta=[cell | {"run": 2} for cell in OBJECTS], score=SCORES), f"s {form}")
+    for embeddings in (nested, "e.parquet"):
+        assert np.array_equal(pool_of(embeddings=embeddings, scores=scores).scores, SCORES)
+
+
+def test_ids_inside_the_objects_of_records_are_joined():
+    table(ORDER, text=TEXTS, meta=OBJECTS).to_json("r.jsonl", orient="records", lines=True)
+    table(doc_id=NUMBERS, embedding=X).to_parquet("e.parquet")
+    assert np.array_equal(pool_of(embeddings="e.parquet", records="r.jsonl").record_rows, np.argsort(ORDER))
+
+
+def test_objects_that_name_no_rows_change_nothing(caplog):
+    notes = [{"lang": "en", "length": row % 7} if row else None for row in range(ROWS)]
+    assert np.array_equal(joined(table(meta=notes), table(score=SCORES)).scores, SCORES) and not caplog.text
+
+
+@pytest.mark.parametrize("name", ["predicted_label", "pred_class", "pseudo_label"])
+def test_predictions_are_the_labels_only_alone(name):
+    def labels(**columns):
+        table(**{name: guesses}, confidence=SCORES, **columns).to_csv("l.csv", index=False)
+        return joined(None, table(score=SCORES), labels="l.csv").labels
+
+    guesses = [*LABELS[1:], "cat"]
+    assert labels() == labels(split=["train"] * ROWS) == guesses and labels(label=LABELS) == LABELS
+    with pytest.raises(gs.FormatError, match=f"several candidates.*'{name}', 'gold'"):
+        labels(gold=LABELS)
+    table(text=TEXTS, gold=LABELS, **{name: guesses}).to_csv("t.csv", index=False)
+    with pytest.raises(gs.FormatError, match=f"several candidates.*'{name}', 'gold'"):
+        open_texts("t.csv")
+
+
+def test_a_measure_that_is_named_like_a_score_is_not_dropped_in_silence(caplog):
+    table(height=X[:, 0], width=X[:, 1], score=SCORES).to_csv("e.csv", index=False)
+    assert gs.read_embeddings("e.csv")[0].shape == (ROWS, 2) and not caplog.text
+    table(height=X[:, 0], width=X[:, 1], weight=X[:, 2]).to_csv("e.csv", index=False)
+    assert gs.read_embeddings("e.csv")[0].shape == (ROWS, 2) and "'weight' is not read" in caplog.text
+
+
+def test_json_that_may_be_turned_is_warned_of(caplog):
+    pd.DataFrame(X.T).to_json("e.json", orient="index")
+    gs.read_embeddings("e.json")
+    assert "is read as 30 rows of 4 columns" in caplog.text
 
 
 def test_two_files_that_disagree_cannot_both_lend_their_order():
