@@ -16,10 +16,11 @@ from gist_select._typing import Array
 from gist_select.constraints._budget import Budget
 from gist_select.selectors import _masks
 from gist_select.selectors._goal import Goal, Leader
-from gist_select.selectors._packing import too_high
+from gist_select.selectors._packing import Outlook, outlook
 from gist_select.spaces._space import BYTES_PER_PAIR, Pairs, Space
 
 FIRST_BLOCK, SMALL_BLOCK, LARGEST_BLOCK = 128, 1024, 49_152
+STRIP = 4096
 
 
 class _CrowdedBlock(Exception):
@@ -38,7 +39,7 @@ class ThresholdScan:
         self.picked = np.zeros((len(order), self.bits_from.shape[1]), np.uint64)
         self.room = np.tile(goal.budget.caps, (count, 1))
         self.utility, self.minimum = np.zeros(count), np.full(count, np.inf)
-        self.pruned = np.zeros(count, bool)
+        self.pruned, self.outlook = np.zeros(count, bool), Outlook.unknown(count)
 
     @property
     def sizes(self) -> Array:
@@ -49,14 +50,24 @@ class ThresholdScan:
         return ~self.pruned & self.room.any(1) & (self.position < len(self.order))
 
     def run(self, leader: Leader, monitor: Monitor) -> None:
+        """Thresholds that are unlikely to win wait for the others, whose best set then rules them out at once."""
         self.space.watch(monitor)
         self._restore(monitor.restore())
         if self.position == 0 and self.goal.exact_k and self.thresholds[-1] > self.space.filter_radius:
-            self.pruned |= too_high(self.space, self.order, self.thresholds, self.goal.budget.k, monitor)
+            self.outlook = outlook(self.space, self.order, self.weights, self.thresholds, self.goal, monitor)
+            self.pruned |= self.outlook.unlikely | (self.outlook.utility == -np.inf)
+        self._scan(leader, monitor)
+        if (waiting := self.outlook.unlikely & (self.outlook.utility > -np.inf)).any():
+            rest = ThresholdScan(self.space, self.order, self.weights, self.thresholds[waiting], self.goal)
+            rest.outlook.utility[:] = self.outlook.utility[waiting]
+            rest._restore(monitor.within("rest").restore())
+            rest._scan(leader, monitor.within("rest"))
+
+    def _scan(self, leader: Leader, monitor: Monitor) -> None:
         largest = cap = LARGEST_BLOCK
         with monitor.task("Scanning", self.goal.budget.k) as advance:
             while self.live.any():
-                size = min(cap, max(min(max(self.position, FIRST_BLOCK), SMALL_BLOCK), self.position // 8))
+                size = min(cap, self._block_size())
                 try:
                     self._take_block(min(self.position + size, len(self.order)))
                 except _CrowdedBlock:
@@ -73,6 +84,17 @@ class ThresholdScan:
         monitor.keep(self._state, final=True)
         self._report(leader)
 
+    def _block_size(self) -> int:
+        """Blocks grow with the rows behind them, but hardly beyond where the last threshold should be full."""
+        size, live = self.position // 8, np.flatnonzero(self.live)
+        if size <= SMALL_BLOCK:
+            return min(max(self.position, FIRST_BLOCK), SMALL_BLOCK)
+        if (room := self.room[live].sum(1)).max() < size:
+            recent = self.picked[self.position - size : self.position]
+            gained = np.array([1 + _masks.has_bit(recent, bit).sum() for bit in live])
+            size = min(size, SMALL_BLOCK + int(1.2 * size * (room / gained).max()))
+        return size
+
     def _share_done(self) -> float:
         """How near the slowest live threshold is to its end: a full budget, or too few rows left."""
         k, sizes = self.goal.budget.k, self.sizes[self.live]
@@ -85,7 +107,8 @@ class ThresholdScan:
     def _state(self) -> dict[str, Array]:
         names = ("room", "utility", "minimum", "pruned")
         # "held" is the name that stored checkpoints have for `picked`.
-        return {"held": self.picked[: self.position], **{name: getattr(self, name) for name in names}}
+        state = {"held": self.picked[: self.position], **{name: getattr(self, name) for name in names}}
+        return state | {"utility_bound": self.outlook.utility, "unlikely": self.outlook.unlikely}
 
     def _restore(self, state: dict[str, Array]) -> None:
         if state:
@@ -93,6 +116,8 @@ class ThresholdScan:
             self.picked[: self.position] = state["held"]
             self.room, self.utility = state["room"].copy(), state["utility"].copy()
             self.minimum, self.pruned = state["minimum"].copy(), state["pruned"].copy()
+        if "unlikely" in state:
+            self.outlook = Outlook(state["utility_bound"], state["unlikely"])
 
     def _take_block(self, end: int) -> None:
         """Decide the rows up to `end`. Nothing changes until the last step, so a failed block can run again."""
@@ -150,14 +175,18 @@ class ThresholdScan:
         if len(row_places) == 0 or len(target_places) == 0:
             return
         search = self.space.likely_pairs if likely else self.space.close_pairs
-        for found in search(rows[row_places], targets[target_places], radii[tops[target_places]]):
-            pairs = found._replace(row=row_places[found.row], target=target_places[found.target])
-            if picked is allowed:
-                pairs = pairs.where(pairs.target < pairs.row)
-            cleared, doubtful = _masks.straddles(pairs.low, pairs.high, self.thresholds)
-            self.space.refine(pairs, doubtful, rows, targets)
-            cleared[doubtful] = np.searchsorted(self.thresholds, pairs.high[doubtful], side="right")
-            yield pairs, cleared
+        within = picked is allowed
+        # Within a block only earlier rows matter, so strips spare nearly half of the pairs.
+        strips = -(-len(row_places) // (STRIP * self.space.workspace.pace)) if within else 1
+        for mine in np.array_split(row_places, strips):
+            met = target_places[target_places <= mine[-1]] if within else target_places
+            for found in search(rows[mine], targets[met], radii[tops[met]]) if len(met) else ():
+                pairs = found._replace(row=mine[found.row], target=met[found.target])
+                pairs = pairs.where(pairs.target < pairs.row) if within else pairs
+                cleared, doubtful = _masks.straddles(pairs.low, pairs.high, self.thresholds)
+                self.space.refine(pairs, doubtful, rows, targets)
+                cleared[doubtful] = np.searchsorted(self.thresholds, pairs.high[doubtful], side="right")
+                yield pairs, cleared
 
     def _against_picks(self, rows: Array, allowed: Array) -> Pairs:
         """Close the rows that earlier picks block. Returns the pairs that may yet lower a minimum."""
@@ -201,7 +230,8 @@ class ThresholdScan:
         last_needed = self.position + goal.budget.k - sizes
         ahead = self.weight_before[np.minimum(last_needed, len(self.order))] - self.weight_before[self.position]
         too_few = goal.exact_k & (last_needed > len(self.order))
-        self.pruned |= live & (too_few | goal.hopeless(self.utility + ahead, self.minimum, best))
+        bound = np.minimum(self.utility + ahead, self.outlook.utility)
+        self.pruned |= live & (too_few | goal.hopeless(bound, self.minimum, best))
 
     def _report(self, leader: Leader) -> None:
         for bit, (threshold, size) in enumerate(zip(self.thresholds, self.sizes, strict=True)):

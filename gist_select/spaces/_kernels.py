@@ -14,7 +14,7 @@ from torch import Tensor
 from gist_select._device import to_host
 from gist_select._typing import Array
 
-FOLD = 16  # Rows whose maximum is tested together, before any one of them is looked at.
+FOLD = 32  # Rows whose maximum is tested together, before any one of them is looked at.
 
 
 def rounding_factor(dimensions: int, device: torch.device) -> float:
@@ -42,11 +42,13 @@ def closeness(rows: Tensor, halves: Tensor, targets: Tensor) -> Tensor:
 
 def entries_above(tile: Tensor, limits: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Row, column and value of each entry above its column's limit. The height is a multiple of FOLD."""
-    folded = tile.view(-1, FOLD, tile.shape[1])
-    fold, column = torch.nonzero(folded.amax(1) > limits, as_tuple=True)
-    values = folded[fold, :, column]
-    hit, offset = torch.nonzero(values > limits[column, None], as_tuple=True)
-    return fold[hit] * FOLD + offset, column[hit], values[hit, offset]
+    # Long slices keep the maximum vectorised whatever the tile's width.
+    slices, width = tile.view(FOLD, -1), tile.shape[1]
+    places = torch.nonzero((slices.amax(0).view(-1, width) > limits).view(-1))[:, 0]
+    above = slices.gather(1, places.expand(FOLD, -1)) > limits.index_select(0, places % width)
+    number, hit = torch.nonzero(above, as_tuple=True)
+    places = places.index_select(0, hit).add_(number, alpha=slices.shape[1])
+    return places // width, places % width, tile.view(-1).index_select(0, places)
 
 
 def gathered(hits: Iterable[tuple[Tensor, ...]], enough: float) -> Iterator[Tensor]:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from gist_select._device import to_device, to_host
 from gist_select._typing import Array
+from gist_select.spaces import _kernels
 from gist_select.spaces._rows import FramedRows
 from gist_select.spaces._source import joined, spans
 
@@ -112,6 +113,7 @@ class Sketch:
         size, device = pool.size, pool.workspace.device
         self.basis = to_device(projection.basis, device)
         self.centres = to_device(projection.centres, device)
+        self._padded_centres = _kernels.padded(self.centres, self.centres.square().sum(1) / 2, _kernels.FOLD)
         leading = np.arange(1, projection.widths[-1])[:, None] < projection.widths
         self._leading = to_device(leading, device, torch.float32)  # Sums the directions of each width.
         # The first column is 1, so that a product with a query also takes off the query's half norm.
@@ -121,12 +123,16 @@ class Sketch:
         self._cells = np.full(size, -1, np.int32)
         self._projected = np.zeros(size, bool)
 
+    @property
+    def _per_step(self) -> int:
+        return max(1, min(self.pool.per_pass, self.workspace.tile // 2 // len(self.centres)))
+
     def cells_of(self, rows: Array) -> Array:
         """Quicker than `cover` for rows that may never be searched."""
         missing, basis = np.sort(rows[self._cells[rows] < 0]), self.basis[:, :CELL_WIDTH]
         if len(missing):
-            steps = self.workspace.steps("Projecting", len(missing), self.pool.per_pass)
-            cells = (nearest_centre(self.pool.vectors(missing[span]) @ basis, self.centres) for span in steps)
+            steps = self.workspace.steps("Projecting", len(missing), self._per_step)
+            cells = (self._cell_of(self.pool.vectors(missing[span]) @ basis) for span in steps)
             self._cells[missing] = to_host(joined(cells, len(missing)))
         return self._cells[rows]
 
@@ -135,17 +141,27 @@ class Sketch:
         missing = np.sort(rows[~self._projected[rows]])
         if len(missing):
             steps = self.workspace.steps("Projecting", len(missing), self.pool.per_fetch)
-            cells = joined((self._project(missing[span]) for span in steps), len(missing))
-            self._cells[missing], self._projected[missing] = to_host(cells), True
+            for span in steps:
+                self._project(missing[span])
+            self._projected[missing] = True
+        if len(missing := missing[self._cells[missing] < 0]):
+            parts = to_device(missing, self.workspace.device).split(self._per_step)
+            cells = (self._cell_of(self.points[:, 1 : 1 + CELL_WIDTH].index_select(0, part)) for part in parts)
+            self._cells[missing] = to_host(joined(cells, len(missing)))
         return self._cells[rows]
 
-    def _project(self, rows: Array) -> Tensor:
-        """Store the rows' projections. Returns their cells."""
+    def _cell_of(self, points: Tensor) -> Tensor:
+        """The nearest centres. The maxima of slices come first, because finding a maximum's place is slow."""
+        tile = _kernels.closeness(*self._padded_centres, points).view(_kernels.FOLD, -1, len(points))
+        place = tile.amax(0).max(0).indices
+        number = tile.gather(1, place.expand(_kernels.FOLD, 1, -1))[:, 0].max(0).indices
+        return number * tile.shape[1] + place
+
+    def _project(self, rows: Array) -> None:
         vectors, norms = self.pool.operands(rows)
         points, index = vectors @ self.basis, to_device(rows, vectors.device)
         self.points.index_copy_(0, index, torch.nn.functional.pad(points, (1, 0), value=1.0))
         self.halves[index] = (points.square() @ self._leading - (self._slack * norms + 1e-30)[:, None]) / 2
-        return nearest_centre(points[:, :CELL_WIDTH], self.centres)
 
     def targets(self, rows: Tensor, stage: int) -> Tensor:
         return self.points[:, : self.projection.widths[stage]].index_select(0, rows)

@@ -1,5 +1,7 @@
 """Pools large enough for blocks, shortlists and projections to do real work, against plain loops."""
 
+import contextlib
+
 import numpy as np
 import pytest
 import reference as ref
@@ -10,6 +12,7 @@ import gist_select as gs
 from gist_select.api._inputs import Points
 from gist_select.api._runtime import Runtime
 from gist_select.selectors import _farthest_first, _packing, _scan
+from gist_select.selectors._masks import pack
 from gist_select.spaces import _borders, _embedding, _index, _kernels, _sketch, _space
 from gist_select.utilities import _facility_location
 
@@ -110,34 +113,89 @@ def test_visiting_cells_leaves_the_picks_as_they_are(pool, request, monkeypatch,
     assert gs.select(points, 0.6, scores=scores, method=method, memory=memory) == expected
 
 
-@pytest.mark.parametrize("k", [300, 2000])
-def test_thresholds_that_the_clique_cover_rules_out_cannot_fill_the_budget(pool, projected, monkeypatch, k):
-    points, scores, matrix = pool
+@pytest.fixture
+def outlooks(projected, monkeypatch):
+    """Bound the thresholds on a small pool, and keep what was found."""
+    found = []
+
+    def recorded(space, order, weights, thresholds, goal, monitor):
+        found.append((thresholds, _packing.outlook(space, order, weights, thresholds, goal, monitor)))
+        return found[-1][1]
+
     monkeypatch.setattr(_packing, "LEAST_WORK", 0)
-    monkeypatch.setattr(_packing, "LEAST_CELLS", 2)
-    result = gs.gist(points, scores, k, lam=k, eps=0.1, exact_k=True)
-    check_sweep(result, matrix, scores, k, k)
-    assert sum(point.size == 0 for point in result.details.frontier) > 5
+    monkeypatch.setattr(_packing, "TRIAL_GROUPS", 4)
+    monkeypatch.setattr(_scan, "outlook", recorded)
+    return found
+
+
+@pytest.mark.parametrize("weights", ["scores", "ties", "level"])
+@pytest.mark.parametrize("k, lam", [(300, 1), (900, 0.2), (900, 5), (2000, 1)])
+def test_the_clique_cover_bounds_each_threshold(pool, outlooks, weights, k, lam):
+    points, scores, matrix = pool
+    scores = {"scores": scores, "ties": scores.round(), "level": np.ones(len(scores))}[weights]
+    check_sweep(gs.gist(points, scores, k, lam=lam * k, eps=0.1, exact_k=True), matrix, scores, k, lam * k)
+    (thresholds, found), order = outlooks[0], np.argsort(-scores, kind="stable").tolist()
+    for threshold, bound in zip(thresholds, found.utility, strict=True):
+        picks = plain_scan(matrix, order, threshold, k)
+        assert len(picks) < k or scores[picks].sum() <= bound + 1e-9
+    assert (found.utility < np.inf).sum() > 3
+
+
+@pytest.mark.parametrize("stop", [1, 3, 5, 1000])
+def test_a_winner_that_was_guessed_to_lose_still_wins_after_resuming(pool, projected, monkeypatch, tmp_path, stop):
+    def wrong_guess(space, order, weights, thresholds, goal, monitor):
+        return _packing.Outlook(np.full(len(thresholds), np.inf), thresholds > 0)
+
+    blocks, take = [], _scan.ThresholdScan._take_block
+
+    def interrupted(scan, end):
+        blocks.append(end)
+        if len(blocks) == stop + 1:
+            raise KeyboardInterrupt
+        take(scan, end)
+
+    points, scores, _ = pool
+    expected = gs.select(points, 300, scores=scores, method="gist")
+    monkeypatch.setattr(_scan, "outlook", wrong_guess)
+    monkeypatch.setattr(_scan.ThresholdScan, "_take_block", interrupted)
+    options = {"scores": scores, "method": "gist", "checkpoint": tmp_path / "scan.npz", "checkpoint_every": 0}
+    with contextlib.suppress(KeyboardInterrupt):
+        gs.select(points, 300, **options)
+    result = gs.select(points, 300, **options)
+    assert result.indices.tolist() == expected.indices.tolist() and result.objective == approx(expected.objective)
+    assert result.details.threshold == expected.details.threshold > 0
+
+
+def test_strips_and_short_last_blocks_keep_the_picks(pool, projected, monkeypatch):
+    points, scores, matrix = pool
+    monkeypatch.setattr(_scan, "STRIP", 37)
+    monkeypatch.setattr(_scan, "SMALL_BLOCK", 32)
+    check_sweep(gs.gist(points, scores, 1500, lam=1500, eps=0.2, exact_k=True), matrix, scores, 1500, 1500)
+
+
+def heads(matrix, threshold, cliques):
+    return np.flatnonzero(_packing.heads(pack(matrix < threshold), np.arange(len(matrix)), cliques)).tolist()
 
 
 @pytest.mark.parametrize("seed", range(20))
 def test_a_clique_cover_is_at_least_the_largest_spread_set(seed):
     matrix = ref.distances(np.random.default_rng(seed).random((10, 2)))
     largest = ref.optimum(10, range(1, 11), len, lambda picks: ref.min_distance(matrix, picks) >= 0.4)
-    assert largest <= _packing.clique_cover(matrix, 0.4) <= largest + 3
+    assert largest <= len(heads(matrix, 0.4, True)) <= largest + 3
 
 
 @pytest.mark.parametrize("threshold", [0.01, 0.1, 0.3, 2])
-def test_the_clique_cover_equals_the_plain_loop(threshold):
+def test_the_heads_equal_the_plain_loops(threshold):
     matrix = ref.distances(np.random.default_rng(0).random((200, 2)))
-    left, cliques = list(range(199, -1, -1)), 0
+    left, firsts = list(range(200)), []
     while left:
         clique = []
         for row in left:
             if (matrix[row, clique] < threshold).all():
                 clique.append(row)
-        left, cliques = [row for row in left if row not in clique], cliques + 1
-    assert _packing.clique_cover(matrix, threshold) == cliques
+        left, firsts = [row for row in left if row not in clique], [*firsts, clique[0]]
+    assert heads(matrix, threshold, True) == firsts
+    assert heads(matrix, threshold, False) == plain_scan(matrix, range(200), threshold, 200)
 
 
 def test_the_scan_streams_a_float16_memmap(pool, projected, tmp_path, monkeypatch):
