@@ -117,6 +117,7 @@ class ProjectionFilter:
             limits = self.sketch.halves[:, stage].index_select(0, index) - self._half_squares.index_select(0, mine)
             if self._half_scale:
                 points, limits = _halved(points, self._half_scale, 1), limits * self._half_scale**2 - HALF_UNDERFLOW
+            points = points.T.contiguous().T  # A CPU multiplies by this layout a little sooner.
             for down in spans(len(queries), height):
                 row, column, _ = _kernels.entries_above(_kernels.product(queries[down], points, self._scratch), limits)
                 yield row_places[down].index_select(0, row), mine.index_select(0, column)

@@ -5,6 +5,7 @@ distance, whatever float32 rounding did. So one product gives a lower bound for 
 """
 
 import itertools
+import math
 import warnings
 from collections.abc import Iterable, Iterator
 
@@ -42,13 +43,16 @@ def closeness(rows: Tensor, halves: Tensor, targets: Tensor) -> Tensor:
 
 def entries_above(tile: Tensor, limits: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Row, column and value of each entry above its column's limit. The height is a multiple of FOLD."""
-    # Long slices keep the maximum vectorised whatever the tile's width.
-    slices, width = tile.view(FOLD, -1), tile.shape[1]
-    places = torch.nonzero((slices.amax(0).view(-1, width) > limits).view(-1))[:, 0]
-    above = slices.gather(1, places.expand(FOLD, -1)) > limits.index_select(0, places % width)
+    # Long slices keep the maximum vectorised whatever the width, and parts keep each thread to the rows that it wrote.
+    slices, width, entries = tile.view(math.gcd(8, len(tile) // FOLD), FOLD, -1), tile.shape[1], tile.view(-1)
+    length = slices.shape[2]
+    places = torch.nonzero((slices.amax(1).view(-1, width) > limits).view(-1))[:, 0]
+    places.add_(places // length, alpha=(FOLD - 1) * length)
+    folds = entries.as_strided((FOLD, len(entries) - (FOLD - 1) * length), (length, 1))
+    above = folds.gather(1, places.expand(FOLD, -1)) > limits.index_select(0, places % width)
     number, hit = torch.nonzero(above, as_tuple=True)
-    places = places.index_select(0, hit).add_(number, alpha=slices.shape[1])
-    return places // width, places % width, tile.view(-1).index_select(0, places)
+    places = places.index_select(0, hit).add_(number, alpha=length)
+    return places // width, places % width, entries.index_select(0, places)
 
 
 def gathered(hits: Iterable[tuple[Tensor, ...]], enough: float) -> Iterator[Tensor]:
