@@ -152,8 +152,8 @@ def outlook(space: Space, order: Array, weights: Array, thresholds: Array, goal:
     guess = (covers.utility(picks) + spread).max()
 
     def losers(covered: int) -> int:
-        """How many of the highest thresholds would stay below the guess."""
-        return int(np.cumprod((covers.utility(cliques, covered) + spread < guess)[::-1]).sum())
+        """How many of the highest thresholds would stay below the guess. The lowest never counts."""
+        return int(np.cumprod((covers.utility(cliques, covered) + spread < guess)[:0:-1]).sum())
 
     if (losing := losers(STRETCHES)) == 0:
         return found
