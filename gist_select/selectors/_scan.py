@@ -86,7 +86,7 @@ class ThresholdScan:
 
     def _block_size(self) -> int:
         """Blocks grow with the rows behind them, but hardly beyond where the last threshold should be full."""
-        size, live = self.position // 8, np.flatnonzero(self.live)
+        size, live = self.position // 8, np.flatnonzero(self.live).tolist()
         if size <= SMALL_BLOCK:
             return min(max(self.position, FIRST_BLOCK), SMALL_BLOCK)
         if (room := self.room[live].sum(1)).max() < size:
