@@ -158,7 +158,8 @@ def outlook(space: Space, order: Array, weights: Array, thresholds: Array, goal:
     if (losing := losers(STRETCHES)) == 0:
         return found
     covered = next(number for number in range(0, STRETCHES + 1, 8) if losers(number) >= losing) + SPARE_STRETCHES
-    covered = STRETCHES if covers.level else covered
+    if covers.level or covers.utility(cliques)[-losing] == -np.inf:  # Too few heads is a proof that needs no guess.
+        covered = STRETCHES
     groups = [places[places * STRETCHES // len(order) < covered] for places in groups[TRIAL_GROUPS:]]
     first = len(thresholds) - losing - 1  # One more, which the trial may have overrated.
     rest = covers.count([places for places in groups if len(places)], thresholds[first:], (True,))

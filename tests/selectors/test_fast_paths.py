@@ -141,6 +141,14 @@ def test_the_clique_cover_bounds_each_threshold(pool, outlooks, weights, k, lam)
     assert (found.utility < np.inf).sum() > 3
 
 
+def test_thresholds_that_cannot_fill_a_large_budget_are_not_scanned(pool, outlooks):
+    points, scores, _ = pool
+    result = gs.gist(points, scores, 2000, lam=2000, eps=0.1, exact_k=True)
+    found = outlooks[0][1]
+    assert sum(point.size == 0 for point in result.details.frontier) > 5
+    assert (found.utility[found.unlikely] == -np.inf).all()
+
+
 @pytest.mark.parametrize("stop", [1, 3, 5, 1000])
 def test_a_winner_that_was_guessed_to_lose_still_wins_after_resuming(pool, projected, monkeypatch, tmp_path, stop):
     def wrong_guess(space, order, weights, thresholds, goal, monitor):
