@@ -48,10 +48,9 @@ def entries_above(tile: Tensor, limits: Tensor) -> tuple[Tensor, Tensor, Tensor]
     length = slices.shape[2]
     places = torch.nonzero((slices.amax(1).view(-1, width) > limits).view(-1))[:, 0]
     places.add_(places // length, alpha=(FOLD - 1) * length)
-    folds = entries.as_strided((FOLD, len(entries) - (FOLD - 1) * length), (length, 1))
-    above = folds.gather(1, places.expand(FOLD, -1)) > limits.index_select(0, places % width)
-    number, hit = torch.nonzero(above, as_tuple=True)
-    places = places.index_select(0, hit).add_(number, alpha=length)
+    folds = (places + torch.arange(0, FOLD * length, length, device=tile.device)[:, None]).view(-1)
+    above = entries.index_select(0, folds).view(FOLD, len(places)) > limits.index_select(0, places % width)
+    places = folds.index_select(0, torch.nonzero(above.view(-1))[:, 0])
     return places // width, places % width, entries.index_select(0, places)
 
 

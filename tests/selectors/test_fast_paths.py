@@ -143,7 +143,7 @@ def test_the_clique_cover_bounds_each_threshold(pool, outlooks, weights, k, lam)
 
 def test_thresholds_that_cannot_fill_a_large_budget_are_not_scanned(pool, outlooks):
     points, scores, _ = pool
-    result = gs.gist(points, scores, 2000, lam=2000, eps=0.1, exact_k=True)
+    result = gs.gist(points, scores, 2000, lam=100 * 2000, eps=0.1, exact_k=True)
     found = outlooks[0][1]
     assert sum(point.size == 0 for point in result.details.frontier) > 5
     assert (found.utility[found.unlikely] == -np.inf).all()
