@@ -141,6 +141,13 @@ def test_the_clique_cover_bounds_each_threshold(pool, outlooks, weights, k, lam)
     assert (found.utility < np.inf).sum() > 3
 
 
+@pytest.mark.parametrize("k", [300, 2000])
+def test_thresholds_that_the_clique_cover_rules_out_are_never_started(pool, outlooks, k):
+    points, scores, _ = pool
+    result = gs.gist(points, scores, k, lam=k, eps=0.1, exact_k=True)
+    assert sum(point.size == 0 for point in result.details.frontier) > 5
+
+
 def test_thresholds_that_cannot_fill_a_large_budget_are_not_scanned(pool, outlooks):
     points, scores, _ = pool
     result = gs.gist(points, scores, 2000, lam=100 * 2000, eps=0.1, exact_k=True)
