@@ -9,22 +9,20 @@ from typing import Any
 from gist_select._version import __version__ as __version__
 
 _EXPORTS = {
+    "_duplicates_result": ["Deduplication", "RowPair", "ThresholdCount"],
     "_errors": ["BudgetError", "FormatError", "InputError"],
     "_result": [
         "AsymmetricDetails",
         "AutoDetails",
         "BudgetCurve",
         "CurvePoint",
-        "Deduplication",
         "DiverseSets",
         "FrontierPoint",
         "GistDetails",
         "PartitionDetails",
         "Ranking",
-        "RowPair",
         "SearchDetails",
         "Selection",
-        "ThresholdCount",
     ],
     "api._asymmetric": ["asymmetric_max_min"],
     "api._budget_curve": ["budget_curve"],
@@ -41,14 +39,15 @@ _EXPORTS = {
     "api._select": ["select"],
     "constraints._families": ["Bases", "Matchings", "SpanningTrees"],
     "constraints._matroids": ["GraphicMatroid", "Matroid", "PartitionMatroid", "TransversalMatroid", "UniformMatroid"],
+    "data._data": ["read_embeddings"],
+    "embedding._embed": ["Embedded", "embed"],
     "engines._ray": ["RayEngine"],
     "evidence._dynamics": ["Dynamics"],
-    "io._data": ["read_embeddings"],
-    "io._edge_lists": ["read_edge_list"],
-    "io._letor": ["read_letor"],
-    "io._mdplib": ["read_mdplib"],
-    "io._trec": ["read_trec_judgments", "write_trec_run"],
-    "io._tsplib": ["read_tsplib"],
+    "instances._edge_lists": ["read_edge_list"],
+    "instances._letor": ["read_letor"],
+    "instances._mdplib": ["read_mdplib"],
+    "instances._trec": ["read_trec_judgments", "write_trec_run"],
+    "instances._tsplib": ["read_tsplib"],
     "jobs._store": ["load_run"],
     "neighbors._graph": ["NeighborGraph"],
     "solvers.asymmetric._digraph": ["Digraph"],
@@ -62,7 +61,6 @@ _EXPORTS = {
     "utilities._modular": ["BudgetAdditive", "Linear"],
     "utilities._pairwise": ["Pairwise"],
     "utilities._utility": ["SetFunction", "Utility"],
-    "vision._embed": ["Embedded", "embed"],
 }
 _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_MODULE_OF)

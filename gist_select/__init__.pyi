@@ -1,19 +1,19 @@
 # What type checkers and editors see in place of the lazy imports.
+from gist_select._duplicates_result import Deduplication as Deduplication
+from gist_select._duplicates_result import RowPair as RowPair
+from gist_select._duplicates_result import ThresholdCount as ThresholdCount
 from gist_select._errors import BudgetError as BudgetError
 from gist_select._errors import FormatError as FormatError
 from gist_select._errors import InputError as InputError
 from gist_select._result import AsymmetricDetails as AsymmetricDetails
 from gist_select._result import AutoDetails as AutoDetails
-from gist_select._result import Deduplication as Deduplication
 from gist_select._result import DiverseSets as DiverseSets
 from gist_select._result import FrontierPoint as FrontierPoint
 from gist_select._result import GistDetails as GistDetails
 from gist_select._result import PartitionDetails as PartitionDetails
 from gist_select._result import Ranking as Ranking
-from gist_select._result import RowPair as RowPair
 from gist_select._result import SearchDetails as SearchDetails
 from gist_select._result import Selection as Selection
-from gist_select._result import ThresholdCount as ThresholdCount
 from gist_select.api._asymmetric import asymmetric_max_min as asymmetric_max_min
 from gist_select.api._deduplicate import deduplicate as deduplicate
 from gist_select.api._densest import densest_subgraph as densest_subgraph
@@ -37,15 +37,17 @@ from gist_select.constraints._matroids import Matroid as Matroid
 from gist_select.constraints._matroids import PartitionMatroid as PartitionMatroid
 from gist_select.constraints._matroids import TransversalMatroid as TransversalMatroid
 from gist_select.constraints._matroids import UniformMatroid as UniformMatroid
+from gist_select.data._data import read_embeddings as read_embeddings
+from gist_select.embedding._embed import Embedded as Embedded
+from gist_select.embedding._embed import embed as embed
 from gist_select.engines._ray import RayEngine as RayEngine
 from gist_select.evidence._dynamics import Dynamics as Dynamics
-from gist_select.io._data import read_embeddings as read_embeddings
-from gist_select.io._edge_lists import read_edge_list as read_edge_list
-from gist_select.io._letor import read_letor as read_letor
-from gist_select.io._mdplib import read_mdplib as read_mdplib
-from gist_select.io._trec import read_trec_judgments as read_trec_judgments
-from gist_select.io._trec import write_trec_run as write_trec_run
-from gist_select.io._tsplib import read_tsplib as read_tsplib
+from gist_select.instances._edge_lists import read_edge_list as read_edge_list
+from gist_select.instances._letor import read_letor as read_letor
+from gist_select.instances._mdplib import read_mdplib as read_mdplib
+from gist_select.instances._trec import read_trec_judgments as read_trec_judgments
+from gist_select.instances._trec import write_trec_run as write_trec_run
+from gist_select.instances._tsplib import read_tsplib as read_tsplib
 from gist_select.jobs._store import load_run as load_run
 from gist_select.neighbors._graph import NeighborGraph as NeighborGraph
 from gist_select.solvers.asymmetric._digraph import Digraph as Digraph
@@ -62,8 +64,6 @@ from gist_select.utilities._modular import Linear as Linear
 from gist_select.utilities._pairwise import Pairwise as Pairwise
 from gist_select.utilities._utility import SetFunction as SetFunction
 from gist_select.utilities._utility import Utility as Utility
-from gist_select.vision._embed import Embedded as Embedded
-from gist_select.vision._embed import embed as embed
 
 __version__: str
 from gist_select._result import BudgetCurve as BudgetCurve

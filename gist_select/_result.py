@@ -125,7 +125,7 @@ class BudgetCurve:
         raise InputError(f"the curve has no point for method {method!r} at budget {budget!r}")
 
 
-class _ComparedByValue:
+class ComparedByValue:
     def __eq__(self: Any, other: object) -> bool:
         if type(self) is not type(other):
             return NotImplemented
@@ -134,7 +134,7 @@ class _ComparedByValue:
 
 
 @dataclass(frozen=True, eq=False)
-class Selection(_ComparedByValue):
+class Selection(ComparedByValue):
     """A chosen subset.
 
     Attributes:
@@ -171,62 +171,8 @@ class Selection(_ComparedByValue):
         return len(self.indices)
 
 
-@dataclass(frozen=True)
-class ThresholdCount:
-    """The number of rows that `deduplicate` would drop at a threshold."""
-
-    threshold: float
-    dropped: int
-
-
-@dataclass(frozen=True)
-class RowPair:
-    """Two rows and their distance. If `leaked`, `other` is a row of `against`."""
-
-    row: int
-    other: int
-    distance: float
-    leaked: bool
-
-
 @dataclass(frozen=True, eq=False)
-class Deduplication(_ComparedByValue):
-    """The rows to keep, and whose copy each of the others is.
-
-    Attributes:
-        keep: int64 row numbers, ascending.
-        dropped: the other rows, ascending. The next three arrays line up with this one.
-        originals: the kept row that each one copies, or the row of `against`.
-        distances: how near it is to that original.
-        leaked: true where the original is a row of `against`.
-        threshold: rows nearer than this are copies. At 0, only exact copies are.
-        reason: where the threshold comes from, in words.
-        curve: the rows that other thresholds would drop, if they were counted.
-        farthest_copies: the dropped rows that are least like their originals, least like first.
-        nearest_kept: pairs just beyond the threshold, nearest first. They come with the `curve`.
-    """
-
-    keep: Array
-    dropped: Array
-    originals: Array
-    distances: Array
-    leaked: Array
-    threshold: float
-    reason: str
-    curve: tuple[ThresholdCount, ...] = ()
-    farthest_copies: tuple[RowPair, ...] = ()
-    nearest_kept: tuple[RowPair, ...] = ()
-
-    def __len__(self) -> int:
-        return len(self.keep)
-
-    def __repr__(self) -> str:
-        counts = f"{len(self.keep):,} kept, {len(self.dropped):,} dropped, {self.leaked.sum():,} of them leaked"
-        return f"<Deduplication: {counts}. {self.reason}>"
-
-
-@dataclass(frozen=True, eq=False)
-class Ranking(_ComparedByValue):
+class Ranking(ComparedByValue):
     """An order of all elements, best first, and its discounted cumulative gain.
 
     `cover_times` gives, for each set, the place (from 1) at which its requirement is met. `lp_bound`

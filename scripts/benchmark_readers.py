@@ -17,9 +17,9 @@ from safetensors.numpy import save_file
 
 import gist_select as gs
 from gist_select._typing import Array
-from gist_select.io._data import read_field
-from gist_select.io._layout import line_up
-from gist_select.io._table import ReadOptions
+from gist_select.data._data import read_field
+from gist_select.data._layout import line_up
+from gist_select.data._table import ReadOptions
 
 
 def lines(path: Path, texts: Iterable[str], head: str = "") -> None:
@@ -88,7 +88,7 @@ def measured(path: Path, warm_up: Path) -> tuple[float, float]:
 
 if __name__ == "__main__":
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["_common", "gist_select.io._data"])
+    context.set_forkserver_preload(["_common", "gist_select.data._data"])
     header("reader", "320,000 numbers", "3,200,000 numbers", "growth in time")
     with tempfile.TemporaryDirectory() as scratch, context.Pool(1, maxtasksperchild=1) as pool:
         for name, write in WRITERS.items():

@@ -11,7 +11,7 @@ import gist_select as gs
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     {"_cli", "__main__", "jobs"},
-    {"io", "vision", "report", "training"},
+    {"data", "instances", "embedding", "report", "training"},
     {"api"},
     {"engines"},
     {"selectors"},

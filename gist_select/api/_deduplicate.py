@@ -7,8 +7,8 @@ import numpy as np
 from gist_select import _checks
 from gist_select._atomic import PathLike
 from gist_select._device import Device, Memory, exact_math
+from gist_select._duplicates_result import Deduplication, RowPair, ThresholdCount
 from gist_select._frames import in_order_of
-from gist_select._result import Deduplication, RowPair, ThresholdCount
 from gist_select._typing import Array
 from gist_select.api._inputs import Points, digest
 from gist_select.api._runtime import Runtime

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from gist_select import _checks
+from gist_select._duplicates_result import Deduplication, RowPair
 from gist_select._progress import log
-from gist_select._result import Deduplication, RowPair
 from gist_select._typing import Array
 from gist_select.api._deduplicate import deduplicate
 from gist_select.api._runtime import KeptCheckpoint, Runtime

@@ -15,11 +15,11 @@ from gist_select._atomic import PARTIAL_SUFFIX, check_format
 from gist_select._errors import InputError
 from gist_select._progress import Monitor, log
 from gist_select._typing import Array
-from gist_select.io import _export, _files
+from gist_select.data import _export, _files
+from gist_select.embedding._images import visible_files
 from gist_select.jobs import _folder
 from gist_select.jobs._job import AVOID_KEYS, FILE_ROLES, Config
 from gist_select.jobs._pool import Pool
-from gist_select.vision._images import visible_files
 
 LISTING, LISTING_FORMAT = ".gist-select-export.json", 1
 _INPUTS = (*FILE_ROLES, *AVOID_KEYS, "images", "texts", "records", "target")

@@ -10,14 +10,14 @@ from PIL import Image
 from gist_select._errors import InputError
 from gist_select._progress import log
 from gist_select.api._inputs import digest
+from gist_select.embedding._embed import Embedded, embed
+from gist_select.embedding._images import ImageFiles, TensorImages, dataset_fingerprint
+from gist_select.embedding._pixels import read_image
+from gist_select.embedding._store import EmbeddingStore, StaleError
 from gist_select.engines._engine import Engine
 from gist_select.jobs._job import Config, cache_folder
 from gist_select.jobs._pool import Pool, scorer
 from gist_select.jobs._store import file_fingerprints
-from gist_select.vision._embed import Embedded, embed
-from gist_select.vision._images import ImageFiles, TensorImages, dataset_fingerprint
-from gist_select.vision._pixels import read_image
-from gist_select.vision._store import EmbeddingStore, StaleError
 
 
 def image_pool(config: Config, engine: Engine | None, key: str = "images") -> Pool:

@@ -9,8 +9,8 @@ from typing import Any
 
 from gist_select import _checks
 from gist_select._errors import InputError
+from gist_select.data._table import ReadOptions
 from gist_select.engines._engine import Engine
-from gist_select.io._table import ReadOptions
 from gist_select.jobs._store import Result
 
 Config = dict[str, Any]

@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from gist_select import _checks
-from gist_select.io._export import SHEETS
-from gist_select.io._files import suffix_of
+from gist_select.data._export import SHEETS
+from gist_select.data._files import suffix_of
 from gist_select.jobs import _solvers
 from gist_select.jobs._budget_curve import run_budget_curve
 from gist_select.jobs._deduplicate import run_deduplication

@@ -11,7 +11,7 @@ from gist_select._typing import Array
 from gist_select.api._scores import SCORES
 from gist_select.constraints._budget import Budget
 from gist_select.constraints._costs import CostLimit
-from gist_select.io._records import Records
+from gist_select.data._records import Records
 from gist_select.jobs._job import Config
 from gist_select.jobs._store import row_table, selection_files
 

@@ -14,15 +14,15 @@ from gist_select._errors import InputError
 from gist_select._progress import log
 from gist_select._spellings import merged_spellings
 from gist_select._typing import Array
-from gist_select.io._arrays import ArrayTable
-from gist_select.io._data import read_field, records_column, records_field
-from gist_select.io._field import Field
-from gist_select.io._layout import MATCHES, line_up, preselected_rows
-from gist_select.io._names import MATRICES, NUMBERS
-from gist_select.io._records import Records
-from gist_select.io._table import Table
-from gist_select.io._text import shown
-from gist_select.io._texts import Texts
+from gist_select.data._arrays import ArrayTable
+from gist_select.data._data import read_field, records_column, records_field
+from gist_select.data._field import Field
+from gist_select.data._layout import MATCHES, line_up, preselected_rows
+from gist_select.data._names import MATRICES, NUMBERS
+from gist_select.data._records import Records
+from gist_select.data._table import Table
+from gist_select.data._text import shown
+from gist_select.data._texts import Texts
 from gist_select.jobs._export import of_records
 from gist_select.jobs._job import FILE_ROLES, Config, read_options
 from gist_select.jobs._pool import Pool, scorer

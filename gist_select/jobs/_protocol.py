@@ -19,14 +19,14 @@ from gist_select._errors import InputError
 from gist_select._progress import Monitor, log
 from gist_select._typing import Array
 from gist_select.api._inputs import digest
+from gist_select.embedding._embed import Embedded, embed
+from gist_select.embedding._images import ImageFiles, dataset_fingerprint, fashion_mnist, file_paths, standard_transform
+from gist_select.embedding._trainer import Recipe, accuracy, new_network, train
 from gist_select.evidence._dynamics import Dynamics
 from gist_select.jobs._image_pool import pool_of_images, up_to_date
 from gist_select.jobs._job import Config, Outcome, cache_folder, engine_of
 from gist_select.jobs._pools import with_files
 from gist_select.jobs._selection import check_settings, outcome_of, selected
-from gist_select.vision._embed import Embedded, embed
-from gist_select.vision._images import ImageFiles, dataset_fingerprint, fashion_mnist, file_paths, standard_transform
-from gist_select.vision._trainer import Recipe, accuracy, new_network, train
 
 STAGE_FORMAT = 1
 _CONTENT, _DYNAMICS = "content of the images", "dynamics: "

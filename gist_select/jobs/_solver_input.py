@@ -12,12 +12,12 @@ import gist_select as gs
 from gist_select import _checks
 from gist_select._progress import Monitor
 from gist_select._typing import Array
-from gist_select.io._data import read_field
-from gist_select.io._field import Field
-from gist_select.io._layout import MATCHES, line_up
-from gist_select.io._limits import existing_file
-from gist_select.io._table import ReadOptions
-from gist_select.io._text import numbered_fields
+from gist_select.data._data import read_field
+from gist_select.data._field import Field
+from gist_select.data._layout import MATCHES, line_up
+from gist_select.data._limits import existing_file
+from gist_select.data._table import ReadOptions
+from gist_select.data._text import numbered_fields
 from gist_select.jobs._job import Config, Outcome
 from gist_select.jobs._settings import Condition, Job, only_with
 from gist_select.jobs._store import file_fingerprints

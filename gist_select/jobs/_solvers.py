@@ -13,7 +13,7 @@ from gist_select._errors import InputError
 from gist_select._progress import Monitor
 from gist_select._result import Selection
 from gist_select._typing import Array
-from gist_select.io._text import numbered_fields
+from gist_select.data._text import numbered_fields
 from gist_select.jobs._job import Config, Outcome
 from gist_select.jobs._selection import figures_of
 from gist_select.jobs._settings import Condition, only_with

@@ -13,10 +13,11 @@ from gist_select._device import resolve_memory
 from gist_select._errors import FormatError, InputError
 from gist_select._progress import log
 from gist_select.api._inputs import digest
+from gist_select.data import _files
+from gist_select.data._data import read_field
+from gist_select.data._export import check_exportable
+from gist_select.embedding._images import ImageFiles
 from gist_select.engines._engine import Engine
-from gist_select.io import _files
-from gist_select.io._data import read_field
-from gist_select.io._export import check_exportable
 from gist_select.jobs._export import export_path, of_records
 from gist_select.jobs._image_pool import image_pool
 from gist_select.jobs._job import AVOID_KEYS, FILE_ROLES, Config, read_options
@@ -24,7 +25,6 @@ from gist_select.jobs._pool import Pool, check_budget, scorer
 from gist_select.jobs._pools import state_inputs, with_files
 from gist_select.jobs._store import file_fingerprints
 from gist_select.jobs._text_pool import embedded_texts, opened_texts, records_of
-from gist_select.vision._images import ImageFiles
 
 
 def load_pool(config: Config, engine: Engine | None) -> Pool:

@@ -17,11 +17,12 @@ import numpy as np
 import gist_select
 from gist_select import _result
 from gist_select._atomic import PathLike, check_format, load_arrays
+from gist_select._duplicates_result import Deduplication
 from gist_select._errors import FormatError
-from gist_select._result import BudgetCurve, Deduplication, DiverseSets, Ranking, Selection
+from gist_select._result import BudgetCurve, DiverseSets, Ranking, Selection
 from gist_select._typing import Array
-from gist_select.io._arrays import read_npy
-from gist_select.io._export import is_formula
+from gist_select.data._arrays import read_npy
+from gist_select.data._export import is_formula
 from gist_select.jobs._folder import RECORD, stored
 
 RUN_FORMAT = 1

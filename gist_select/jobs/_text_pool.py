@@ -8,14 +8,14 @@ import numpy as np
 
 from gist_select._errors import InputError
 from gist_select.api._inputs import digest
+from gist_select.data._records import Records
+from gist_select.data._texts import Texts, open_texts
+from gist_select.embedding._embed import Embedded, embed
+from gist_select.embedding._text_models import DEFAULT_TEXT_MODEL
 from gist_select.engines._engine import Engine
-from gist_select.io._records import Records
-from gist_select.io._texts import Texts, open_texts
 from gist_select.jobs._image_pool import up_to_date
 from gist_select.jobs._job import Config, cache_folder, read_options
 from gist_select.jobs._pool import Pool
-from gist_select.vision._embed import Embedded, embed
-from gist_select.vision._text_models import DEFAULT_TEXT_MODEL
 
 _IMAGE_MODEL = "resnet18"  # The default of model.name.
 

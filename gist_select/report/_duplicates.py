@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from gist_select._result import Deduplication, RowPair
+from gist_select._duplicates_result import Deduplication, RowPair
 from gist_select.report import _figures, _page
 from gist_select.report._items import Items
 

@@ -12,7 +12,8 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from gist_select._result import BudgetCurve, Deduplication, GistDetails, Selection
+from gist_select._duplicates_result import Deduplication
+from gist_select._result import BudgetCurve, GistDetails, Selection
 from gist_select._typing import Array
 
 PICKED, OTHER, RANDOM = "#c2410c", "#cbd5e1", "#475569"

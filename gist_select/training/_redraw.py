@@ -10,8 +10,8 @@ from torch.utils.data import DistributedSampler
 
 from gist_select import _checks
 from gist_select._device import to_host
+from gist_select._duplicates_result import Deduplication
 from gist_select._errors import FormatError, InputError
-from gist_select._result import Deduplication
 from gist_select._typing import Array
 from gist_select.evidence._dynamics import Dynamics, checked_dynamics
 from gist_select.evidence._run import worth_of_a_visit

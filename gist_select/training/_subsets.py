@@ -8,9 +8,9 @@ import numpy as np
 from torch.utils.data import Subset
 
 from gist_select import _checks
+from gist_select._duplicates_result import Deduplication
 from gist_select._errors import InputError
-from gist_select._result import Deduplication
-from gist_select.vision._images import file_paths
+from gist_select.embedding._images import file_paths
 
 
 def subset(dataset: Any, selection: Any) -> Any:

@@ -1,0 +1,281 @@
+"""One kind of per-row data (embeddings, scores, labels, ...) from a file, or from a folder or glob of shards."""
+
+import math
+import re
+import tempfile
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gist_select._atomic import PathLike
+from gist_select._device import DEFAULT_MEMORY, Memory, resolve_memory
+from gist_select._errors import FormatError
+from gist_select._progress import log
+from gist_select._typing import Array
+from gist_select.data import _arrays, _files, _layout
+from gist_select.data._arrays import ArrayTable
+from gist_select.data._arrow import ArrowTable, ParquetTable
+from gist_select.data._delimited import read_delimited
+from gist_select.data._field import Field
+from gist_select.data._json import read_json
+from gist_select.data._names import MATRICES, NUMBERS, is_prose, stem
+from gist_select.data._records import Records
+from gist_select.data._table import INTEGER, MISSING, NUMBER, ReadOptions, Table
+from gist_select.data._text import shown
+from gist_select.spaces._source import Shards, SparseRows
+
+_OPEN_FILES = 128  # Half of the lowest usual limit.
+
+
+def read_embeddings(
+    path: PathLike,
+    *,
+    key: Any = None,
+    id_column: str | int | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+    memory: Memory = None,
+) -> tuple[Any, list[str] | None]:
+    """Embeddings that any selector takes, and their ids if the file has some.
+
+    Reads every format that the command line does, and a folder or glob of shards. Shards of .npy stay on disk,
+    a table's matrix goes to a temporary file if it needs over a quarter of `memory`, and a sparse matrix stays
+    sparse. The other options settle what a file leaves ambiguous; errors say which one to set.
+    """
+    options = ReadOptions(key, id_column, encoding, delimiter, decimal, header)
+    field = read_field(path, "embeddings", options, resolve_memory(memory))
+    return field.values.matrix if isinstance(field.values, SparseRows) else field.values, field.ids
+
+
+def read_field(
+    location: PathLike,
+    role: str,
+    options: ReadOptions,
+    memory: int = DEFAULT_MEMORY,
+    scratch: Path | None = None,
+    rows: int | None = None,
+) -> Field:
+    """Every matrix has its rows first, even a stack of logits. `rows`, those of the pool, settle what only they can."""
+    field = _field(_tables(location, role, options, memory), location, role, options, memory, scratch)
+    table, *others = field.tables
+    if rows is None or len(field.values) == rows or others or table.lines is None:
+        return field
+    if role == "labels" and len(table.names) == 1 and len(table.body) == rows:  # Its empty lines have no label.
+        found = dict(zip(table.lines.tolist(), field.values, strict=True))
+        return replace(field, values=[found.get(line) for line in table.body], given_id="none")
+    if len(field.values) == rows + 1 and options.header is None and not table.named and _opens_with_a_name(field):
+        return read_field(location, role, replace(options, header=True), memory, scratch)
+    return field
+
+
+def records_field(records: Records) -> Field:
+    """The records' numbers, to line up with other files. A column counts as their ids only if it can be no other."""
+    tables, given, ids = records.outline, records.options.id_column, None
+    try:
+        named = _layout.id_column(tables[0], given, [])
+        if named is not None and (given is not None or tables[0].roles[named] in ("ids", "index")):
+            ids = [name for table in tables for name in table.texts(table.counterparts(tables[0], [named])[0])]
+    except FormatError:
+        if given is not None:
+            raise
+    if ids is None or (given is None and len(set(ids)) < len(ids)):
+        ids = named = None
+    return Field(records.source, np.arange(len(records)), ids, "records", tables, [], named, given)
+
+
+def records_column(records: Records, role: str, key: Any) -> Field:
+    """Scores, costs or labels that stand in the records themselves."""
+    options = replace(records.options, key=key, id_column="none")
+    return _field(records.outline, records.source, role, options, DEFAULT_MEMORY, None)
+
+
+def _opens_with_a_name(field: Field) -> bool:
+    """The 0 that pandas writes above a Series without a name, or the only word among labels that occurs once."""
+    first, *rest = field.tables[0].head(field.columns[0]) or [""]
+    if field.role == "labels" and not NUMBER.fullmatch(first):
+        return [label for label, count in Counter(field.values).items() if count == 1] == [first]
+    alone = len(field.tables[0].names) == 1 and field.role != "preselected"
+    return alone and first == "0" and not any(map(INTEGER.fullmatch, rest))
+
+
+def _field(
+    tables: list[Table], location: PathLike, role: str, options: ReadOptions, memory: int, scratch: Path | None
+) -> Field:
+    """The columns are chosen in the first shard."""
+    first, source = tables[0], str(location) if len(tables) > 1 else str(tables[0].path)
+    columns = _layout.value_columns(first, role, options.key, options.id_column)
+    parts = [(table, table.counterparts(first, columns)) for table in tables]
+    for table in tables[1:]:
+        if _outline(table, len(columns) > 1) != _outline(first, len(columns) > 1):
+            raise table.differs_from(first)
+    named = None if role in ("ids", "preselected") else _layout.id_column(first, options.id_column, columns)
+    values: Any
+    if role in (*MATRICES, *NUMBERS):
+        values = _numbers(parts, role, options.key is None, memory, scratch)
+    else:
+        values = _texts(parts, role)
+    ids = unread = None
+    if named is not None:
+        prose = options.id_column is None and is_prose(first.names[named], first.head(named))
+        ids = [name for table in tables for name in table.texts(table.counterparts(first, [named])[0], gaps=prose)]
+        if len(ids) != len(values):
+            raise FormatError(f"{source} has {len(ids)} {first.names[named]} for {len(values)} rows of the {role}")
+        ids, named = (None, None) if None in ids else (ids, named)
+    elif isinstance(first, ArrayTable):
+        for name, other, array in zip(first.names, first.roles, first.arrays, strict=True):
+            if other == "ids" and array.dtype.hasobject:
+                log.warning("%s is read without ids: %s %s", source, name, _arrays.OBJECTS)
+                unread = name
+    return Field(source, values, ids, role, tables, columns, named, options.id_column, unread)
+
+
+def _tables(location: PathLike, role: str, options: ReadOptions, memory: int) -> list[Table]:
+    files = _files.shard_files(location)
+
+    def read(path: Path) -> Table:
+        suffix = _files.suffix_of(path)
+        if suffix in (*_files.PARQUET, *_files.ARROW):
+            return (ArrowTable if suffix in _files.ARROW else ParquetTable)(
+                path, _files.partitions(path, location), memory
+            )
+        if suffix in _files.JSON:
+            return read_json(path, options.encoding, role)
+        if suffix in (*_files.DELIMITED, ""):
+            return read_delimited(path, options, role)
+        if suffix == ".npy":
+            return ArrayTable(path, _arrays.read_npy(path, len(files) <= _OPEN_FILES))
+        if suffix in (".pt", ".pth"):
+            return ArrayTable(path, _arrays.read_torch(path, role))
+        if suffix in _files.ARRAYS:
+            return ArrayTable(path, _arrays.read_npz(path) if suffix == ".npz" else _arrays.read_safetensors(path))
+        raise FormatError(f"{path}: cannot read {suffix} files; save it as one of {', '.join(_files.SUFFIXES)}")
+
+    # Spark and Dask write a shard for every part, even an empty one.
+    tables = [table for table in map(read, files) if isinstance(table, ArrayTable) or (table.names and table.rows(0))]
+    if not tables:
+        raise FormatError(f"{location} holds no rows")
+    return tables
+
+
+def _outline(table: Table, wide: bool) -> set[str]:
+    """The names that all shards must share: those of ids, and of numbered features."""
+    named = zip(table.names, table.roles, strict=True)
+    return {name.lower() for name, role in named if role == "ids" or (wide and stem(name) is not None)}
+
+
+def _texts(parts: list[tuple[Table, list[int]]], role: str) -> Any:
+    cells: list[Any] = []
+    for table, (column,) in parts:
+        if isinstance(table, ArrayTable) and table.array(column).dtype == bool and role == "preselected":
+            return np.concatenate(
+                [other.array(place).ravel() for other, (place,) in parts if isinstance(other, ArrayTable)]
+            )
+        if table.kind(column) not in ("number", "text"):
+            raise FormatError(f"{table.path} must hold one value a row for the {role}, unlike {table.title(column)}")
+        cells += table.texts(column, gaps=role == "labels")
+    return _labels(cells, parts[0][0]) if role == "labels" else cells
+
+
+def _labels(cells: list[str | None], table: Table) -> list[str | None]:
+    """Among numbers, NA and its like mean no label. Among words they may be a class."""
+    spelled = {cell: cell.replace("\xa0", " ").strip() for cell in set(cells) if cell is not None}
+    words = sorted(label for label in spelled.values() if label.lower() in MISSING)
+    if all(NUMBER.fullmatch(label) or label in words for label in spelled.values()) and len(words) < len(spelled):
+        spelled = {cell: label for cell, label in spelled.items() if label not in words}
+        # pandas writes whole numbers as fractions once one is missing.
+        if words or None in cells or len(table.body) > len(cells):
+            whole = all(INTEGER.fullmatch(label.removesuffix(".0")) for label in spelled.values())
+            spelled = {cell: label.removesuffix(".0") if whole else label for cell, label in spelled.items()}
+    elif doubtful := [word for word in words if re.fullmatch(r"#?n/?a|nan|null|none", word.lower())]:
+        log.warning("%s: the label %r counts as a class; leave the cell empty for no label", table.path, doubtful[0])
+    return [None if cell is None else spelled.get(cell) for cell in cells]
+
+
+def _numbers(parts: list[tuple[Table, list[int]]], role: str, guessed: bool, memory: int, scratch: Path | None) -> Any:
+    first, columns = parts[0]
+    if isinstance(first, ArrayTable):
+        arrays = [_shaped(_array(table, own, role), table, own, role) for table, own in parts]
+        for (table, _), array in zip(parts, arrays, strict=True):
+            if array.shape[1:] != arrays[0].shape[1:] or isinstance(array, SparseRows) != isinstance(
+                arrays[0], SparseRows
+            ):
+                raise table.differs_from(first)
+        return arrays[0] if len(arrays) == 1 else np.concatenate(arrays) if role in NUMBERS else _stacked(arrays)
+    in_cells = (
+        len(columns) == 1 and first.kind(columns[0]) != "number" and (role not in NUMBERS or first.wraps(columns[0]))
+    )
+
+    def blocks() -> Iterator[tuple[Table, Array]]:
+        for table, own in parts:
+            for block in table.vectors(own[0]) if in_cells else table.numbers(own):
+                yield table, _shaped(block, table, own, role)
+
+    dtype = np.result_type(*{table.number_type(own) for table, own in parts})
+    values = _gathered(blocks(), sum(table.rows(own[0]) for table, own in parts), dtype, memory, scratch)
+    if guessed and not in_cells and role not in NUMBERS:
+        _layout.refuse_odd_features(first, columns, values, role)
+    return values
+
+
+def _array(table: Any, columns: list[int], role: str) -> Any:
+    arrays = [table.array(column) for column in columns]
+    if len(arrays) > 1 and len({array.shape for array in arrays}) > 1:
+        raise FormatError(f"{table.path}: {table.listed(columns)} differ in length")
+    array = np.column_stack(arrays) if len(arrays) > 1 else arrays[0]
+    return np.moveaxis(array, 1, 0) if role == "logits" and array.ndim == 3 else array
+
+
+def _shaped(values: Any, table: Table, columns: list[int], role: str) -> Any:
+    """Without axes of length one, such as those that pooling leaves."""
+    shape, size = values.shape, math.prod(values.shape[1:])
+    if values.dtype.kind in "fiub":
+        if role in NUMBERS and size == 1:
+            return values[:].reshape(-1)
+        if role not in NUMBERS and (len(shape) == 2 or (role == "logits" and len(shape) == 3)):
+            return values
+        if role not in NUMBERS and (size in shape[1:] or (role == "logits" and len(shape) == 1)):
+            return values.reshape(shape[0], size)
+    wanted = "one number a row" if role in NUMBERS else "a matrix of numbers"
+    found = f"{values.dtype} of shape {(table.rows(columns[0]), *shape[1:])} in {shown(table.names[columns[0]])}"
+    raise FormatError(f"{table.path} must hold {wanted} for the {role}, not {found}")
+
+
+def _stacked(arrays: list[Any]) -> Shards | SparseRows:
+    if not isinstance(arrays[0], SparseRows):
+        return Shards(arrays)
+    from scipy.sparse import vstack
+
+    return SparseRows(vstack([array.matrix for array in arrays], "csr"))
+
+
+def _gathered(blocks: Iterator[tuple[Table, Array]], rows: int, dtype: Any, memory: int, scratch: Path | None) -> Array:
+    """One array, in memory if it fits a quarter of it. A larger one is mapped from a file that has no name."""
+    first, opening = next(blocks)
+    shape = (rows, *opening.shape[1:])
+
+    def checked() -> Iterator[Array]:
+        yield opening
+        for table, block in blocks:
+            if block.shape[1:] != shape[1:]:
+                raise table.differs_from(first)
+            yield block
+
+    if len(shape) == 1 or math.prod(shape) * dtype.itemsize <= memory // 4:
+        values, start = np.empty(shape, dtype), 0
+        for block in checked():
+            values[start : start + len(block)] = block
+            start += len(block)
+        return values
+    if scratch is not None:
+        scratch.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryFile(dir=scratch) as file:
+        for block in checked():
+            file.write(np.ascontiguousarray(block, dtype).data)
+        file.flush()
+        return np.memmap(file, dtype, "r", shape=shape)

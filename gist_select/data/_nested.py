@@ -1,0 +1,78 @@
+"""The values inside a column of objects, such as the id in a record's metadata. They help to line up files."""
+
+import itertools
+import json
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+import pyarrow as pa
+
+from gist_select.data._table import Table, is_text
+
+_SAMPLE_ROWS, _MOST_FIELDS, _DEPTH = 200, 64, 4
+_AS_TEXT = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str)
+
+
+class Nested(Table):
+    """A column's inner values as a table, with names such as "metadata.id". The first rows say which there are."""
+
+    def __init__(self, outer: Table, column: int) -> None:
+        self.outer, self.column = outer, column
+        kind = outer.types[column]
+        if pa.types.is_struct(kind):
+            first = self._flat(pa.nulls(0, kind))
+        elif column in outer.objects or (is_text(kind) and str(next(iter(outer.head(column)), "")).startswith("{")):
+            first = self._flat(next(self._objects())[:_SAMPLE_ROWS])
+        else:
+            first = {}
+        super().__init__(outer.path, list(first)[:_MOST_FIELDS], [], True)
+        self.types = [pa.string()] * len(self.names)
+
+    def rows(self, column: int) -> int:
+        return self.outer.rows(self.column)
+
+    def pieces(self, columns: list[int]) -> Iterator[list[Any]]:
+        for cells in self._objects():
+            found = self._flat(cells, {self.names[column] for column in columns})
+            yield [found.get(self.names[column], pa.nulls(len(cells))) for column in columns]
+
+    def _objects(self) -> Iterator[Any]:
+        if self.column in self.outer.objects:
+            return iter(self.outer.objects[self.column].chunks)
+        return (cells for (cells,) in self.outer.pieces([self.column]))
+
+    def _flat(self, cells: Any, wanted: set[str] | None = None) -> dict[str, Any]:
+        prefix = self.outer.names[self.column]
+        if pa.types.is_struct(cells.type):
+            table = pa.table({prefix: cells})
+            for _ in range(_DEPTH):
+                table = table.flatten()
+            columns = zip(table.column_names, table.columns, strict=True)
+            return {name: inner.cast(pa.large_string()) for name, inner in columns if _may_be_a_name(inner.type)}
+        rows = [{f"{prefix}.{name}": cell for name, cell in leaves(_parsed(text))} for text in cells.to_pylist()]
+        names = wanted or itertools.islice(dict.fromkeys(itertools.chain(*rows)), _MOST_FIELDS)
+        return {name: pa.array([row.get(name) for row in rows], pa.string()) for name in names}
+
+
+def leaves(value: Any, depth: int = _DEPTH) -> Iterator[tuple[str, str]]:
+    """The texts and whole numbers in an object, each with its path."""
+    for name, cell in value.items() if isinstance(value, dict) and depth else ():
+        if isinstance(cell, str | int):
+            yield _encodable(name), _encodable(cell)
+        else:
+            yield from ((f"{_encodable(name)}.{path}", inner) for path, inner in leaves(cell, depth - 1))
+
+
+def _may_be_a_name(kind: pa.DataType) -> bool:
+    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+    return bool(is_text(kind) or pa.types.is_string_view(kind) or pa.types.is_integer(kind))
+
+
+def _encodable(cell: Any) -> str:
+    return str(cell).encode(errors="backslashreplace").decode()
+
+
+def _parsed(text: str | None) -> Any:
+    with suppress(ValueError, RecursionError):
+        return _AS_TEXT.decode(text or "")

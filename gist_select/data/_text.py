@@ -1,0 +1,174 @@
+"""Text files, plain or compressed, in whatever encoding: the one place that turns bytes into lines."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import math
+import re
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from gist_select._errors import FormatError
+from gist_select._progress import log
+from gist_select.data import _limits
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_COMPRESSED: tuple[tuple[bytes, Any], ...] = (
+    (rb"\x1f\x8b", gzip.open),
+    (rb"BZh\d1AY&SY", bz2.open),
+    (rb"\xfd7zXZ", lzma.open),
+)
+# A run of accented letters means another alphabet; the other patterns are UTF-8's own accents and marks.
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|\xc3[\x80-\xbf]|\xe2\x80")
+UNDECODED = "\U0010fffd"
+UNKNOWN_ENCODING = "the text is neither UTF-8 nor Windows-1252: set the option encoding, such as cp1251 or gbk"
+codecs.register_error("gist_select.mark", lambda error: (UNDECODED, getattr(error, "end", 0)))
+
+
+def _opened(path: Path) -> Any:
+    with path.open("rb") as stream:
+        start = stream.read(10)
+    return next((opener for mark, opener in _COMPRESSED if re.match(mark, start)), open)(path, "rb")
+
+
+def _survey(path: Path) -> tuple[bytes, bool, bool]:
+    """The first bytes, whether all are UTF-8, and whether they pass for Western text.
+
+    Also stops a compressed file at the limit.
+    """
+    decoder, size, utf8, western = codecs.getincrementaldecoder("utf-8")(), 0, True, True
+    with _opened(path) as stream:
+        start = piece = stream.read(2**20)
+        while piece:
+            size += len(piece)
+            _limits.check_expansion(path, size)
+            following = stream.read(2**20)
+            western = western and (piece.isascii() or not _NOT_WESTERN.search(piece))
+            try:
+                if utf8:
+                    decoder.decode(piece, final=not following)
+            except UnicodeDecodeError:
+                utf8 = False
+            piece = following
+    return start[:4096], utf8, western
+
+
+def _encoding(path: Path, given: str | None) -> str | None:
+    """None for a code page that cannot be told from the bytes."""
+    start, utf8, western = _survey(path)
+    for mark, name in _MARKS:
+        if start.startswith(mark):
+            return name
+    if given:
+        return given
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) // 4 and min(even, odd) <= len(start) // 50:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    if start.count(0) > (1 + len(start) // 100 if utf8 else 0):  # Scraped text may hold a few.
+        raise FormatError(f"{path} is not a text file: it holds NUL bytes. If it is one, set the option encoding")
+    if not utf8 and not western:
+        return None
+    if not utf8:
+        log.warning("%s is not UTF-8: reading it as Windows-1252. For another code page, set the option encoding", path)
+    return "utf-8" if utf8 else "cp1252"
+
+
+def known_encoding(path: Path, given: str | None) -> str:
+    with _undamaged(path):
+        if (encoding := _encoding(path, given)) is None:
+            raise at_line(path, _first_undecodable(path, "utf-8"), f"{UNKNOWN_ENCODING}, or repair this line")
+    return encoding
+
+
+def _first_undecodable(path: Path, encoding: str) -> int:
+    with suppress(UnicodeError), io.TextIOWrapper(_opened(path), encoding, "gist_select.mark") as stream:
+        number = 1
+        while piece := stream.read(2**20):
+            before, found, _ = piece.partition(UNDECODED)
+            number += before.count("\n")
+            if found:
+                return number
+    return 1
+
+
+@contextmanager
+def _undamaged(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (EOFError, zlib.error, lzma.LZMAError, OSError) as error:
+        if getattr(error, "errno", None):  # From the system, not from a decompressor.
+            raise
+        raise FormatError(f"{path} is a damaged gzip, bzip2 or xz file: {error}") from None
+
+
+def numbered_lines(
+    path: Path, encoding: str | None = None, *, marking: bool = False, any_length: bool = False, verbatim: bool = False
+) -> Iterator[tuple[int, str]]:
+    """Every line with its number from 1, each ending in at most one plain newline.
+
+    With `marking`, bytes of an unknown code page become UNDECODED, since they may lie in unused cells.
+    With `verbatim`, lines keep their own ends, and `encoding` is one from `known_encoding`.
+    """
+    if not verbatim:
+        with _undamaged(path):
+            encoding = _encoding(path, encoding) if marking else known_encoding(path, encoding)
+    number, errors, newline = 0, "strict" if encoding else "gist_select.mark", "" if verbatim else None
+    try:
+        with _undamaged(path), io.TextIOWrapper(_opened(path), encoding or "utf-8", errors, newline) as stream:
+            while line := stream.readline(-1 if any_length else _limits.LINE_LENGTH + 1):
+                number += 1
+                if len(line) > _limits.LINE_LENGTH and not any_length:
+                    raise at_line(path, number, f"it is longer than the limit of {_limits.LINE_LENGTH:,} characters")
+                yield number, (line if verbatim and number > 1 else line.lstrip("\ufeff")).rstrip("\x1a")
+    except UnicodeError:
+        number = _first_undecodable(path, encoding or "utf-8")
+        raise at_line(path, number, f"it is not valid {encoding}: set the option encoding") from None
+    except LookupError:
+        raise FormatError(f"encoding {encoding!r} is unknown") from None
+
+
+def numbered_fields(path: Path, encoding: str | None = None) -> Iterator[tuple[int, list[str]]]:
+    """The space-separated fields of every line that is neither empty nor a comment."""
+    for number, line in numbered_lines(path, encoding):
+        if (fields := line.split()) and not fields[0].startswith("#"):
+            yield number, fields
+
+
+def at_line(path: Path, number: int, problem: str) -> FormatError:
+    return FormatError(f"{path}, line {number}: {problem}")
+
+
+def shown(text: object) -> str:
+    """A value from a file, short enough for a message."""
+    quoted = repr(text)
+    return quoted if len(quoted) <= 60 else quoted[:57] + "..."
+
+
+def finite(text: str, path: Path, number: int, low: float = -math.inf) -> float:
+    try:
+        value = math.nan if "_" in text else float(text)
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value) or value < low:
+        raise at_line(
+            path, number, f"{shown(text)} is not a finite number" + (f" of at least {low:g}" if low > -math.inf else "")
+        )
+    return value
+
+
+def whole(text: str, path: Path, number: int, low: int, high: int, meaning: str) -> int:
+    value = finite(text, path, number)
+    if value % 1 or not low <= value <= high:
+        raise at_line(path, number, f"{meaning} must be a whole number from {low:,} to {high:,}, not {shown(text)}")
+    return int(value)

@@ -1,0 +1,157 @@
+"""Image data sets: folders of files, and images held in memory."""
+
+import gzip
+import hashlib
+import itertools
+import os
+import re
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from gist_select._errors import InputError
+from gist_select._progress import log
+from gist_select._typing import Array
+from gist_select.embedding._pixels import read_image
+
+SUFFIXES = (".bmp", ".gif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp")
+_UNREAD_SUFFIXES = (".avif", ".dcm", ".dng", ".heic", ".heif", ".jfif", ".jp2", ".jxl")
+_HIDDEN = (".", "__MACOSX", "@eaDir", "$RECYCLE.BIN")  # Where editors and systems keep copies and thumbnails.
+FASHION_MNIST = Path("/usr/share/datasets/fashion-mnist")
+IMAGENET_MEAN, IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+
+
+def visible_files(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[tuple[Path, str]]:
+    """Follows links, except those that lead back to a folder above."""
+    if (real := folder.resolve()) in above:
+        return
+    try:
+        entries = [entry for entry in os.scandir(folder) if not entry.name.startswith(_HIDDEN)]
+    except OSError as error:
+        raise InputError(f"the image folder {folder} cannot be listed: {error.strerror}") from None
+    for entry in entries:
+        if entry.is_dir():
+            yield from visible_files(folder / entry.name, (*above, real))
+        else:
+            yield folder, entry.name
+
+
+def has_image_files(folder: Path) -> bool:
+    """More of them than of other files, among the first."""
+    names = [name for _, name in itertools.islice(visible_files(folder), 100)]
+    return 2 * sum(name.lower().endswith(SUFFIXES) for name in names) > len(names)
+
+
+class ImageFiles(Dataset[tuple[Any, int]]):
+    """The images under a folder, in the order of torchvision's `ImageFolder`. Subfolders are the classes."""
+
+    def __init__(self, root: str | os.PathLike[str], transform: Callable[[Image.Image], Any] | None = None) -> None:
+        self.root, self.transform = Path(root), transform
+        if not self.root.is_dir():
+            raise InputError(f"the image folder {root} {'is a file' if self.root.exists() else 'does not exist'}")
+        files = list(visible_files(self.root))
+        tops = {folder: folder.relative_to(self.root).parts[:1] for folder in {folder for folder, _ in files}}
+        found = sorted((tops[folder], str(folder), name) for folder, name in files if name.lower().endswith(SUFFIXES))
+        if unread := [folder / name for folder, name in files if name.lower().endswith(_UNREAD_SUFFIXES)]:
+            log.warning("Left out %d images of formats that are not read, such as %s", len(unread), unread[0])
+        if not found:
+            raise InputError(f"{root} holds no images ({', '.join(SUFFIXES)})")
+        self.classes = sorted({"".join(top) for top, _, _ in found})
+        numbers = {name: number for number, name in enumerate(self.classes)}
+        self.samples = [(os.path.join(folder, name), numbers["".join(top)]) for top, folder, name in found]
+        self.targets = [target for _, target in self.samples]
+
+    def __len__(self) -> int:
+        return len(self.samples)
+
+    def __getitem__(self, row: int) -> tuple[Any, int]:
+        path, target = self.samples[row]
+        image = read_image(path)
+        return (self.transform(image) if self.transform else image), target
+
+
+class TensorImages(Dataset[tuple[Tensor, Tensor]]):
+    """Grey images in memory. Takes a whole batch of rows at once, which small networks need to be fast."""
+
+    def __init__(self, pixels: Array, targets: Array, mean: float, std: float) -> None:
+        self.pixels, self.targets = pixels, targets.astype(np.int64)
+        self.images = (torch.from_numpy(pixels.astype(np.float32))[:, None] / 255 - mean) / std
+        self.classes = [str(number) for number in range(int(targets.max()) + 1)]
+
+    def __len__(self) -> int:
+        return len(self.pixels)
+
+    def __getitem__(self, rows: Any) -> tuple[Tensor, Tensor]:
+        return self.images[rows], torch.as_tensor(self.targets[rows])
+
+
+def fashion_mnist(root: Path, split: str) -> TensorImages:
+    """From Debian's `dataset-fashion-mnist`, or from any folder with the four original files."""
+    arrays = []
+    for name, header in ((f"{split}-images-idx3-ubyte.gz", 16), (f"{split}-labels-idx1-ubyte.gz", 8)):
+        path = next((path for path in (root / name, root / "FashionMNIST" / "raw" / name) if path.exists()), None)
+        if path is None:
+            raise InputError(f"{root / name} is missing: apt-get install dataset-fashion-mnist, or set data.root")
+        with gzip.open(path) as stream:
+            arrays.append(np.frombuffer(stream.read(2**28), np.uint8, offset=header))
+    return TensorImages(arrays[0].reshape(-1, 28, 28), arrays[1], 0.286, 0.353)
+
+
+def standard_transform(size: int, *, augment: bool = False) -> Callable[[Image.Image], Tensor]:
+    """ImageNet's usual preparation, with random crops and flips for training."""
+    from torchvision import transforms
+
+    crop = [transforms.RandomResizedCrop(size), transforms.RandomHorizontalFlip()]
+    if not augment:
+        crop = [transforms.Resize(round(size * 8 / 7)), transforms.CenterCrop(size)]
+    return transforms.Compose([*crop, transforms.ToTensor(), transforms.Normalize(IMAGENET_MEAN, IMAGENET_STD)])
+
+
+def file_paths(dataset: Any) -> list[str] | None:
+    """The file behind each row, for data sets that have files."""
+    if isinstance(dataset, torch.utils.data.Subset):
+        paths = file_paths(dataset.dataset)
+        return None if paths is None else [paths[row] for row in dataset.indices]
+    samples = getattr(dataset, "samples", None)
+    if (
+        isinstance(samples, list)
+        and samples
+        and isinstance(samples[0], tuple)
+        and isinstance(samples[0][0], str | Path)
+    ):
+        return [str(sample[0]) for sample in samples]
+    return None
+
+
+def lasting_repr(*values: Any) -> bytes:
+    """Without the memory addresses, which change from one process to the next."""
+    return re.sub(" at 0x[0-9a-fA-F]+", "", repr(values)).encode(errors="backslashreplace")
+
+
+def dataset_fingerprint(dataset: Any) -> str:
+    """Files by name, size and time; arrays by content; anything else by its length and a few of its items.
+
+    This names cached folders and stages, so it must never change. It is no proof that the content is the same.
+    """
+    summary = hashlib.sha256(lasting_repr(len(dataset), getattr(dataset, "transform", None)))
+    if paths := file_paths(dataset):
+        for path in paths:
+            status = os.stat(path) if os.path.exists(path) else None
+            summary.update(repr((path, status and (status.st_size, status.st_mtime_ns))).encode())
+    elif isinstance(dataset, TensorImages):
+        summary.update(dataset.pixels.tobytes() + dataset.targets.tobytes())
+    else:
+        for row in np.unique(np.linspace(0, len(dataset) - 1, 64).astype(int)).tolist():
+            try:
+                item = dataset[row]
+            except Exception:  # An unreadable item is reported when it is embedded.
+                continue
+            image = item[0] if isinstance(item, tuple | list) else item
+            summary.update(np.asarray(image.float() if isinstance(image, Tensor) else image).tobytes())
+    return summary.hexdigest()

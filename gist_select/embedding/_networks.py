@@ -1,0 +1,170 @@
+"""Networks by name: two small ones of our own, ResNet-56, torchvision's and timm's."""
+
+import copy
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from gist_select import _checks
+from gist_select._errors import InputError, missing_extra
+from gist_select.embedding._images import standard_transform
+from gist_select.embedding._outputs import read_batch
+from gist_select.embedding._weights import Weights, void
+
+
+def _small_cnn(classes: int, channels: int, size: int) -> nn.Module:
+    side = (size // 2 + 1) // 2
+    return nn.Sequential(
+        *(nn.Conv2d(channels, 16, 4, 2, 1), nn.BatchNorm2d(16), nn.ReLU()),
+        *(nn.Conv2d(16, 32, 3, 2, 1), nn.BatchNorm2d(32), nn.ReLU()),
+        *(nn.Flatten(), nn.Linear(32 * side**2, 128), nn.ReLU(), nn.Linear(128, classes)),
+    )
+
+
+def _mlp(classes: int, channels: int, size: int) -> nn.Module:
+    return nn.Sequential(nn.Flatten(), nn.Linear(channels * size**2, 128), nn.ReLU(), nn.Linear(128, classes))
+
+
+def _resnet56(classes: int, channels: int, size: int) -> nn.Module:
+    """The GIST paper gives only the depth and the 2,048 features: this is ResNet-50 with two more blocks."""
+    from torchvision.models.resnet import Bottleneck, ResNet
+
+    return ResNet(Bottleneck, [3, 4, 8, 3], num_classes=classes)
+
+
+OWN_NETWORKS = {"small_cnn": _small_cnn, "mlp": _mlp, "resnet56": _resnet56}
+
+
+def names_an_image_model(name: str) -> bool:
+    """Also a misspelt one. Text models have an owner, a hyphen or a capital in their names, or are folders."""
+    if name in OWN_NETWORKS or name.startswith(("timm/", "torchvision/")):
+        return True
+    if not re.fullmatch(r"[a-z0-9_]+", name):
+        return False
+    from torchvision import models
+
+    return name in models.list_models(models) or not Path(name).is_dir()
+
+
+def build_network(name: str, *, classes: int | None, pretrained: bool, channels: int = 3, size: int = 224) -> nn.Module:
+    """`name` is one of ours, a torchvision name such as "resnet50", or "timm/" and a timm name."""
+    if name in OWN_NETWORKS:
+        if pretrained or classes is None:
+            raise InputError(f"model {name!r} has no pretrained weights: give a checkpoint")
+        return OWN_NETWORKS[name](classes, channels, size)
+    if name.startswith("timm/"):
+        return _timm_network(name.removeprefix("timm/"), classes, pretrained)
+    from torchvision import models
+
+    name = name.removeprefix("torchvision/")
+    if name not in models.list_models(models):
+        known = ", ".join(OWN_NETWORKS)
+        raise InputError(
+            f"model {name!r} is unknown: for images use {known}, a torchvision name, or timm/ and a timm name;"
+            " for texts a folder or a name with its owner"
+        )
+    if not pretrained:
+        return models.get_model(name, num_classes=classes or 1000)
+    with _downloading(name):
+        return models.get_model(name, weights="DEFAULT", progress=False)
+
+
+def _timm_network(name: str, classes: int | None, pretrained: bool) -> nn.Module:
+    try:
+        import timm
+    except ImportError:
+        raise missing_extra("timm", "timm") from None
+    if not timm.is_model(name):
+        raise InputError(f"model timm/{name} is unknown to timm")
+    with _downloading(name):
+        return timm.create_model(name, pretrained=pretrained, num_classes=classes)
+
+
+@contextmanager
+def _downloading(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, RuntimeError) as error:
+        raise InputError(f"model {name!r} could not be loaded: {error}") from None
+
+
+class Model(NamedTuple):
+    """A private network in evaluation mode, the way that its images are prepared, and the weights that it lacks."""
+
+    network: nn.Module
+    preparation: Callable[[Any], Tensor]
+    missing: list[str]
+
+
+def resolve_model(model: Any, weights: Path | None, classes: int | None, size: int | None) -> Model:
+    size = None if size is None else _checks.integer(size, "image_size", 8)
+    classes = None if classes is None else _checks.integer(classes, "classes")
+    checkpoint = None if weights is None else Weights(weights)
+    if isinstance(model, nn.Module):
+        if any(map(nn.parameter.is_lazy, model.parameters())):
+            raise InputError("model has lazy layers without weights: run it on one batch first")
+        network = private_copy(model)
+    elif isinstance(model, str):
+        with torch.random.fork_rng([]):
+            network = _named_network(model, checkpoint, classes, size or 224)
+    else:
+        raise InputError(f"model must be a torch module or a name, not a {type(model).__name__}")
+    missing = []
+    if checkpoint is not None:
+        missing = checkpoint.load_into(network)
+    elif isinstance(model, str) and model.startswith("timm/"):
+        missing = _void_new_head(network)
+    network.eval()
+    return Model(network, _preparation(model, network, size, checkpoint is None), missing)
+
+
+def private_copy(model: Any) -> nn.Module:
+    """Without the wrappers of compiled and parallel training, which hide the layers."""
+    parallel = (nn.DataParallel, nn.parallel.DistributedDataParallel)
+    while isinstance(model, parallel) or "_orig_mod" in dict(model.named_children()):
+        model = next(model.children())
+    # Tensors kept from a training step, as by weight_norm, cannot be copied with their history.
+    kept = (value for module in model.modules() for value in vars(module).values() if isinstance(value, Tensor))
+    return copy.deepcopy(model, {id(value): value.detach().clone() for value in kept if not value.is_leaf})
+
+
+def _named_network(name: str, checkpoint: Weights | None, classes: int | None, size: int) -> nn.Module:
+    if checkpoint is None or classes is not None:
+        return build_network(name, classes=classes, pretrained=checkpoint is None, size=size)
+    network = build_network(name, classes=1000, pretrained=False, size=size)
+    stored = checkpoint.classes_for(network, 1000)
+    return network if stored == 1000 else build_network(name, classes=stored, pretrained=False, size=size)
+
+
+def _void_new_head(network: Any) -> list[str]:
+    """Given other classes than it was trained on, timm makes up a head."""
+    if network.num_classes == network.pretrained_cfg.get("num_classes"):
+        return []
+    heads = network.get_classifier()
+    for head in heads if isinstance(heads, tuple) else [heads]:
+        void(head.parameters())
+    return [name for name, value in network.named_parameters() if value.isnan().any()]
+
+
+def _preparation(
+    model: nn.Module | str, network: nn.Module, size: int | None, pretrained: bool
+) -> Callable[[Any], Tensor]:
+    if hasattr(network, "pretrained_cfg"):
+        from timm import data
+
+        return data.create_transform(**data.resolve_data_config({"img_size": size}, model=network))
+    if isinstance(model, str) and pretrained and size is None:
+        from torchvision.models import get_model_weights
+
+        return get_model_weights(model.removeprefix("torchvision/"))["DEFAULT"].transforms()
+    return standard_transform(size or 224)
+
+
+def embed_batch(network: nn.Module, images: Tensor, layer: str | None = None) -> tuple[Tensor, Tensor | None]:
+    """The embeddings and logits of a batch that is already in memory."""
+    return read_batch(network, images, layer)[:2]

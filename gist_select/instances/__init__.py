@@ -1,0 +1,1 @@
+"""Readers of public benchmark instances: TSPLIB, MDPLIB, LETOR, TREC and edge lists."""

@@ -1,0 +1,99 @@
+import csv
+import gzip
+import json
+
+import pyarrow as pa
+import pyarrow.feather
+import pyarrow.parquet
+import pytest
+
+from gist_select import FormatError
+from gist_select.data._records import Records
+from gist_select.data._table import ReadOptions
+
+TEXTS = ["007", "NA", "1.10", "", " padded ", "two\n\nlines\r\nmore", 'a "quote", a; comma\t', "猫 قطة 🐈", "x" * 2**20]
+ROWS = [{"utterance": text, "intent": f"class {place % 2}"} for place, text in enumerate(TEXTS)]
+
+
+def cells(path, **options):
+    return [record.cells for record in Records(path, ReadOptions(**options)).rows()]
+
+
+@pytest.mark.parametrize("delimiter", ",;\t|")
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_delimited_cells_come_back_as_written(tmp_path, delimiter, encoding):
+    with (tmp_path / "a.csv").open("w", newline="", encoding=encoding) as file:
+        writer = csv.DictWriter(file, list(ROWS[0]), delimiter=delimiter)
+        writer.writeheader()
+        writer.writerows(ROWS)
+    limit = csv.field_size_limit()
+    assert cells(tmp_path / "a.csv") == ROWS
+    assert csv.field_size_limit() == limit
+
+
+def test_every_other_format_gives_the_same_records(tmp_path):
+    table = pa.Table.from_pylist(ROWS)
+    pyarrow.parquet.write_table(table, tmp_path / "a.parquet", row_group_size=4)
+    pyarrow.feather.write_feather(table, tmp_path / "a.arrow")
+    (tmp_path / "a.json").write_text(json.dumps(ROWS, indent=1))
+    (tmp_path / "columns.json").write_text(json.dumps(table.to_pydict()))
+    (tmp_path / "a.jsonl.gz").write_bytes(gzip.compress("\n\n".join(map(json.dumps, ROWS)).encode()))
+    (tmp_path / "shards").mkdir()
+    for number, start in ((2, 0), (10, 5)):
+        pyarrow.parquet.write_table(table.slice(start, 5), tmp_path / "shards" / f"part{number}.parquet")
+    for path in tmp_path.iterdir():
+        assert cells(path) == ROWS, path.name
+        assert (len(Records(path)), Records(path).names) == (len(ROWS), list(ROWS[0]))
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "expected"),
+    [
+        ("a.txt", "one, two\r\n\nthree\n\n", [["one, two"], [""], ["three"]]),
+        ("a.csv", 'text\n"a, b"\n""\nc; d\n', [["a, b"], [""], ["c; d"]]),
+        ("a.csv", "My export\n\ntext,label\na,1\n,\nb,2\n,\n", [["a", "1"], ["", ""], ["b", "2"]]),
+        ("a.csv", "My export\nutterance,intent\na,b\nc,d\n", [["a", "b"], ["c", "d"]]),
+        ("a.txt", "a long line\0\n", [["a long line\0"]]),
+        ("a.csv", ",0\n0,a b c\n1,d\n", [["0", "a b c"], ["1", "d"]]),
+        ("a.csv", "question,0\nanswer,1\nquestion,2\n", [["question", "0"], ["answer", "1"], ["question", "2"]]),
+        ("a.csv", 'text, label\n"a, b", "c, d"\n', [["a, b", "c, d"]]),
+        ("a.json", '{"text": {"0": "a", "1": "b"}}', [["a"], ["b"]]),
+        ("a.csv", "sep=;\ntext;score\na;0,5\n", [["a", "0,5"]]),
+        (
+            "a.csv",
+            "lost my card,card\nfee,fees\nstolen,card\n",
+            [["lost my card", "card"], ["fee", "fees"], ["stolen", "card"]],
+        ),
+        ("a.csv", 'code,label\n"a;\nb;\nc;\nd;\ne;\nf;\ng;",x\n', [["a;\nb;\nc;\nd;\ne;\nf;\ng;", "x"]]),
+        ("a.tsv", 'sentence\tlabel\n"No" he said\t1\n"open\t0\n', [['"No" he said', "1"], ['"open', "0"]]),
+    ],
+)
+def test_files_as_people_save_them(tmp_path, name, content, expected):
+    (tmp_path / name).write_bytes(content.encode())
+    assert [list(row.values()) for row in cells(tmp_path / name)] == expected
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("a.csv", "text,label\na,1\nb,2\nc, d,3\ne,4\nf,5\n", "line 4: it has 3 cells"),
+        ("a.csv", 'text,label\na,1\n"b,2\nc,3\n', "line 3: .* quote left open"),
+        ("a.csv", "text,text\na,b\n", "two columns are named 'text'"),
+        ("a.csv", "Where is my card?\nWhat is the fee?\n", "may be a header or data"),
+        ("a.csv", "text,2023\na,1\nb,2\n", "may be a header or data"),
+        ("a.csv", "text,label\n", "holds no records"),
+        ("a.jsonl", '{"text": "a"}\n{"text": \n', "line 2"),
+        ("a.npy", "x", "holds no records"),
+    ],
+)
+def test_damage_is_named(tmp_path, name, content, message):
+    (tmp_path / name).write_text(content)
+    with pytest.raises(FormatError, match=message):
+        len(Records(tmp_path / name))
+
+
+@pytest.mark.parametrize("encoding", [None, "utf-8"])
+def test_one_broken_byte_is_found(tmp_path, encoding):
+    (tmp_path / "a.txt").write_bytes("кошка\n".encode() * 5001 + b"\xff\nmore\n")
+    with pytest.raises(FormatError, match="line 5002"):
+        cells(tmp_path / "a.txt", encoding=encoding)
