@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 import gist_select
-from gist_select import _result
+from gist_select import _duplicates_result, _result
 from gist_select._atomic import PathLike, check_format, load_arrays
 from gist_select._duplicates_result import Deduplication
 from gist_select._errors import FormatError
@@ -36,8 +36,8 @@ _PARTS = {
         _result.PartitionDetails,
         _result.FrontierPoint,
         _result.CurvePoint,
-        _result.ThresholdCount,
-        _result.RowPair,
+        _duplicates_result.ThresholdCount,
+        _duplicates_result.RowPair,
     )
 }
 _DUPLICATE_ARRAYS = ("keep", "dropped", "originals", "distances", "leaked")
