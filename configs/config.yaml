@@ -11,7 +11,7 @@ defaults:
 k: 0.1                # a count (an int) or a share (a float); with data.costs, a total cost or a share of all costs
 diversity: 0.5        # 0 cares for scores alone, 1 for distances alone
 metric: euclidean     # cosine; precomputed if data.embeddings is a distance matrix
-quota: null           # proportional, balanced, equal, or {label: count}; needs labels
+quota: null           # proportional, balanced, equal, or {name: count or share}; needs data.labels or data.groups
 seed: 0
 device: null          # cpu, cuda or cuda:N; null takes CUDA if there is one
 memory: null          # working memory, such as 16GB; null is 4GB on the host, and what is free on a GPU
@@ -34,6 +34,9 @@ data:
   score: margin       # how logits become scores: margin, entropy, least_confidence, or bald for a stack of passes
   logits_kind: auto   # what data.logits holds: logits or probabilities; see kind in gs.margin
   labels: null        # an empty cell leaves its row without a label
+  label_kind: null    # classes, numbers or sets; null takes what the labels evidently are
+  groups: null        # a file or a column, such as each row's source, among which quota shares the budget
+  encode_table: false # data.embeddings is a table of mixed columns: scale numbers, encode categories, fill gaps
   merge_labels: true  # Cat and cat are one class
   ids: null
   preselected: null
@@ -58,6 +61,7 @@ data:
   scores_key: null
   logits_key: null
   labels_key: null
+  groups_key: null
   ids_key: null
   preselected_key: null
   preselected_by: null  # index or id
@@ -109,6 +113,7 @@ hydra:
         gist-select data.embeddings=emb.npy data.scores=margin.npy k=0.3 out=runs/a
         gist-select data.texts=train.csv k=0.1 export=small.csv
         gist-select job=deduplicate data.images=photos export=distinct
+        gist-select job=check_labels data.texts=train.csv
         gist-select -m selector=gist,max_sum,max_min,random k=0.1,0.3,0.5
 
       Groups (group=option):

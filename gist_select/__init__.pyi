@@ -7,14 +7,20 @@ from gist_select._errors import FormatError as FormatError
 from gist_select._errors import InputError as InputError
 from gist_select._result import AsymmetricDetails as AsymmetricDetails
 from gist_select._result import AutoDetails as AutoDetails
+from gist_select._result import BudgetCurve as BudgetCurve
+from gist_select._result import Confusion as Confusion
+from gist_select._result import CurvePoint as CurvePoint
 from gist_select._result import DiverseSets as DiverseSets
 from gist_select._result import FrontierPoint as FrontierPoint
 from gist_select._result import GistDetails as GistDetails
+from gist_select._result import LabelCheck as LabelCheck
 from gist_select._result import PartitionDetails as PartitionDetails
 from gist_select._result import Ranking as Ranking
 from gist_select._result import SearchDetails as SearchDetails
 from gist_select._result import Selection as Selection
 from gist_select.api._asymmetric import asymmetric_max_min as asymmetric_max_min
+from gist_select.api._budget_curve import budget_curve as budget_curve
+from gist_select.api._check_labels import check_labels as check_labels
 from gist_select.api._deduplicate import deduplicate as deduplicate
 from gist_select.api._densest import densest_subgraph as densest_subgraph
 from gist_select.api._densest import submodular_densest_subgraph as submodular_densest_subgraph
@@ -25,6 +31,7 @@ from gist_select.api._graphs import knn_graph as knn_graph
 from gist_select.api._max_min import max_min as max_min
 from gist_select.api._max_sum import max_sum as max_sum
 from gist_select.api._ranking import dcg_rank as dcg_rank
+from gist_select.api._scores import bald as bald
 from gist_select.api._scores import entropy as entropy
 from gist_select.api._scores import least_confidence as least_confidence
 from gist_select.api._scores import margin as margin
@@ -38,6 +45,7 @@ from gist_select.constraints._matroids import PartitionMatroid as PartitionMatro
 from gist_select.constraints._matroids import TransversalMatroid as TransversalMatroid
 from gist_select.constraints._matroids import UniformMatroid as UniformMatroid
 from gist_select.data._data import read_embeddings as read_embeddings
+from gist_select.data._encoding import encode_table as encode_table
 from gist_select.embedding._embed import Embedded as Embedded
 from gist_select.embedding._embed import embed as embed
 from gist_select.engines._ray import RayEngine as RayEngine
@@ -66,7 +74,3 @@ from gist_select.utilities._utility import SetFunction as SetFunction
 from gist_select.utilities._utility import Utility as Utility
 
 __version__: str
-from gist_select._result import BudgetCurve as BudgetCurve
-from gist_select._result import CurvePoint as CurvePoint
-from gist_select.api._budget_curve import budget_curve as budget_curve
-from gist_select.api._scores import bald as bald

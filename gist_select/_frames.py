@@ -1,4 +1,4 @@
-"""What a pandas index says about the order of an argument's rows."""
+"""Data frames as arguments: what their index says of the order of rows, and whether their columns are features."""
 
 import warnings
 from typing import Any
@@ -6,6 +6,44 @@ from typing import Any
 import numpy as np
 
 from gist_select._errors import InputError
+from gist_select._typing import Array
+
+LOPSIDED = 100  # A column stands out from this many times the usual variance.
+_ENCODE = "gs.encode_table(table) scales numbers, encodes categories and fills gaps"
+
+
+def refuse_text_columns(table: Any, name: str) -> None:
+    for column in getattr(table, "column_names", None) or getattr(table, "columns", ()):
+        cells = np.asarray(table[column])
+        if cells.ndim == 1 and cells.dtype.kind not in "fiub" and not any(map(np.ndim, cells[:99])):
+            try:
+                cells.astype(str).astype(np.float64)
+            except ValueError:
+                raise InputError(f"column {column!r} of {name} holds more than numbers: {_ENCODE}") from None
+
+
+def check_columns(values: Any, names: list[Any], name: str) -> None:
+    """Refuses gaps, and warns of columns whose scale decides all distances."""
+    if not isinstance(values, np.ndarray) or values.shape[1] != len(names):
+        return
+    if np.isnan(values.min()):
+        row, column = np.argwhere(np.isnan(values))[0]
+        raise InputError(f"{name} must be finite, but row {row} has a gap in column {names[column]!r}: {_ENCODE}")
+    if large := [names[column] for column in lopsided_columns(values)]:
+        warnings.warn(
+            f"the scale of {', '.join(map(repr, large))} in {name} decides all distances: {_ENCODE}", stacklevel=2
+        )
+
+
+def lopsided_columns(values: Array) -> list[int]:
+    """The columns that are far larger than the usual one, if they hold nine tenths of the variance."""
+    sample = np.asarray(values[:: len(values) // 2048 + 1], np.float64)
+    with np.errstate(all="ignore"):
+        variances, binary = sample.var(0), np.isin(sample, (0, 1)).all(0)
+        if not (varied := variances > 0).any():
+            return []
+        large = variances > LOPSIDED * np.quantile(np.where(binary, 1, variances)[varied], 0.5, method="lower")
+        return np.flatnonzero(large & (variances[large].sum() > 0.9 * variances.sum())).tolist()
 
 
 def in_order_of(embeddings: Any, values: Any, name: str) -> Any:

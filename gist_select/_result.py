@@ -51,6 +51,7 @@ class AutoDetails:
         spacing: the typical distance between neighbours in a random subset of this size.
         threshold: rows nearer than this to an earlier pick were skipped.
         doubtful: the rows whose labels look wrong, the surest first.
+        suggested: the likely right label of each of those.
     """
 
     rule: str
@@ -58,6 +59,7 @@ class AutoDetails:
     spacing: float
     threshold: float
     doubtful: tuple[int, ...] = field(default=(), repr=False)
+    suggested: tuple[Any, ...] = field(default=(), repr=False)
 
 
 @dataclass(frozen=True)
@@ -80,11 +82,14 @@ class AsymmetricDetails(SearchDetails):
 
 @dataclass(frozen=True)
 class PartitionDetails:
-    """The number of rows and of picks in each part."""
+    """The number of rows and of picks in each part. With labels, "auto" fills in the rest as in `AutoDetails`."""
 
     by: str
     sizes: tuple[int, ...]
     budgets: tuple[int, ...]
+    rule: str = ""
+    doubtful: tuple[int, ...] = field(default=(), repr=False)
+    suggested: tuple[Any, ...] = field(default=(), repr=False)
 
 
 Details = GistDetails | AutoDetails | SearchDetails | PartitionDetails | None
@@ -111,12 +116,14 @@ class CurvePoint:
 class BudgetCurve:
     """A point for each method and budget, then those of "random", then one for "all" the data.
 
-    `held_out` counts the rows that judged each split, and `verdict` sums the curve up in one sentence.
+    `held_out` counts the rows that judged each split, and `verdict` sums the curve up in one sentence. `score` says
+    what the points' `accuracy` is: "accuracy" for classes, "R²" for numbers, "mean average precision" for sets.
     """
 
     points: tuple[CurvePoint, ...]
     held_out: int
     verdict: str
+    score: str = "accuracy"
 
     def point(self, method: str, budget: int | float = 1.0) -> CurvePoint:
         for point in self.points:
@@ -169,6 +176,35 @@ class Selection(ComparedByValue):
 
     def __len__(self) -> int:
         return len(self.indices)
+
+
+class Confusion(NamedTuple):
+    """This many of the doubtful `rows` have the label `given`, and seem to be `suggested`."""
+
+    given: Any
+    suggested: Any
+    rows: int
+
+
+@dataclass(frozen=True, eq=False)
+class LabelCheck(ComparedByValue):
+    """Which labels are probably wrong.
+
+    Attributes:
+        doubtful: the rows whose labels are worth a second look, the surest first.
+        doubt: for each row, the chance that its label is wrong; 0 where there was nothing to judge.
+        suggested: for each row the likely right label, which is its own unless the row is doubtful.
+        confused: the most frequent changes among the doubtful rows. Numbers have none.
+        kind: what the labels were taken as: "classes", "numbers" or "sets".
+        summary: the findings and their limits, in words.
+    """
+
+    doubtful: Array
+    doubt: Array = field(repr=False)
+    suggested: Array = field(repr=False)
+    confused: tuple[Confusion, ...]
+    kind: str
+    summary: str
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,10 +2,14 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
+from sklearn import metrics
+from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 from sklearn.feature_extraction.text import TfidfVectorizer
+from sklearn.linear_model import Ridge
 from sklearn.svm import LinearSVC
 from torch import Tensor, nn
 
@@ -14,11 +18,45 @@ from gist_select._typing import Array
 BATCH = 64
 
 
-def text_accuracy(texts: Array, labels: Array, test_texts: Array, test_labels: Array, seed: int) -> float:
-    """TF-IDF of words and word pairs, fitted on the subset alone, and a linear SVM."""
+def _from_words(model: Any, texts: Array, labels: Array, test_texts: Array) -> Array:
+    """A model's predictions from TF-IDF of words and word pairs, fitted on the subset alone."""
     words = TfidfVectorizer(ngram_range=(1, 2), sublinear_tf=True)
-    model = LinearSVC(random_state=seed, tol=1e-2).fit(words.fit_transform(texts), labels)
-    return 100 * float(np.mean(model.predict(words.transform(test_texts)) == test_labels))
+    return model.fit(words.fit_transform(texts), labels).predict(words.transform(test_texts))
+
+
+def text_accuracy(texts: Array, labels: Array, test_texts: Array, test_labels: Array, seed: int) -> float:
+    predicted = _from_words(LinearSVC(random_state=seed, tol=1e-2), texts, labels, test_texts)
+    return 100 * float(np.mean(predicted == test_labels))
+
+
+def text_macro_f1(texts: Array, labels: Array, test_texts: Array, test_labels: Array, seed: int) -> float:
+    predicted = _from_words(LinearSVC(random_state=seed, tol=1e-2), texts, labels, test_texts)
+    return 100 * float(metrics.f1_score(test_labels, predicted, average="macro"))
+
+
+def text_r2(texts: Array, labels: Array, test_texts: Array, test_labels: Array, seed: int) -> float:
+    return 100 * float(metrics.r2_score(test_labels, _from_words(Ridge(), texts, labels, test_texts)))
+
+
+def text_precision(texts: Array, labels: Array, test_texts: Array, test_labels: Array, seed: int) -> float:
+    """The mean over labels of the average precision. `labels` are rows of 0 and 1."""
+    predicted, asked = _from_words(Ridge(), texts, labels, test_texts), test_labels.any(0)
+    return 100 * float(metrics.average_precision_score(test_labels[:, asked], predicted[:, asked]))
+
+
+def table_r2(rows: Array, labels: Array, test_rows: Array, test_labels: Array, seed: int) -> float:
+    model = HistGradientBoostingRegressor(random_state=seed, early_stopping=False, min_samples_leaf=_leaf(rows))
+    return 100 * float(model.fit(rows, labels).score(test_rows, test_labels))
+
+
+def table_auc(rows: Array, labels: Array, test_rows: Array, test_labels: Array, seed: int) -> float:
+    model = HistGradientBoostingClassifier(random_state=seed, early_stopping=False).fit(rows, labels)
+    return 100 * float(metrics.roc_auc_score(test_labels, model.predict_proba(test_rows)[:, 1]))
+
+
+def _leaf(rows: Array) -> int:
+    """The library's 20 rows a leaf would leave a subset of 40 rows with one split."""
+    return int(np.clip(len(rows) // 20, 3, 20))
 
 
 def mean_loss(rows: Array, logits: Tensor, labels: Tensor) -> Tensor:

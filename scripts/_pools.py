@@ -23,7 +23,10 @@ VALIDATION_SHARE = 0.2
 
 @dataclass(frozen=True)
 class Pool:
-    """`items` are texts or pixels. Without `embeddings`, the seed model makes them."""
+    """`items` are texts or pixels. Without `embeddings`, the seed model makes them.
+
+    `truth` holds the right labels, where the given ones are known to be partly wrong.
+    """
 
     items: Array
     labels: Array
@@ -31,6 +34,7 @@ class Pool:
     test_labels: Array
     judge: Callable[[Array, Array, Array, Array, int], float]
     embeddings: Array | None = None
+    truth: Array | None = None
 
     def accuracy(self, rows: Array, seed: int) -> float:
         rows = np.sort(rows)
@@ -49,7 +53,7 @@ def _sheets(split: str) -> Array:
 
 
 @cache
-def _clean(name: str) -> Pool:
+def clean_pool(name: str) -> Pool:
     if name == "fashion":
         train, test = (fashion_mnist(FASHION_MNIST, split) for split in ("train", "t10k"))
         parts = [(np.asarray(part.pixels, np.uint8)[..., None], np.asarray(part.targets)) for part in (train, test)]
@@ -61,12 +65,13 @@ def _clean(name: str) -> Pool:
     return Pool(_texts(name, "train"), labels, _texts(name, "test"), test_labels, text_accuracy, embeddings)
 
 
-def _for_validation(pool: Pool) -> Pool:
+def for_validation(pool: Pool) -> Pool:
     """A part of the training rows stands in for the test rows."""
     order = np.random.default_rng([0, 2]).permutation(len(pool.labels))
     held, rest = map(np.sort, np.split(order, [round(VALIDATION_SHARE * len(order))]))
-    embeddings = None if pool.embeddings is None else pool.embeddings[rest]
-    return Pool(pool.items[rest], pool.labels[rest], pool.items[held], pool.labels[held], pool.judge, embeddings)
+    embeddings, truth = (None if values is None else values[rest] for values in (pool.embeddings, pool.truth))
+    asked = (pool.labels if pool.truth is None else pool.truth)[held]
+    return Pool(pool.items[rest], pool.labels[rest], pool.items[held], asked, pool.judge, embeddings, truth)
 
 
 def _with_wrong_labels(labels: Array, share: float, seed: int) -> Array:
@@ -93,7 +98,7 @@ def _seed_view(pool: Pool, seed: int) -> tuple[Array, Array]:
 
 def labelled(name: str, split: str, noise: float, seed: int) -> Pool:
     """The pool with that share of its training labels wrong."""
-    pool = _for_validation(_clean(name)) if split == "validation" else _clean(name)
+    pool = for_validation(clean_pool(name)) if split == "validation" else clean_pool(name)
     return replace(pool, labels=_with_wrong_labels(pool.labels, noise, seed))
 
 

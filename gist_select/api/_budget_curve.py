@@ -7,16 +7,19 @@ from typing import Any, cast
 import numpy as np
 
 from gist_select import _checks
+from gist_select._classes import encode_labels
 from gist_select._device import Device, Memory, exact_math
 from gist_select._errors import InputError
+from gist_select._frames import in_order_of
+from gist_select._labels import Labels, read_labels
 from gist_select._result import BudgetCurve, CurvePoint
 from gist_select._typing import Array
 from gist_select.api._inputs import Points
 from gist_select.api._methods import METHODS
 from gist_select.api._runtime import Runtime
-from gist_select.api._select import checked_clues, in_row_order, select
+from gist_select.api._select import checked_clues, checked_labels, in_row_order, select
 from gist_select.evidence._features import features_of
-from gist_select.evidence._linear import ridge_accuracy
+from gist_select.evidence._linear import SCORES, ridge_score
 from gist_select.selectors._auto import STREAM
 from gist_select.spaces._source import Source
 from gist_select.spaces._workspace import restarted_smaller
@@ -33,12 +36,14 @@ def budget_curve(
     embeddings: Any,
     labels: Any,
     *,
+    label_kind: str | None = None,
     budgets: Sequence[int | float] = BUDGETS,
     methods: Sequence[str] = ("auto",),
     scores: Any = None,
     logits: Any = None,
     diversity: float = 0.5,
     metric: str = "euclidean",
+    groups: Any = None,
     quota: str | None = None,
     preselected: Any = None,
     held_out: float = 0.2,
@@ -52,7 +57,8 @@ def budget_curve(
     """Estimate accuracy against budget for each method, beside a random subset and all the data.
 
     Some labelled rows are held out, each method selects from the others, and a linear probe on the embeddings
-    trains on the picks and is judged on the held-out rows. Other arguments are those of `select`.
+    trains on the picks and is judged on the held-out rows. The score is its accuracy for classes, its R² for
+    numbers, and its mean average precision for sets, each in percent. Other arguments are those of `select`.
 
     Args:
         budgets: counts, or shares of the rows that are not held out.
@@ -72,16 +78,20 @@ def budget_curve(
     if quota is not None:
         _checks.choice(quota, "quota", ("proportional", "balanced", "equal"))
     held_out, repeats = _checks.number(held_out, "held_out", 0, 1, strict=True), _checks.integer(repeats, "repeats", 1)
+    needs_classes = (quota is not None and groups is None) or bool({"herding", "ccs"} & set(methods))
+    found = checked_labels(labels, label_kind, pool, needs_classes)
     clues, rng = (
-        checked_clues(labels, logits, pool.size),
+        checked_clues(found, logits, pool.size),
         np.random.default_rng([_checks.integer(seed, "seed"), STREAM, 1]),
     )
-    if clues.classes is None or clues.classes.max() < 1:
-        raise InputError("budget_curve needs labels of at least two classes")
-    classes, scores = (
-        clues.classes,
-        None if scores is None else _checks.vector(scores, "scores", pool.size, signed=True),
-    )
+    if found is None or not found.known.any() or (found.kind == "classes" and found.values.max() < 1):
+        raise InputError("budget_curve needs labels of at least two classes, numbers, or several labels a row")
+    classes = found.values if found.kind == "classes" else np.where(found.known, 0, -1)
+    scores = None if scores is None else _checks.vector(scores, "scores", pool.size, signed=True)
+    if groups is not None:
+        groups = encode_labels(in_order_of(embeddings, groups, "groups"), pool.size, partial=True, name="groups")[1]
+    elif quota is not None:
+        groups = classes
     fixed = np.isin(np.arange(pool.size), _checks.row_numbers(preselected, "preselected", pool.size))
     rows = _sample(classes, pool.size if max_rows is None else _checks.integer(max_rows, "max_rows", 2), rng)
     labelled = rows[(classes[rows] >= 0) & ~fixed[rows]]
@@ -99,7 +109,7 @@ def budget_curve(
 
             def accuracy(picks: Array, rest: Array = rest, test: Array = test) -> float:
                 trained = np.union1d(rest[picks], rest[fixed[rest]])
-                return ridge_accuracy(features, classes, trained[classes[trained] >= 0], test)
+                return ridge_score(features, found, trained[classes[trained] >= 0], test)
 
             results["all", len(rest)].append(accuracy(np.arange(len(rest))))
             for number, k in enumerate(counts, 1):
@@ -114,7 +124,8 @@ def budget_curve(
                         method=method,
                         diversity=diversity,
                         metric=metric,
-                        labels=[None if label < 0 else label for label in classes[rest].tolist()],
+                        labels=_renumbered(found.of(rest)),
+                        groups=None if groups is None else groups[rest],
                         quota=quota,
                         preselected=fixed[rest],
                         seed=seed + repeat,
@@ -131,8 +142,16 @@ def budget_curve(
         for budget, k in zip(budgets, counts, strict=True)
     ]
     whole = _point("all", 1.0, len(rest), results["all", len(rest)], results["all", len(rest)])
+    score = SCORES[found.kind]
     sampled = "" if len(rows) == pool.size else f" from a sample of {len(rows):,} rows"
-    return BudgetCurve((*points, whole), judges, _verdict(points, whole, sampled))
+    return BudgetCurve((*points, whole), judges, _verdict(points, whole, sampled, score), score)
+
+
+def _renumbered(labels: Labels) -> Labels:
+    """Classes in the order of their first rows, as `select` would read them."""
+    if labels.kind != "classes":
+        return labels
+    return read_labels([None if own < 0 else own for own in labels.values.tolist()], len(labels.known), "classes")
 
 
 def _listed(values: Any, name: str) -> list[Any]:
@@ -158,15 +177,18 @@ def _point(method: str, budget: int | float, k: int, accuracies: list[float], ra
     return CurvePoint(method, budget, k, *map(float, figures))
 
 
-def _verdict(points: list[CurvePoint], whole: CurvePoint, sampled: str) -> str:
+def _verdict(points: list[CurvePoint], whole: CurvePoint, sampled: str, score: str) -> str:
     """Of the first method, at the least budget that nearly matches all the data, or else at the largest."""
     mine = sorted((point for point in points if point.method == points[0].method), key=lambda point: point.k)
     point = next((point for point in mine if point.accuracy >= whole.accuracy - NEAR_ENOUGH), mine[-1])
     lead = f"{abs(point.gain):.1f} ± {point.gain_spread:.1f} points {'above' if point.gain >= 0 else 'below'}"
     clear = abs(point.gain) > max(point.gain_spread, 0.05)
     against = f"{lead} a random subset" + ("" if clear else " (no clear difference)")
+    reached = f"{point.accuracy:.1f}% of the held-out rows right"
+    if score != "accuracy":
+        reached = f"a held-out {score} of {point.accuracy:.1f}%"
     return (
         f"Estimate{sampled}: trained on the {point.k / whole.k:.0%} that {point.method} picks, a linear probe gets"
-        f" {point.accuracy:.1f}% of the held-out rows right, {'' if point.method == 'random' else against + ', '}"
+        f" {reached}, {'' if point.method == 'random' else against + ', '}"
         f"where all the data gives {whole.accuracy:.1f}%."
     )

@@ -7,8 +7,8 @@ import numpy as np
 from gist_select._typing import Array
 from gist_select.api._inputs import Points, subgraph
 from gist_select.constraints._budget import Budget, apportion
+from gist_select.evidence._clues import Clues
 from gist_select.neighbors._graph import NeighborGraph
-from gist_select.selectors._auto import Clues
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ import torch
 from gist_select import _checks
 from gist_select._device import require_memory, to_host
 from gist_select._errors import InputError
+from gist_select._frames import check_columns, refuse_text_columns
 from gist_select._result import Selection
 from gist_select._typing import Array
 from gist_select.api._runtime import Runtime
@@ -19,7 +20,7 @@ from gist_select.neighbors._graph import NeighborGraph
 from gist_select.spaces._embedding import EmbeddingSpace
 from gist_select.spaces._frame import Frame
 from gist_select.spaces._matrix import MatrixSpace
-from gist_select.spaces._source import Rows, Shards, Source
+from gist_select.spaces._source import Rows, Shards, Source, joined, spans
 from gist_select.spaces._space import Space
 from gist_select.utilities._modular import Linear
 from gist_select.utilities._utility import SetFunction, Utility, with_rows
@@ -48,6 +49,8 @@ class Points:
     def __init__(self, points: Any, name: str, metric: str, runtime: Runtime) -> None:
         self.metric, self.runtime = _checks.choice(metric, "metric", METRICS), runtime
         self.data = as_graph(points) or _source(points, name)
+        if isinstance(self.data, Source) and hasattr(points, "columns") and metric != "precomputed":
+            check_columns(self.data.original, list(points.columns), name)
         self.size = len(self.data) if isinstance(self.data, NeighborGraph) else self.data.rows
 
     def space(self) -> Space:
@@ -57,6 +60,15 @@ class Points:
         if self.metric == "precomputed":
             return MatrixSpace(self.data, device, memory)
         return self.runtime.engine._space(self.data, self.metric == "cosine", device, memory)
+
+    def gaps(self, rows: Array, others: Array) -> Array | None:
+        """Rough squared distances of some pairs, without reading the whole pool. Only embeddings give them."""
+        data = self.data
+        if isinstance(data, NeighborGraph) or self.metric == "precomputed":
+            return None
+        parts = spans(len(rows), 2**20 // data.columns)
+        gaps = ((data.take(rows[part]).double() - data.take(others[part])).square().sum(1) for part in parts)
+        return np.nan_to_num(to_host(joined(gaps, len(rows))), posinf=0)
 
     def of(self, rows: Array) -> "Points":
         """Some of the rows, as a pool of their own. Embeddings are copied only if they are few."""
@@ -78,6 +90,10 @@ class Points:
         if isinstance(self.data, NeighborGraph) or self.metric == "precomputed":
             raise InputError(f"{purpose} needs embeddings, not a graph or a precomputed matrix")
         return self.data
+
+    def refuse_graph(self, purpose: str) -> None:
+        if isinstance(self.data, NeighborGraph):
+            raise InputError(f"{purpose} needs embeddings or a distance matrix, not a graph")
 
     def other(self, points: Any, name: str) -> Source | None:
         """The embeddings of another set, checked as these will be."""
@@ -108,6 +124,7 @@ def _source(points: Any, name: str) -> Source:
             raise InputError(f"{name} is the whole result of embed: pass its .embeddings") from None
         if isinstance(points, Iterable) and getattr(points, "ndim", 1) == 1 and isinstance(next(iter(points), 0), str):
             raise InputError(f"{name} must be embeddings, not text: see embed and read_embeddings") from None
+        refuse_text_columns(points, name)
         raise
 
 

@@ -15,9 +15,10 @@ from gist_select.api._inputs import bound_utility, digest, embedding_space
 from gist_select.api._max_min import farthest_first_guarantee
 from gist_select.api._max_sum import greedy_guarantee, greedy_picks
 from gist_select.constraints._budget import Budget
-from gist_select.evidence._labels import probed
+from gist_select.evidence._clues import Clues
+from gist_select.evidence._survey import ccs_evidence
 from gist_select.neighbors._builder import LocalProposer, build_graph
-from gist_select.selectors._auto import STREAM, Clues, auto
+from gist_select.selectors._auto import STREAM, auto
 from gist_select.selectors._baselines import coverage_centric, herding
 from gist_select.selectors._farthest_first import farthest_first
 from gist_select.selectors._gist import gist
@@ -109,7 +110,7 @@ def _ccs(request: Request) -> Picks:
 
 
 def _probed_difficulty(request: Request, rng: np.random.Generator) -> Array:
-    evidence = request.clues.evidence or probed(request.space, request.clues.classes, rng, request.monitor)
+    evidence = request.clues.evidence or ccs_evidence(request.space, request.clues.classes, rng, request.monitor)
     if evidence is None:
         raise InputError("method='ccs' needs scores, or embeddings with labels that a probe can tell apart")
     difficulty = np.full(request.space.size, 1 - np.median(evidence.fit))

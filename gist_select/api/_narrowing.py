@@ -10,6 +10,7 @@ from gist_select._errors import InputError
 from gist_select._typing import Array
 from gist_select.api._candidates import Candidates
 from gist_select.api._inputs import Points
+from gist_select.api._spending import NEARLY
 from gist_select.constraints._costs import CostLimit
 from gist_select.selectors._copies import copies_of_fixed
 from gist_select.selectors._copy_threshold import likely_copies
@@ -54,11 +55,14 @@ def near_target(
 ) -> Candidates:
     """Of a mask of rows, those that serve the target: a few more than the budget needs."""
     budget, pool = candidates.budget, candidates.points
-    amounts, wanted = (np.ones(pool.size), budget.caps) if limit is None else (limit.costs, np.array([limit.total]))
+    amounts, wanted = (
+        (np.ones(pool.size), budget.caps) if limit is None else (limit.costs, limit.totals or [limit.total])
+    )
+    groups = budget.classes if limit is None or limit.groups is None else limit.groups
     informed = candidates.scores is not None or candidates.clues.run is not None
     choice = CHOICE if method != "auto" else AUTO_CHOICE if informed else 1.0
     classes = None if budget.has_quota else candidates.clues.classes
-    demand = Demand(budget.classes, amounts, choice * wanted)
+    demand = Demand(groups, amounts, choice * np.array(wanted))
     rows, targets = serving_rows(_space_with(pool, target), open_rows, budget.preselected, classes, demand)
     chosen, served = np.zeros(pool.size, bool), np.zeros(pool.size, np.int64)
     chosen[rows], served[rows] = True, targets
@@ -66,3 +70,17 @@ def near_target(
         return candidates.only(chosen)
     narrowed = replace(candidates, served=served).only(chosen)
     return narrowed.asking_for(budget.k, narrowed.budget.preselected)
+
+
+def topped_up(
+    pool: Candidates, open_rows: Array, target: Source, limit: CostLimit, near: Candidates, picks: Array
+) -> tuple[Candidates, Array]:
+    """Spend what the rows `near` the target left over on the nearest others that fit. Returns both, extended."""
+    left = limit.total - limit.spent(picks)
+    rows = np.setdiff1d(np.flatnonzero(open_rows & (limit.costs <= left)), picks)
+    if limit.totals or left < (1 - NEARLY) * limit.total or len(rows) == 0:
+        return near, picks
+    space = _space_with(pool.points, target)
+    rows = rows[np.argsort(space.nearest(rows, np.arange(len(open_rows), space.size)), kind="stable")]
+    picks = np.concatenate([picks, rows[limit.fitting(picks, rows)]])
+    return pool.only(np.isin(pool.rows, np.concatenate([near.rows, picks]))), picks

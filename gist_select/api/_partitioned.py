@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from gist_select import _checks
+from gist_select._classes import encode_labels
 from gist_select._device import exact_math, require_memory
 from gist_select._errors import InputError
 from gist_select._progress import SILENT, log
@@ -16,10 +17,14 @@ from gist_select._typing import Array
 from gist_select.api._inputs import Points, digest, embedding_space
 from gist_select.api._methods import LABEL_READERS, METHODS, Picks, Request
 from gist_select.api._runtime import Runtime
-from gist_select.constraints._budget import Budget, encode_labels
-from gist_select.evidence._labels import probed
-from gist_select.selectors._auto import Clues
+from gist_select.constraints._budget import Budget
+from gist_select.evidence._clues import Clues
+from gist_select.evidence._evidence import findings
+from gist_select.evidence._run import joined
+from gist_select.evidence._survey import ccs_evidence, label_evidence
+from gist_select.selectors._auto import every_class_is_due
 from gist_select.selectors._partition import ROWS_PER_PART, cluster_rows, part_budgets
+from gist_select.selectors._weights import agreement
 from gist_select.spaces._embedding import EmbeddingSpace
 from gist_select.spaces._workspace import restarted_smaller
 
@@ -74,6 +79,20 @@ def _fills(picks: Array, plan: list[tuple[Array, Budget]], done: int) -> bool:
     )
 
 
+def _with_every_class(picks: Array, clues: Clues, budget: Budget) -> Array:
+    """A class that no part had a pick for gives its best row, in place of the last pick of the largest class."""
+    classes, picks = clues.classes, picks.copy()
+    if classes is None or not every_class_is_due(classes, budget):
+        return picks
+    fit = np.zeros(len(classes))
+    if clues.evidence:
+        fit[clues.evidence.rows] = clues.evidence.fit
+    for absent in np.setdiff1d(classes, np.append(classes[np.append(picks, budget.preselected)], -1)):
+        rows, largest = np.flatnonzero(classes == absent), np.bincount(classes[picks] + 1).argmax() - 1
+        picks[np.flatnonzero(classes[picks] == largest)[-1]] = rows[fit[rows].argmax()]
+    return picks
+
+
 def partitioned(request: Request, pool: Points, method: str, partition: str | int, labels: Any) -> Picks:
     space = embedding_space(request.space, "partition")
     clues = request.clues
@@ -85,10 +104,11 @@ def partitioned(request: Request, pool: Points, method: str, partition: str | in
     largest = max(len(rows) for rows, _ in plan)
     size = largest * space.dimensions * space.source.take(slice(0, 1)).element_size()
     require_memory(2 * size, space.memory, f"the largest part ({largest:,} rows)")
-    if method == "auto" or (method == "ccs" and request.scores is None):
-        clues = replace(
-            clues, evidence=probed(space, clues.classes, np.random.default_rng(request.seed), request.monitor)
-        )
+    if method == "auto" and clues.evidence is None:
+        clues = replace(clues, evidence=label_evidence(space, clues.labels, request.monitor))
+    elif method == "ccs" and request.scores is None:
+        rng = np.random.default_rng(request.seed)
+        clues = replace(clues, evidence=ccs_evidence(space, clues.classes, rng, request.monitor))
     picks, done = saved.get("picks", _checks.NO_ROWS), int(saved.get("done", 0))
     if not _fills(picks, plan, done):  # A checkpoint of the first release has no parts.
         log.warning("The checkpoint's picks belong to other clusters than today's: solving every part again")
@@ -106,10 +126,12 @@ def partitioned(request: Request, pool: Points, method: str, partition: str | in
             picks, done = np.concatenate([picks, plan[done][0][places]]), done + 1
             advance(done)
             monitor.keep({"picks": picks, "done": done, "parts": parts}.copy)
-    details = PartitionDetails(
-        partition if isinstance(partition, str) else "clusters",
-        tuple(len(rows) for rows, _ in plan),
-        tuple(budget.k for _, budget in plan),
-    )
+    by, sizes = partition if isinstance(partition, str) else "clusters", tuple(len(rows) for rows, _ in plan)
+    details = PartitionDetails(by, sizes, tuple(budget.k for _, budget in plan))
+    if method == "auto" and clues.labels:
+        picks = _with_every_class(picks, clues, request.budget)
+        evidence = joined(clues.run, clues.evidence)[0] if clues.run else clues.evidence
+        rule = " ".join(filter(None, [agreement(evidence, clues.run) if evidence else "", clues.labels.note]))
+        details = PartitionDetails(by, sizes, details.budgets, rule, *findings(evidence, clues.labels))
     reason = "the method's guarantee holds within each part only: picks of different parts were never compared"
     return Picks(picks, Guarantee(None, reason), details=details, route="partitioned")

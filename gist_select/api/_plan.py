@@ -1,5 +1,6 @@
 """Run a method of `select` on its candidates, and measure the picks."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from gist_select import _checks
 from gist_select._progress import Monitor, log
-from gist_select._result import AutoDetails, Selection
+from gist_select._result import AutoDetails, PartitionDetails, Selection
 from gist_select._typing import Array
 from gist_select.api._candidates import Candidates
 from gist_select.api._inputs import digest
@@ -15,6 +16,9 @@ from gist_select.api._methods import METHODS, Picks, Request
 from gist_select.api._partitioned import check_partition, partitioned
 from gist_select.api._spending import within_limit
 from gist_select.constraints._costs import CostLimit
+from gist_select.evidence._evidence import findings
+from gist_select.evidence._run import joined
+from gist_select.evidence._survey import label_evidence
 from gist_select.selectors._gist import threshold_steps
 from gist_select.selectors._max_sum_greedy import summed_distance
 from gist_select.selectors._scan import min_distance
@@ -23,6 +27,8 @@ from gist_select.spaces._space import Space
 MEASURING_WORK = 2**39  # pairs x dimensions, up to which the picks' diversity is measured in full.
 SAMPLED_PICKS = 2048
 HOURS_OF_WORK = 2e14  # rows x picks x dimensions that take two cores about an hour.
+
+TopUp = Callable[[Candidates, Array], tuple[Candidates, Array]]
 
 
 @dataclass(frozen=True)
@@ -46,8 +52,10 @@ class Plan:
         check_partition(partition, labels)
         return Plan(method, diversity, eps, _checks.integer(seed, "seed"), partition, verify)
 
-    def selection(self, candidates: Candidates, limit: CostLimit | None, labels: Any) -> Selection:
-        """Rows count as in the caller's pool, as do the `labels`."""
+    def selection(
+        self, candidates: Candidates, limit: CostLimit | None, labels: Any, top_up: TopUp | None = None
+    ) -> Selection:
+        """Rows count as in the caller's pool, as do the `labels`. `top_up` may spend what is left of the limit."""
         method, spaces = self.method, _spaces(candidates)
         whole, space = spaces
 
@@ -56,7 +64,7 @@ class Plan:
             settings = (candidates.scores, candidates.budget, method, self.diversity, self.eps, self.seed, parts)
             # The rest counts only where it is given, so that checkpoints of earlier releases still match.
             narrowed = [candidates.rows] if candidates.rows[-1] >= len(candidates.rows) else []
-            costs = [limit.costs, limit.total] if limit else []
+            costs = [limit.costs, limit.total, *([limit.groups, limit.totals] if limit.totals else [])] if limit else []
             run = candidates.clues.identity() if candidates.clues.run else ()
             return digest(space.fingerprint(), *settings, *narrowed, *costs, *run)
 
@@ -71,9 +79,14 @@ class Plan:
                 picks = self._picks(candidates, self._request(candidates, spaces, monitor))
             else:
                 in_groups = self.partition or method == "herding" or candidates.served is not None
-                picks = within_limit(
-                    candidates, limit, one_round, np.random.default_rng(self.seed) if in_groups else None
-                )
+                shuffle = np.random.default_rng(self.seed) if in_groups else None
+                picks = self._within(limit, candidates, whole, one_round, shuffle, monitor)
+                if top_up:
+                    candidates, rows = top_up(candidates, picks.rows)
+                    picks, spaces = picks._replace(rows=rows), _spaces(candidates)
+                    whole = spaces[0]
+                if (spent := limit.spent(picks.rows)) < 0.95 * limit.total:
+                    log.warning("The picks cost %.6g of the %.6g allowed: no other candidate fits", spent, limit.total)
                 candidates = candidates.asking_for(len(picks.rows), candidates.budget.preselected)
             request, places = self._request(candidates, spaces, monitor), np.searchsorted(candidates.rows, picks.rows)
             distance, exact = _distance_term(
@@ -85,6 +98,25 @@ class Plan:
         return Selection(
             picks.rows, objective, mean, distance, exact, *picks.guarantee, method, route, picks.details, cost
         )
+
+    def _within(
+        self,
+        limit: CostLimit,
+        candidates: Candidates,
+        space: Space,
+        one_round: Callable[[Candidates], Picks],
+        shuffle: np.random.Generator | None,
+        monitor: Monitor,
+    ) -> Picks:
+        """The default judges the labels once, on all candidates, for all of its rounds and groups."""
+        clues = candidates.clues
+        evidence = label_evidence(space, clues.labels, monitor) if self.method == "auto" else None
+        picks = within_limit(replace(candidates, clues=replace(clues, evidence=evidence)), limit, one_round, shuffle)
+        if evidence and isinstance(picks.details, AutoDetails | PartitionDetails):
+            places, suggested = findings(joined(clues.run, evidence)[0] if clues.run else evidence, clues.labels)
+            doubtful = tuple(candidates.rows[list(places)].tolist())
+            picks = picks._replace(details=replace(picks.details, doubtful=doubtful, suggested=suggested))
+        return picks
 
     def _request(self, candidates: Candidates, spaces: tuple[Space, Space], monitor: Monitor) -> Request:
         for space in spaces:
@@ -101,7 +133,7 @@ class Plan:
                 log.warning("Exact max_sum on this pool takes hours on a CPU; partition='random' takes minutes")
             picks = METHODS[self.method](request)
         details = picks.details
-        if isinstance(details, AutoDetails):
+        if isinstance(details, AutoDetails | PartitionDetails):
             details = replace(details, doubtful=tuple(candidates.rows[list(details.doubtful)].tolist()))
         return picks._replace(rows=candidates.rows[picks.rows], details=details)
 

@@ -16,7 +16,7 @@ from gist_select import _checks
 from gist_select._device import exact_math, to_host
 from gist_select._errors import InputError
 from gist_select._typing import Array
-from gist_select.spaces._source import Shards, Source, joined
+from gist_select.spaces._source import Rows, Shards, Source, joined
 
 KINDS = ("auto", "logits", "probabilities", "multilabel_logits", "multilabel_probabilities")
 _ROUNDING = 1e-6  # How far below 0 a probability may lie.
@@ -76,6 +76,19 @@ def predictions(outputs: Any, name: str, kind: str = "auto") -> tuple[Array, Arr
     return margins, None if stack.multilabel else classes
 
 
+def log_probabilities(outputs: Any, name: str, kind: str) -> tuple[int, int, Callable[[Array], Tensor]]:
+    """The numbers of rows and answers, and a function from rows to their logs; of independent labels, their logits."""
+    stack = _Outputs(outputs, name, kind)
+
+    def of(rows: Array) -> Tensor:
+        logs = stack.mean(rows).clamp_min(1e-12).log().float()
+        return logs.diff()[..., 0] if stack.multilabel else logs[:, 0]
+
+    for piece in stack.pieces():  # Names the first bad row.
+        stack.mean(piece)
+    return stack.rows, max(stack.columns, 2), of
+
+
 def _margin(probabilities: Tensor) -> Tensor:
     return 1 + probabilities.topk(2).values.diff()[..., 0].amax(1)
 
@@ -109,11 +122,11 @@ class _Outputs:
             return to_host(scores)
         return scores if given.dtype == torch.float64 else scores.float()
 
-    def mean(self, piece: slice, of: Callable[[Tensor], Tensor] = lambda probabilities: probabilities) -> Tensor:
+    def mean(self, piece: Rows, of: Callable[[Tensor], Tensor] = lambda probabilities: probabilities) -> Tensor:
         values = (of(self._probabilities(source, piece)) for source in self.passes)
         return functools.reduce(torch.add, values) / len(self.passes)
 
-    def _probabilities(self, source: Source, piece: slice) -> Tensor:
+    def _probabilities(self, source: Source, piece: Rows) -> Tensor:
         values = _finite(source, piece)
         if self.kind.endswith("logits"):
             return torch.stack([-values, values], 2).sigmoid() if self.independent else values.softmax(1)[:, None]
@@ -168,7 +181,7 @@ def _passes(outputs: Any, name: str) -> list[Source]:
     return passes
 
 
-def _finite(source: Source, piece: slice) -> Tensor:
+def _finite(source: Source, piece: Rows) -> Tensor:
     """In float64, so that confident rows keep their order. Minus infinity is a logit: that of a masked class."""
     values = source.take(piece).double()
     if (row := _first(~values.amax(1).isfinite(), piece)) is not None:
@@ -190,6 +203,8 @@ def _off(values: Tensor, total: float) -> Tensor:
     return off
 
 
-def _first(flags: Tensor, piece: slice) -> int | None:
+def _first(flags: Tensor, piece: Rows) -> int | None:
     found = np.flatnonzero(to_host(flags))
-    return piece.start + int(found[0]) if len(found) else None
+    if len(found) == 0:
+        return None
+    return int(piece.start + found[0] if isinstance(piece, slice) else piece[found[0]])

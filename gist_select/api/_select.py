@@ -1,31 +1,34 @@
 """`select`: the front door for training subsets."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gist_select import _checks
 from gist_select._atomic import PathLike
+from gist_select._classes import encode_labels
 from gist_select._device import Device, Memory, exact_math
 from gist_select._errors import InputError
 from gist_select._frames import in_order_of
+from gist_select._labels import Labels, read_labels
 from gist_select._result import Selection
+from gist_select._spellings import warn_of_spellings
 from gist_select._typing import Array
 from gist_select.api._candidates import Candidates
 from gist_select.api._inputs import Points, as_graph
 from gist_select.api._methods import LABEL_READERS
-from gist_select.api._narrowing import explained_by, near_copies, near_target
+from gist_select.api._narrowing import explained_by, near_copies, near_target, topped_up
 from gist_select.api._plan import Plan
 from gist_select.api._runtime import Runtime
 from gist_select.api._scores import predictions
-from gist_select.constraints._budget import Budget, Quota, encode_labels
+from gist_select.constraints._budget import Budget, Quota
 from gist_select.constraints._costs import CostLimit
 from gist_select.engines._engine import Engine
+from gist_select.evidence._clues import Clues
 from gist_select.evidence._dynamics import Dynamics
-from gist_select.evidence._labels import known_classes
 from gist_select.neighbors._graph import NeighborGraph
-from gist_select.selectors._auto import Clues
 from gist_select.spaces._workspace import restarted_smaller
 
 
@@ -42,6 +45,8 @@ def select(
     diversity: float = 0.5,
     metric: str = "euclidean",
     labels: Any = None,
+    label_kind: str | None = None,
+    groups: Any = None,
     quota: Quota = None,
     preselected: Any = None,
     avoid: Any = None,
@@ -76,12 +81,15 @@ def select(
         scores: one number a row, higher for rows more worth having, such as `margin(logits)`.
         logits: a classifier's (rows, classes) logits or probabilities. Their margins are the scores,
             unless `scores` are given, and "auto" also reads the predicted classes.
-        labels: one class a row; None or NaN where it is unknown. "auto", "herding" and "ccs" use them
-            without a quota.
+        labels: for each row a class, a number to predict, or several labels (a list, or a row of 0 and 1);
+            None or NaN where unknown. "auto" uses all three kinds, and "herding" and "ccs" use classes.
+        label_kind: "classes", "numbers" or "sets", where the labels could be more than one of these.
         dynamics: what a training run recorded, from which "auto" tells hard rows from wrong labels.
 
     What the picks must do:
-        quota: with `labels`: "proportional", "balanced", "equal", or a mapping from label to count.
+        quota: how the classes or `groups` share `k`: "proportional", "balanced", "equal", or a mapping from each
+            to its count, its cost or its share.
+        groups: one name a row, such as its source, for `quota` to go by. The quota is then "proportional" by default.
         preselected: rows that you have already. They count for distances, but not toward `k`.
         avoid: embeddings, such as a test set. No pick is a near-copy of one.
         avoid_within: the distance below which a row is such a copy. By default it is chosen from the data.
@@ -113,13 +121,18 @@ def select(
     pool = Points(embeddings, "embeddings", metric, runtime)
     scores, logits, labels = in_row_order(embeddings, scores, logits, labels)
     limit = None if costs is None else CostLimit.checked(pool.size, k, in_order_of(embeddings, costs, "costs"))
-    if limit and quota is not None:
-        raise InputError("give costs or quota, not both: a quota counts picks. 'auto' keeps the classes' shares anyway")
-    budget = Budget.checked(pool.size, 1 if limit else k, preselected, labels, quota)
+    needs_classes = (quota is not None and groups is None) or partition == "labels" or method in ("herding", "ccs")
+    found = checked_labels(labels, label_kind, pool, needs_classes)
+    labels = found.spelled(found.values) if needs_classes and found and found.as_matrix else labels
+    if groups is not None:
+        names, places = encode_labels(in_order_of(embeddings, groups, "groups"), pool.size, partial=True, name="groups")
+        groups, quota = [names[place] for place in places.tolist()], "proportional" if quota is None else quota
+    groups = labels if groups is None else groups
+    budget = Budget.checked(pool.size, 1 if limit else k, preselected, groups, None if limit else quota)
     plan = Plan.checked(method, diversity, eps, seed, partition, labels, verify)
     if dynamics is not None and method != "auto":
         raise InputError(f"only method='auto' reads dynamics: give {method!r} scores, such as dynamics.el2n()")
-    clues = checked_clues(labels if method in LABEL_READERS else None, logits, pool.size)
+    clues = checked_clues(found if method in LABEL_READERS else None, logits, pool.size)
     clues = clues.with_dynamics(dynamics, pool.size)
     scores = clues.margins if scores is None else scores
     scores = None if scores is None else _scaled(_checks.vector(scores, "scores", pool.size, signed=True))
@@ -139,17 +152,17 @@ def select(
         avoided = np.setdiff1d(avoided, budget.preselected)
     with explained_by(avoided, avoid_within):
         if len(avoided) and not limit:
-            budget = Budget.checked(pool.size, budget.k, budget.preselected, labels, quota, avoided)
+            budget = Budget.checked(pool.size, budget.k, budget.preselected, groups, quota, avoided)
         open_rows = ~np.isin(np.arange(pool.size), np.concatenate([avoided, budget.preselected]))
         open_rows = limit.affordable(open_rows) if limit else open_rows
+        limit = limit.shared(groups, quota, open_rows) if limit and quota is not None else limit
     parts = encode_labels(labels)[1] if partition == "labels" else None
     candidates = Candidates(pool, graph, np.arange(pool.size), scores, clues, parts, budget)
     if target is None:
-        candidates = candidates.only(open_rows)
+        result = plan.selection(candidates.only(open_rows), limit, labels)
     else:
-        candidates = near_target(candidates, open_rows, target, limit, method)
-    result = plan.selection(candidates, limit, labels)
-    if target is not None:
+        top_up = partial(topped_up, candidates, open_rows, target, limit) if limit else None
+        result = plan.selection(near_target(candidates, open_rows, target, limit, method), limit, labels, top_up)
         result = replace(result, guarantee=None, guarantee_reason="only rows near the target were candidates")
     return replace(result, avoided=tuple(avoided.tolist()), avoid_within=avoid_within)
 
@@ -159,15 +172,29 @@ def in_row_order(embeddings: Any, scores: Any, logits: Any, labels: Any) -> list
     return [in_order_of(embeddings, values, name) for name, values in named.items()]
 
 
-def checked_clues(labels: Any, logits: Any, rows: int) -> Clues:
-    classes = None if labels is None else known_classes(*encode_labels(labels, rows, partial=True))
+def checked_labels(labels: Any, kind: str | None, pool: Points, needs_classes: bool = False) -> Labels | None:
+    if labels is None:
+        if kind is not None:
+            raise InputError("label_kind needs labels")
+        return None
+    found = read_labels(labels, pool.size, kind or ("classes" if needs_classes else None), pool.gaps)
+    if needs_classes and found.kind != "classes":
+        raise InputError(
+            f"the labels are {found.kind}, but herding, ccs, partition='labels' and a quota without groups need classes"
+        )
+    if found is not labels:
+        warn_of_spellings(found.names)
+    return found
+
+
+def checked_clues(labels: Labels | None, logits: Any, rows: int) -> Clues:
     if logits is None:
-        return Clues(classes)
+        return Clues(labels)
     if isinstance(logits, Clues):  # From callers of our own, which have read the logits already.
-        return replace(logits, classes=classes)
+        return replace(logits, labels=labels)
     margins, predicted = predictions(logits, "logits")
     _checks.same_length(len(margins), "logits", rows)
-    return Clues(classes, margins, predicted)
+    return Clues(labels, margins, predicted)
 
 
 def _scaled(scores: Array) -> Array:

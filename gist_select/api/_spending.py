@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from gist_select._checks import NO_ROWS
-from gist_select._progress import log
+from gist_select._errors import InputError
 from gist_select._result import Guarantee
 from gist_select._typing import Array
 from gist_select.api._candidates import Candidates
@@ -24,6 +24,23 @@ def within_limit(
 
     Picks are trimmed from the end, or at random with `shuffle`, for methods that return them group by group.
     """
+    parts, chosen = [], NO_ROWS
+    for group, total in enumerate(limit.totals or [limit.total]):
+        mine = limit.costs[candidates.rows] <= total * (1 + 1e-12)
+        mine &= limit.groups is None or (limit.groups[candidates.rows] == group) & (total > 0)
+        mine[candidates.budget.preselected] = False
+        if mine.any():
+            own = CostLimit(limit.costs, total * (1 + 1e-12) if limit.totals else total)
+            parts.append(_filled(candidates.only(mine), own, pick, shuffle))
+            chosen = np.concatenate([chosen, parts[-1].rows])
+    if not parts:
+        raise InputError("the quota leaves no group enough for its cheapest row: raise k")
+    return parts[0]._replace(rows=chosen[limit.fitting(NO_ROWS, chosen)], guarantee=UNPROVEN, minimum=None)
+
+
+def _filled(
+    candidates: Candidates, limit: CostLimit, pick: Callable[[Candidates], Picks], shuffle: np.random.Generator | None
+) -> Picks:
     costs, chosen, rounds = limit.costs[candidates.rows], NO_ROWS, []
     open_rows = ~np.isin(np.arange(len(costs)), candidates.budget.preselected)
     while True:
@@ -38,11 +55,7 @@ def within_limit(
         order = np.arange(len(offered)) if shuffle is None else shuffle.permutation(len(offered))
         chosen = np.concatenate([chosen, offered[np.sort(order[limit.fitting(chosen, offered[order])])]])
         open_rows[np.searchsorted(candidates.rows, offered)] = False
-    if left > 0.05 * limit.total:
-        log.warning(
-            "The picks cost %.6g of the %.6g allowed: no other candidate fits", limit.spent(chosen), limit.total
-        )
-    return rounds[0]._replace(rows=chosen, guarantee=UNPROVEN, minimum=None)
+    return rounds[0]._replace(rows=chosen)
 
 
 def _about(

@@ -2,19 +2,18 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-import torch
 
 from gist_select import _checks
-from gist_select._device import to_host
+from gist_select._classes import encode_labels
 from gist_select._errors import InputError
-from gist_select._spellings import warn_of_spellings
 from gist_select._typing import Array
 
-Quota = str | Mapping[Any, int] | None
+Quota = str | Mapping[Any, float] | None
+QUOTAS = ("proportional", "balanced", "equal")
 
 
 @dataclass(frozen=True)
@@ -35,7 +34,7 @@ class Budget:
         rows: int,
         k: Any,
         preselected: Any = None,
-        labels: Any = None,
+        groups: Any = None,
         quota: Quota = None,
         left_out: Array = _checks.NO_ROWS,
     ) -> "Budget":
@@ -43,14 +42,9 @@ class Budget:
         fixed = _checks.row_numbers(preselected, "preselected", rows)
         closed = np.union1d(fixed, left_out)
         count = _checks.budget(k, rows, rows - len(closed))
-        if labels is not None:
-            names, classes = encode_labels(labels, rows, partial=quota is None)
-            if len(left_out) == 0:  # Rows are left out only after a first check.
-                warn_of_spellings(names)
         if quota is None:
             return Budget.plain(rows, count, fixed)
-        if labels is None:
-            raise InputError(f"quota={quota!r} needs labels")
+        names, classes = quota_groups(groups, rows, quota)
         available = np.bincount(np.delete(classes, closed), minlength=len(names))
         return Budget(count, fixed, classes, _quota_counts(quota, names, available, count))
 
@@ -81,38 +75,6 @@ class Budget:
         return order[rank < self.caps[classes]]
 
 
-def encode_labels(labels: Any, rows: int | None = None, *, partial: bool = False) -> tuple[list[Hashable], Array]:
-    """The distinct labels in order of first appearance, and each row's number in that list.
-
-    With `partial`, NaN and pandas' NA count as None.
-    """
-    if isinstance(labels, torch.Tensor) or hasattr(labels, "__array__"):
-        labels = to_host(labels)
-        if labels.ndim == 2 and labels.shape[1] == 1:
-            labels = labels[:, 0]
-        if labels.ndim != 1:
-            raise InputError(f"labels must hold one label a row, but has shape {labels.shape}")
-        if labels.dtype.kind in "iub":
-            _checks.same_length(len(labels), "labels", rows)
-            values, firsts, places = np.unique(labels, return_index=True, return_inverse=True)
-            return values[np.argsort(firsts)].tolist(), np.argsort(np.argsort(firsts))[places]
-        labels = labels.tolist()
-    if isinstance(labels, str | Mapping | set) or not hasattr(labels, "__len__"):
-        raise InputError(f"labels must hold one label a row, not a {type(labels).__name__}")
-    _checks.same_length(len(labels), "labels", rows)
-    numbers: dict[Hashable, int] = {}
-    classes = np.empty(len(labels), np.int64)
-    for row, label in enumerate(labels):
-        if isinstance(label, torch.Tensor | np.generic):
-            label = label.tolist()
-        if partial and (type(label).__name__ == "NAType" or (isinstance(label, float) and np.isnan(label))):
-            label = None
-        if not isinstance(label, Hashable) or (isinstance(label, float) and np.isnan(label)):
-            raise InputError(f"labels must be hashable and not NaN, but row {row} holds {label!r}")
-        classes[row] = numbers.setdefault(label, len(numbers))
-    return list(numbers), classes
-
-
 def apportion(sizes: Array, total: int) -> Array:
     """Shares of `total` in proportion to `sizes`, by largest remainder, in exact arithmetic."""
     counts, remainders = np.divmod(sizes.astype(np.int64) * total, sizes.sum())
@@ -129,36 +91,48 @@ def level(sizes: Array, total: int) -> Array:
     return counts
 
 
+def quota_groups(groups: Any, rows: int, quota: Quota) -> tuple[list[Hashable], Array]:
+    """The names of what a quota shares the budget among, and each row's place in them."""
+    if not isinstance(quota, Mapping) and not (isinstance(quota, str) and quota in QUOTAS):
+        raise InputError(
+            "quota must be 'proportional', 'balanced', 'equal' or a mapping from label to count or share,"
+            f" not {quota!r}"
+        )
+    if groups is None:
+        raise InputError(f"quota={quota!r} needs labels or groups")
+    return encode_labels(groups, rows)
+
+
+def mapped_amounts(quota: Mapping[Any, float], names: list[Hashable], whole: bool) -> tuple[Array, bool]:
+    """Each group's amount, and whether those are shares, which are floats that add up to 1."""
+    numbers, amounts = {name: number for number, name in enumerate(names)}, np.zeros(len(names))
+    shares = all(isinstance(each, Real) and each <= 1 for each in quota.values())
+    shares = shares and not all(isinstance(each, Integral) for each in quota.values())
+    for label, amount in quota.items():
+        if label not in numbers:
+            raise InputError(f"quota names class {label!r}, which no row has; labels has {names[:8]}")
+        allowed = Integral if whole and not shares else Real
+        if not isinstance(amount, allowed) or isinstance(amount, bool) or not 0 <= amount < np.inf:
+            raise InputError(f"quota for class {label!r} must be a count of at least 0 or a share, not {amount!r}")
+        amounts[numbers[label]] = amount
+    if shares and abs(amounts.sum() - 1) > 0.011:  # Thirds may be written as 0.33.
+        raise InputError(f"the shares in quota add up to {amounts.sum():g}, not 1")
+    return (amounts / amounts.sum() if shares else amounts), shares
+
+
 def _quota_counts(quota: Quota, names: list[Hashable], available: Array, k: int) -> Array:
     if isinstance(quota, Mapping):
-        counts = _mapped_counts(quota, names)
+        amounts, shares = mapped_amounts(quota, names, whole=True)
+        counts = apportion((amounts * 10**9).round().astype(np.int64), k) if shares else amounts.astype(np.int64)
         if counts.sum() != k:
             raise InputError(f"quota adds up to {counts.sum()}, but k is {k}")
-    elif isinstance(quota, str) and quota == "proportional":
-        counts = apportion(available, k)
-    elif isinstance(quota, str) and quota == "balanced":
-        counts = level(available, k)
-    elif isinstance(quota, str) and quota == "equal":
+    elif quota == "equal":
         counts = np.full(len(names), k // len(names))
         counts[np.argsort(-available, kind="stable")[: k % len(names)]] += 1
     else:
-        raise InputError(
-            f"quota must be 'proportional', 'balanced', 'equal' or a mapping from label to count, not {quota!r}"
-        )
+        counts = (apportion if quota == "proportional" else level)(available, k)
     for short in np.flatnonzero(counts > available)[:1]:
         raise InputError(
             f"quota asks for {counts[short]} rows of class {names[short]!r}, which has {available[short]} candidates"
         )
-    return counts
-
-
-def _mapped_counts(quota: Mapping[Any, int], names: list[Hashable]) -> Array:
-    numbers = {name: number for number, name in enumerate(names)}
-    counts = np.zeros(len(names), np.int64)
-    for label, count in quota.items():
-        if label not in numbers:
-            raise InputError(f"quota names class {label!r}, which no row has; labels has {names[:8]}")
-        if not isinstance(count, Integral) or isinstance(count, bool) or count < 0:
-            raise InputError(f"quota for class {label!r} must be a count of at least 0, not {count!r}")
-        counts[numbers[label]] = count
     return counts

@@ -1,7 +1,8 @@
 """A budget in tokens, seconds or money."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Integral
 from typing import Any
@@ -11,14 +12,17 @@ import numpy as np
 from gist_select import _checks
 from gist_select._errors import InputError
 from gist_select._typing import Array
+from gist_select.constraints._budget import Quota, mapped_amounts, quota_groups
 
 
 @dataclass(frozen=True)
 class CostLimit:
-    """The picks' `costs` may add up to `total`."""
+    """The picks' `costs` may add up to `total`. Under a quota, those of each of the `groups` add up to its `totals`."""
 
     costs: Array
     total: float
+    groups: Array | None = None
+    totals: tuple[float, ...] = ()
 
     @staticmethod
     def checked(rows: int, k: Any, costs: Any) -> "CostLimit":
@@ -42,6 +46,28 @@ class CostLimit:
                 f"k allows a total cost of {self.total:.12g}, but the cheapest row costs {costs.min():.12g}"
             )
         return candidates & (self.costs <= self.total)
+
+    def shared(self, groups: Any, quota: Quota, candidates: Array) -> "CostLimit":
+        """With the total shared out by a quota, among a mask of rows."""
+        names, classes = quota_groups(groups, len(self.costs), quota)
+        available = np.bincount(classes, self.costs * candidates, len(names))
+        if isinstance(quota, Mapping):
+            totals, shares = mapped_amounts(quota, names, whole=False)
+            if not shares and not math.isclose(totals.sum(), self.total):
+                raise InputError(f"quota adds up to {totals.sum():.12g}, but k is a cost of {self.total:.12g}")
+        elif quota == "balanced":
+            ascending = np.sort(available)
+            levels = (self.total - np.cumsum(ascending) + ascending) / np.arange(len(names), 0, -1)
+            totals = np.minimum(available, levels.max())
+        else:
+            totals = available if quota == "proportional" else np.ones(len(names))
+        totals = totals * (self.total / totals.sum())
+        for short in np.flatnonzero(totals > available * (1 + 1e-9))[:1]:
+            raise InputError(
+                f"quota asks for a cost of {totals[short]:.12g} from {names[short]!r}, whose candidates cost only"
+                f" {available[short]:.12g}; quota='balanced' takes what there is"
+            )
+        return replace(self, groups=classes, totals=tuple(totals.tolist()))
 
     def spent(self, rows: Array) -> float:
         return math.fsum(self.costs[rows])

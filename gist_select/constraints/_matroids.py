@@ -9,8 +9,8 @@ from scipy.cluster.hierarchy import DisjointSet
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from gist_select import _checks
+from gist_select._classes import encode_labels
 from gist_select._errors import InputError
-from gist_select.constraints._budget import encode_labels
 
 
 class Matroid:

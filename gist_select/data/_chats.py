@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gist_select._classes import is_missing
 from gist_select._errors import FormatError
 
 SEPARATOR = "\n\n"
@@ -27,11 +28,6 @@ class Part(NamedTuple):
 def joined(parts: list[Part]) -> str:
     """System prompts go last: many rows share one, and a model reads only the start of a long text."""
     return SEPARATOR.join(part.text for part in sorted(parts, key=lambda part: part.is_system) if part.text.strip())
-
-
-def is_missing(cell: Any) -> bool:
-    nan = isinstance(cell, float | np.floating) and np.isnan(cell)
-    return cell is None or bool(nan) or type(cell).__name__ in ("NAType", "NaTType")
 
 
 def is_blank(cell: Any) -> bool:

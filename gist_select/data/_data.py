@@ -12,8 +12,10 @@ from typing import Any
 import numpy as np
 
 from gist_select._atomic import PathLike
+from gist_select._classes import MISSING, label_text, missing_words
 from gist_select._device import DEFAULT_MEMORY, Memory, resolve_memory
 from gist_select._errors import FormatError
+from gist_select._frames import lopsided_columns
 from gist_select._progress import log
 from gist_select._typing import Array
 from gist_select.data import _arrays, _files, _layout
@@ -22,9 +24,9 @@ from gist_select.data._arrow import ArrowTable, ParquetTable
 from gist_select.data._delimited import read_delimited
 from gist_select.data._field import Field
 from gist_select.data._json import read_json
-from gist_select.data._names import MATRICES, NUMBERS, is_prose, stem
+from gist_select.data._names import CATEGORIES, MATRICES, NUMBERS, is_prose, stem
 from gist_select.data._records import Records
-from gist_select.data._table import INTEGER, MISSING, NUMBER, ReadOptions, Table
+from gist_select.data._table import INTEGER, NUMBER, ReadOptions, Table, is_text
 from gist_select.data._text import shown
 from gist_select.spaces._source import Shards, SparseRows
 
@@ -66,7 +68,7 @@ def read_field(
     table, *others = field.tables
     if rows is None or len(field.values) == rows or others or table.lines is None:
         return field
-    if role == "labels" and len(table.names) == 1 and len(table.body) == rows:  # Its empty lines have no label.
+    if role in CATEGORIES and len(table.names) == 1 and len(table.body) == rows:  # Its empty lines have no label.
         found = dict(zip(table.lines.tolist(), field.values, strict=True))
         return replace(field, values=[found.get(line) for line in table.body], given_id="none")
     if len(field.values) == rows + 1 and options.header is None and not table.named and _opens_with_a_name(field):
@@ -95,10 +97,30 @@ def records_column(records: Records, role: str, key: Any) -> Field:
     return _field(records.outline, records.source, role, options, DEFAULT_MEMORY, None)
 
 
+def mixed_columns(records: Records, names: list[str]) -> dict[str, Array]:
+    """Some columns of the records, as `TableEncoding` takes them."""
+    first, found = records.outline[0], {}
+    for name, column in zip(names, _layout.named_columns(first, names, "embeddings_key"), strict=True):
+        parts = [(table, table.counterparts(first, [column])) for table in records.outline]
+        if first.kind(column) not in ("number", "text"):
+            raise FormatError(f"{first.path}: column {first.title(column)} must hold one value a row, to be encoded")
+        # Codes such as 12 and 12b are categories.
+        if first.kind(column) == "number" and not (is_text(first.types[column]) and _has_words(first.head(column))):
+            blocks = [block for table, own in parts for block in table.numbers(own, gaps=True)]
+            found[name] = np.concatenate(blocks, dtype=np.float64)[:, 0]
+        else:
+            found[name] = np.array([cell or "" for table, (own,) in parts for cell in table.cells(own)], object)
+    return found
+
+
+def _has_words(cells: list[str]) -> bool:
+    return 20 * sum(not NUMBER.fullmatch(cell) for cell in cells) > len(cells)
+
+
 def _opens_with_a_name(field: Field) -> bool:
     """The 0 that pandas writes above a Series without a name, or the only word among labels that occurs once."""
     first, *rest = field.tables[0].head(field.columns[0]) or [""]
-    if field.role == "labels" and not NUMBER.fullmatch(first):
+    if field.role in CATEGORIES and not NUMBER.fullmatch(first):
         return [label for label, count in Counter(field.values).items() if count == 1] == [first]
     alone = len(field.tables[0].names) == 1 and field.role != "preselected"
     return alone and first == "0" and not any(map(INTEGER.fullmatch, rest))
@@ -171,22 +193,39 @@ def _outline(table: Table, wide: bool) -> set[str]:
 
 def _texts(parts: list[tuple[Table, list[int]]], role: str) -> Any:
     cells: list[Any] = []
-    for table, (column,) in parts:
+    for table, (column, *others) in parts:
+        if role == "labels" and (others or table.kind(column) == "list" or table.is_listing(column)):
+            cells += _label_lists(table, [column, *others])
+            continue
         if isinstance(table, ArrayTable) and table.array(column).dtype == bool and role == "preselected":
             return np.concatenate(
                 [other.array(place).ravel() for other, (place,) in parts if isinstance(other, ArrayTable)]
             )
         if table.kind(column) not in ("number", "text"):
             raise FormatError(f"{table.path} must hold one value a row for the {role}, unlike {table.title(column)}")
-        cells += table.texts(column, gaps=role == "labels")
-    return _labels(cells, parts[0][0]) if role == "labels" else cells
+        cells += table.texts(column, gaps=role in CATEGORIES)
+    return _labels(cells, parts[0][0]) if role in CATEGORIES else cells
+
+
+def _label_lists(table: Table, columns: list[int]) -> list[str | None]:
+    """Several labels a row, spelled as a list: from a column of lists, or from a column of 0 and 1 for each label."""
+    if len(columns) == 1:
+        rows = table.array(columns[0])[:] if isinstance(table, ArrayTable) else table.cells(columns[0])
+        return [None if row is None else label_text(row) for row in rows]
+    flags = np.empty((table.rows(columns[0]), len(columns)), bool)
+    for place, column in enumerate(columns):
+        for row, cell in enumerate(table.texts(column)):
+            if cell.lower() not in _layout.FLAGS:
+                raise table.at(row, column, f"{shown(cell)} is neither 0 nor 1")
+            flags[row, place] = _layout.FLAGS[cell.lower()]
+    names = np.array([table.names[column] for column in columns])
+    return [label_text(names[row]) for row in flags]
 
 
 def _labels(cells: list[str | None], table: Table) -> list[str | None]:
-    """Among numbers, NA and its like mean no label. Among words they may be a class."""
-    spelled = {cell: cell.replace("\xa0", " ").strip() for cell in set(cells) if cell is not None}
+    spelled = {cell: label_text(cell) for cell in set(cells) if cell is not None}
     words = sorted(label for label in spelled.values() if label.lower() in MISSING)
-    if all(NUMBER.fullmatch(label) or label in words for label in spelled.values()) and len(words) < len(spelled):
+    if missing_words(spelled.values()) or all(map(NUMBER.fullmatch, spelled.values())):
         spelled = {cell: label for cell, label in spelled.items() if label not in words}
         # pandas writes whole numbers as fractions once one is missing.
         if words or None in cells or len(table.body) > len(cells):
@@ -217,9 +256,22 @@ def _numbers(parts: list[tuple[Table, list[int]]], role: str, guessed: bool, mem
                 yield table, _shaped(block, table, own, role)
 
     dtype = np.result_type(*{table.number_type(own) for table, own in parts})
-    values = _gathered(blocks(), sum(table.rows(own[0]) for table, own in parts), dtype, memory, scratch)
-    if guessed and not in_cells and role not in NUMBERS:
-        _layout.refuse_odd_features(first, columns, values, role)
+    may_be_mixed = (
+        role == "embeddings"
+        and not in_cells
+        and first.named
+        and not all(stem(first.names[c]) is not None for c in columns)
+    )
+    try:
+        values = _gathered(blocks(), sum(table.rows(own[0]) for table, own in parts), dtype, memory, scratch)
+        if guessed and not in_cells and role not in NUMBERS:
+            _layout.refuse_odd_features(first, columns, values, role)
+    except FormatError as error:
+        raise (
+            FormatError(f"{error}. For a table of mixed columns, {_layout.ENCODE}") if may_be_mixed else error
+        ) from None
+    if role == "embeddings" and not in_cells and (large := [columns[place] for place in lopsided_columns(values)]):
+        log.warning("%s: the scale of %s decides all distances; %s", first.path, first.listed(large), _layout.ENCODE)
     return values
 
 

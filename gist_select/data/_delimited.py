@@ -12,10 +12,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from gist_select._classes import MISSING
 from gist_select._errors import FormatError, InputError
 from gist_select.data import _limits
 from gist_select.data._names import NUMBERS, is_known
-from gist_select.data._table import INTEGER, MISSING, NUMBER, ReadOptions, Table
+from gist_select.data._table import INTEGER, NUMBER, ReadOptions, Table
 from gist_select.data._text import at_line, numbered_lines, shown
 
 DELIMITERS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
@@ -47,7 +48,7 @@ def read_delimited(path: Path, options: ReadOptions, role: str) -> Table:
     if sample and (declared := re.fullmatch(r'"?sep=(.)"?\n?', sample[0][1], re.IGNORECASE)):
         delimiter, sample = delimiter or declared[1], sample[1:]
     if delimiter is None:
-        delimiter = _guess_delimiter(path, sample, role in ("ids", "labels", "preselected"))
+        delimiter = _guess_delimiter(path, sample, role in ("ids", "labels", "groups", "preselected"))
         if delimiter == "," and (decimal == "," or role in NUMBERS) and _is_one_column(path, sample, decimal):
             delimiter, decimal = _NONE, ","
     rows = _rows(path, itertools.chain(sample, lines), delimiter)

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from gist_select._classes import is_missing
 from gist_select._errors import InputError
-from gist_select.data._chats import is_missing
 from gist_select.data._files import SUFFIXES, suffix_of
 
 Cells = Mapping[str, Any]

@@ -18,13 +18,15 @@ from gist_select._progress import log
 from gist_select._typing import Array
 from gist_select.data._arrays import ArrayTable
 from gist_select.data._field import Field, Key, Pair
-from gist_select.data._names import MATRICES, NUMBERS, is_cost, is_prediction, is_prose, plain_name, stem
+from gist_select.data._names import MATRICES, NUMBERS, is_cost, is_group, is_prediction, is_prose, plain_name, stem
 from gist_select.data._table import INTEGER, Table
 from gist_select.data._text import shown
 from gist_select.spaces._source import spans
 
 MATCHES = ("auto", "position", "row_number")
 _BY_POSITION = "data.match_by=position if the files are in the same order"
+FLAGS = {"0": False, "0.0": False, "false": False, "1": True, "1.0": True, "true": True}
+ENCODE = "data.encode_table=true scales numbers, encodes categories and fills gaps"
 _CHANCE_ROWS = 8  # So few rows may be sorted, or hold each row's number, by chance.
 
 
@@ -59,6 +61,8 @@ def value_columns(table: Table, role: str, key: Any, given_id: Any) -> list[int]
     option, roles = f"{role}_key", table.roles
     if key is not None:
         columns = named_columns(table, key, option)
+        if role == "labels" and len(columns) > 1 and all(_holds_flags(table, column) for column in columns):
+            return columns
         if role not in MATRICES:
             return [only(table, columns, role, option)]
         lists = [column for column in columns if table.kind(column) == "list"]
@@ -77,7 +81,8 @@ def value_columns(table: Table, role: str, key: Any, given_id: Any) -> list[int]
         return [column]
     # A column with the role's name is taken even if its cells are bad: that is an error, not a reason to guess.
     kinds = ("number",) if role in NUMBERS else ("number", "text")
-    named = [c for c, name in enumerate(table.names) if is_cost(name)] if role == "costs" else _having(table, role)
+    fits = {"costs": is_cost, "groups": is_group}.get(role)
+    named = [column for column, name in enumerate(table.names) if fits(name)] if fits else _having(table, role)
     columns = [column for column in named if table.kind(column) in kinds] or named
     if role == "labels":
         columns = given_labels(table, columns, table.head)
@@ -85,6 +90,10 @@ def value_columns(table: Table, role: str, key: Any, given_id: Any) -> list[int]
         spoken_for = id_column(table, given_id, [])
         columns = [column for column in _having(table, None) if table.kind(column) in kinds and column != spoken_for]
     return [only(table, columns, role, option)]
+
+
+def _holds_flags(table: Table, column: int) -> bool:
+    return all(str(cell).lower() in FLAGS for cell in table.head(column))
 
 
 def given_labels(table: Table, named: list[int], first_cells: Callable[[int], list[Any]]) -> list[int]:
@@ -153,7 +162,7 @@ def _features(table: Table, role: str, given_id: Any) -> list[int]:
     if not numbers:
         raise FormatError(
             f"{table.path} has no numeric columns for the {role} (it has {table.listed()});"
-            f" see the options delimiter and {option}"
+            f" see the options delimiter and {option}" + (f". {ENCODE}" if role == "embeddings" else "")
         )
     if len(numbers) == 1 and numbers != named:
         names = id_column(table, given_id, numbers)
@@ -165,6 +174,9 @@ def _features(table: Table, role: str, given_id: Any) -> list[int]:
         if doubtful := measures + [column for column in unread if kinds[column] == "other"]:
             taken, left = table.listed(numbers), table.listed(doubtful)
             log.warning("%s: the %s are %s, and %s is not read; see %s", table.path, role, taken, left, option)
+        names = id_column(table, given_id, numbers)
+        if role == "embeddings" and (texts := [c for c in unread if kinds[c] == "text" and c != names]):
+            log.warning("%s: the text in %s is not read; %s", table.path, table.listed(texts), ENCODE)
     return numbers
 
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 MATRICES = ("embeddings", "logits")
 NUMBERS = ("scores", "costs")  # One a row.
+CATEGORIES = ("labels", "groups")  # Read as text, with gaps.
 _PATTERNS = {
     "index": r"|index|indices|idx|row|row_?(number|num|index|id)|rank|unnamed:_?\d+|__index_level_\d+__|level_0",
     "labels": r"(.+_)?(labels?|class(es)?|categor(y|ies))(_?(id|idx|index|name))?|targets?|y",
@@ -42,6 +43,11 @@ def _role(plain: str) -> str | None:
 def is_cost(name: str) -> bool:
     """Not a role: where no costs are asked for, such a column may be a feature."""
     return bool(re.fullmatch(r"(.+_)?(costs?|prices?|tokens|token_count|seconds|duration|length)", plain_name(name)))
+
+
+def is_group(name: str) -> bool:
+    """Not a role either."""
+    return bool(re.fullmatch(r"(.+_)?(groups?|sources?|domains?|datasets?)", plain_name(name)))
 
 
 def is_prediction(name: str) -> bool:

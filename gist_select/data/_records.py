@@ -19,6 +19,7 @@ import numpy as np
 import pyarrow as pa
 
 from gist_select._atomic import PathLike
+from gist_select._classes import label_text
 from gist_select._device import DEFAULT_MEMORY
 from gist_select._errors import FormatError
 from gist_select._progress import log
@@ -33,6 +34,7 @@ from gist_select.data._table import NUMBER, ReadOptions, Table
 from gist_select.data._text import at_line, known_encoding, numbered_lines, shown
 
 _SAMPLE_ROWS = 100
+_LISTED = 100  # A list of up to this many words or whole numbers may be labels.
 _USUAL_DELIMITER = {".csv": ",", ".tsv": "\t", ".tab": "\t"}
 
 
@@ -151,7 +153,10 @@ class Records:
         whole = {name for name in self.names if role_of(name) == "ids" or name == self.options.id_column}
 
         def short(record: Record, name: str) -> str | None:
-            if (value := record.cells.get(name)) is None or isinstance(value, dict | list):
+            value = record.cells.get(name)
+            if isinstance(value, list) and len(value) <= _LISTED and all(isinstance(item, str | int) for item in value):
+                return label_text(value)
+            if value is None or isinstance(value, dict | list):
                 return None
             text = str(value).encode(errors="backslashreplace").decode().strip()
             return text if name in whole or len(text) <= 200 else comparable(text)

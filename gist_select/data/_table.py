@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from gist_select._classes import MISSING
 from gist_select._errors import FormatError
 from gist_select._typing import Array
 from gist_select.data._limits import check_expansion
@@ -21,7 +22,6 @@ from gist_select.data._text import UNDECODED, UNKNOWN_ENCODING, shown
 _GROUPING = "[ '\u00a0\u202f\u2019]"
 NUMBER = re.compile(rf"[+\-\u2212]?(?:\d|[.,]\d)(?:[\d.,]|{_GROUPING}\d{{3}})*(?:[eE][+\-\u2212]?\d+)?")
 INTEGER = re.compile(r"[+-]?\d+")
-MISSING = {"", "na", "n/a", "nan", "null", "none", "inf", "-inf", "+inf", "infinity", "-infinity", "#n/a", "?", "-"}
 # What Python, NumPy, PyTorch and PostgreSQL print around the numbers of a vector.
 _WRAPPING = r"[A-Za-z][\w.]*\(|,\s*[a-z_]+=[^)]*|[\[\](){}]"
 _VECTOR = re.compile(r"(\w+\()?\[[\[\s]*([\w.]+\()?[+-]?\.?\d|[({]?\s*([+-]?\d[\d.eE+-]*+[,;\s]++){7}")
@@ -142,6 +142,14 @@ class Table:
             return "text" if all(len(cell) <= 20 or cell.isascii() for cell in self.head(column)) else "other"
         return "other" if pa.types.is_nested(kind) else "text"
 
+    def is_listing(self, column: int) -> bool:
+        """Whether the cells are lists of words, or of nothing."""
+        return (
+            column < len(self.types)
+            and _is_list(self.types[column])
+            and not pa.types.is_nested(_item_type(self.types[column]))
+        )
+
     def wraps(self, column: int) -> bool:
         """Whether the cells are lists, or texts such as tensor(0.5)."""
         return self.kind(column) == "list" or any(str(cell).endswith(")") for cell in self.head(column)[:1])
@@ -168,14 +176,14 @@ class Table:
             return np.float16
         return np.float32 if items <= {pa.float16(), pa.float32()} else np.float64
 
-    def numbers(self, columns: list[int]) -> Iterator[Array]:
-        """Blocks of (rows, columns) finite numbers."""
+    def numbers(self, columns: list[int], gaps: bool = False) -> Iterator[Array]:
+        """Blocks of (rows, columns) finite numbers. With `gaps`, an empty cell, NA and its like are NaN."""
         mark = self.decimal or self._decimal_mark([column for column in columns if is_text(self.types[column])])
         first, dtype = 0, self.number_type(columns)
         for piece in self.pieces(columns):
             block = np.empty((len(piece[0]), len(columns)), dtype)
             for place, column in enumerate(columns):
-                block[:, place] = self._parsed(piece[place], column, mark, first, 1)
+                block[:, place] = self._parsed(piece[place], column, mark, first, 1, gaps)
             first += len(block)
             yield block
 
@@ -231,10 +239,12 @@ class Table:
             )
         return "."
 
-    def _parsed(self, cells: Any, column: int, mark: str, first_row: int, per_row: int) -> Array:
+    def _parsed(self, cells: Any, column: int, mark: str, first_row: int, per_row: int, gaps: bool = False) -> Array:
         values = _floats(cells, mark)
-        for place in np.flatnonzero(~np.isfinite(values))[:1]:
+        for place in np.flatnonzero(~np.isfinite(values)).tolist():
             cell = cells[place].as_py()
+            if gaps and np.isnan(values[place]) and str(cell).lower() in MISSING:
+                continue
             problem = "the cell is empty" if cell in (None, "") else f"{shown(cell)} is not a finite number"
             if cell == "...":
                 problem = "the vector was cut short with '...' when it was saved: write lists, or use Parquet"

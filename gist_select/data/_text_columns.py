@@ -3,9 +3,11 @@
 import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
+from gist_select._classes import is_missing
 from gist_select._errors import FormatError, InputError
 from gist_select._progress import log
 from gist_select.data._chats import is_blank, joined, parts_of, turns_of
@@ -42,10 +44,14 @@ class Sample:
         if given is not None:
             return self.names[only(self.table, named_columns(self.table, given, option), "labels", option)]
         named = [c for c, name in enumerate(self.names) if role_of(name) == "labels" and name not in texts]
-        columns = [column for column in named if all(map(is_class, self.cells[column]))]
+        columns = [
+            column
+            for column in named
+            if all(map(is_label, self.cells[column])) and not _is_for_tokens(self.cells[column])
+        ]
         if named and not columns:
             log.warning(
-                "%s: %s does not hold one class a row, and is not used", self.table.path, self.table.listed(named)
+                "%s: %s holds no labels of whole rows, and is not used", self.table.path, self.table.listed(named)
             )
         columns = [column for column in self._named("labels?") if column in columns] or columns
         columns = given_labels(self.table, columns, self.cells.__getitem__)
@@ -110,13 +116,21 @@ def is_optional(name: str) -> bool:
     return bool(re.fullmatch(f"{_CONTEXT}|{SYSTEM}", plain_name(name)))
 
 
-def is_class(cell: Any) -> bool:
-    """Fractions and lists are the targets of other tasks."""
-    if isinstance(cell, str):
-        return not re.fullmatch(r"-?\d*\.\d*[1-9]\d*|\[.*\]", cell.strip())
-    if getattr(cell, "ndim", None) == 0:
-        cell = cell.item()
-    return isinstance(cell, int | str) or (isinstance(cell, float) and cell.is_integer())
+def is_label(cell: Any) -> bool:
+    """Whether this is a class, a number, a flat list of those, or nothing."""
+    cell = cell.tolist() if hasattr(cell, "tolist") else cell
+    items = cell if isinstance(cell, list | tuple) else [cell]
+    return all(isinstance(item, str | Real) or is_missing(item) for item in items)
+
+
+def _is_for_tokens(cells: list[Any]) -> bool:
+    """Lists that repeat their items label the words of a text, or are its tokens."""
+    lists = [
+        list(cell)
+        for cell in cells
+        if not isinstance(cell, str) and hasattr(cell, "__len__") and getattr(cell, "ndim", 1) > 0
+    ]
+    return len(set(map(len, lists))) > 1 and any(len(set(items)) < len(items) for items in lists)
 
 
 def _is_words(cell: Any) -> bool:

@@ -11,19 +11,20 @@ from typing import Any
 
 import numpy as np
 
+from gist_select._classes import WHOLE_NUMBER, label_text, missing_words, numbered_classes
 from gist_select._errors import FormatError, InputError
+from gist_select._labels import labels_as_array
 from gist_select._progress import SILENT, Monitor, log
 from gist_select._typing import Array
-from gist_select.data._chats import Part, is_blank, is_missing, joined, parts_of
+from gist_select.data._chats import Part, is_blank, joined, parts_of
 from gist_select.data._held_records import Cells, held_records
 from gist_select.data._names import plain_name
 from gist_select.data._records import Records
-from gist_select.data._table import MISSING, ReadOptions
+from gist_select.data._table import ReadOptions
 from gist_select.data._text import shown
-from gist_select.data._text_columns import SYSTEM, Sample, is_class, is_optional
+from gist_select.data._text_columns import SYSTEM, Sample, is_label, is_optional
 
 _SAMPLE_ROWS = 200
-_WHOLE_NUMBER = re.compile(r"(-?(?:0|[1-9][0-9]{0,17}))(?:\.0+)?")
 
 
 def open_texts(
@@ -99,11 +100,10 @@ class Texts:
                     codes.append(classes.setdefault(label, len(classes)) if label else -1)
                 if row % 1024 == 0:
                     advance(row)
-        self.digests, self._codes, self._classes = np.array(digests), np.array(codes, np.int64), list(classes)
-        words = [label for label in classes if not _WHOLE_NUMBER.fullmatch(label)]
-        if len(words) < len(classes) and all(word.lower() in MISSING for word in words):  # Among numbers, NA is none.
-            self._codes[np.isin(self._codes, [classes[word] for word in words])] = -1
-            self._classes = ["-1" if label in words else label for label in classes]
+        gaps = missing_words(classes)
+        self.digests, self._classes = np.array(digests), [label for label in classes if label not in gaps]
+        kept = np.array([label not in gaps for label in classes], bool)
+        self._codes = np.append(np.where(kept, kept.cumsum() - 1, -1), -1)[np.array(codes, np.int64)]
         if not self.digests.any():
             raise FormatError(f"there is no text to embed. {self.first_problem}")
 
@@ -119,14 +119,12 @@ class Texts:
 
     def _label(self, cell: Any, row: int, record: Any) -> str:
         """Spelled alike in all formats. Empty if the row has none."""
-        if is_missing(cell):
-            return ""
-        if not isinstance(cell, str) and not is_class(cell):
+        if not is_label(cell):
             raise FormatError(
-                f"{self._place(row, record)}: the label {shown(cell)} is no class: set {self._label_option} to none"
+                f"{self._place(row, record)}: {shown(cell)} is no label: set {self._label_option} to none"
             )
-        label = str(cell.item() if hasattr(cell, "item") else cell).strip()
-        return number[1] if (number := _WHOLE_NUMBER.fullmatch(label)) else label
+        label = label_text(cell)
+        return number[1] if (number := WHOLE_NUMBER.fullmatch(label)) else label
 
     def _place(self, row: int, record: Any) -> str:
         if record is None:
@@ -151,26 +149,26 @@ class Texts:
         return f"the texts are {columns}{labels}"
 
     def numbered_labels(self) -> tuple[Array, list[str] | None]:
-        """Each row's class, or -1, and the names of those numbers. Whole numbers stay, and names are sorted."""
+        """The labels and classes of `Embedded`."""
         if self.label_column is None:
             return np.full(len(self), -1, np.int64), None
-        if all(map(_WHOLE_NUMBER.fullmatch, self._classes)):
-            numbers, names = [int(label) for label in self._classes], self._declared_classes()
-            names = names if names and all(-1 <= number < len(names) for number in numbers) else None
-        else:
-            names = sorted(self._classes)
-            places = {name: place for place, name in enumerate(names)}
-            numbers = [places[label] for label in self._classes]
-        return np.array([*numbers, -1], np.int64)[self._codes], names
+        values, names = labels_as_array(self._classes, self._codes)
+        return values, names or self._declared_names()
 
     @property
     def labels(self) -> list[str | None] | None:
-        """Each row's class by name."""
+        """Each row's label as text, with classes by their names."""
         if self.label_column is None:
             return None
-        numbers, names = self.numbered_labels()
-        codes, known = (self._codes, [*self._classes, None]) if names is None else (numbers, [*names, None])
+        names = self._declared_names()
+        codes = self._codes if names is None else numbered_classes(self._classes, self._codes)[0]
+        known = [*(names or self._classes), None]
         return [known[code] for code in codes.tolist()]
+
+    def _declared_names(self) -> list[str] | None:
+        """Those of the class numbers, if the source declares one for each."""
+        names = self._declared_classes() if all(map(WHOLE_NUMBER.fullmatch, self._classes)) else None
+        return names if names and all(-1 <= int(label) < len(names) for label in self._classes) else None
 
     def _declared_classes(self) -> list[str] | None:
         """The names of a ClassLabel of Hugging Face's datasets, which its files keep in their metadata."""

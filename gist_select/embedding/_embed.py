@@ -45,12 +45,12 @@ class Embedded:
 
     Attributes:
         embeddings, logits: read-only memmaps. A model without a trained classifier has no logits or margins.
-        labels: the data set's integer targets, -1 where it has none.
+        labels: class numbers, -1 where there is none; or numbers to predict; or several labels a row.
         rows: each item's position in the data set: `rows[selection.indices]` indexes the data set.
         paths: each image's file, for data sets that have files.
         skipped: the positions of the unreadable items.
         logits_kind: the `kind` for `margin` and the other scores: "multilabel_logits" if the network ends in a sigmoid.
-        classes: of texts whose labels have names, the name of each number in `labels`.
+        classes: where the classes have names, the name of each number in `labels`.
         columns, label_column: where the texts and their labels were taken from.
         tokens: the length of each whole text in the model's tokens, at least 1.
         cut_short: the positions of the texts that are longer than the model reads.
@@ -108,7 +108,7 @@ def embed(
 
     For texts:
         column: the column of texts, or several to join. Default the evident one.
-        label_column: the column of classes, or "none". Default one named `label` or the like.
+        label_column: the column of labels, or "none". Default one named `label` or the like.
         encoding, delimiter, header: of a file, where it leaves them in doubt.
 
     For images:
@@ -237,4 +237,7 @@ def _of_images(items: ImageItems, embedder: Embedder, given: nn.Module | None, r
     if isinstance(network, torch.jit.ScriptModule) and embedded.logits is None:
         width = embedded.embeddings.shape[1]
         log.warning("A TorchScript model's layers are hidden: its %d outputs are the embedding", width)
+    with own_random_numbers():
+        named = items.other_labels(embedded.rows) if (embedded.labels == -1).any() else None
+    embedded = embedded if named is None else replace(embedded, labels=named[0], classes=named[1])
     return replace(embedded, paths=items.paths and [items.paths[row] for row in embedded.rows])

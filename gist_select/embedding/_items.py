@@ -14,8 +14,12 @@ from PIL import Image
 from torch import Tensor
 from torch.utils.data import ConcatDataset, IterableDataset, Subset
 
+from gist_select._classes import WHOLE_NUMBER, label_text
 from gist_select._device import to_host
 from gist_select._errors import FormatError, InputError
+from gist_select._labels import labels_as_array
+from gist_select._progress import log
+from gist_select._typing import Array
 from gist_select.embedding._images import SUFFIXES, ImageFiles, file_paths, has_image_files
 from gist_select.embedding._pixels import are_pixels, as_rgb, from_pixels, read_image
 
@@ -121,6 +125,26 @@ class ImageItems:
             self.digest(row) if self._files and row >= _PREPARED_ROWS and os.path.isfile(self._files[row][0]) else None
         )
 
+    def other_labels(self, rows: Array) -> tuple[Array, list[str] | None] | None:
+        """The labels and classes of readable rows, where those are no class numbers, which are all that is stored."""
+        dataset = self.dataset
+        if self._files:
+            cells = [label for _, label in self._files]
+        elif isinstance(dataset, list | tuple):
+            cells = [_parts(item, row)[1] for row, item in enumerate(dataset)]
+        elif (key := _label_key(getattr(dataset, "column_names", None) or ())) is not None:
+            cells = list(dataset.select_columns(key).with_format(None)[key])
+        else:
+            first = label_text(_parts(dataset[int(rows[0])], int(rows[0]))[1])
+            if first and not WHOLE_NUMBER.fullmatch(first):
+                log.warning(
+                    "The data set's labels, such as %.40s, are no class numbers: give them to select yourself", first
+                )
+            return None
+        texts = [label_text(cells[row]) for row in rows.tolist()]
+        places = {text: place for place, text in enumerate(filter(None, dict.fromkeys(texts)))}
+        return labels_as_array(list(places), np.array([places.get(text, -1) for text in texts])) if places else None
+
     def _prepared(self, image: Any, row: int) -> Tensor:
         if isinstance(image, Mapping):  # An image that Hugging Face's datasets left undecoded.
             image = image.get("bytes") or image.get("path")
@@ -155,8 +179,12 @@ def _parts(item: Any, row: int) -> tuple[Any, Any]:
             f"item {row} has the keys {list(item)}, and which is the image is not evident:"
             f" name it {' or '.join(_IMAGE_KEYS)}"
         )
-    labels = [key for key in _LABEL_KEYS if key in item][:1] or [key for key in item if "label" in str(key)]
-    return item[images[0]], item[labels[0]] if len(labels) == 1 else None
+    return item[images[0]], None if (key := _label_key(item)) is None else item[key]
+
+
+def _label_key(keys: Any) -> Any:
+    found = [key for key in _LABEL_KEYS if key in keys][:1] or [key for key in keys if "label" in str(key)]
+    return found[0] if len(found) == 1 else None
 
 
 def holds_images(data: Any) -> bool:

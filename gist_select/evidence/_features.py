@@ -1,5 +1,6 @@
 """The rows as vectors of modest width, fetched piece by piece, and their split into cells of similar rows."""
 
+import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
@@ -107,6 +108,11 @@ class Splitter:
             for span, vectors in features.pieces(np.arange(size)):
                 self.outline[span] = to_host(vectors @ basis)
                 advance(span.stop)
+
+    def seeded(self, rng: np.random.Generator) -> "Splitter":
+        other = copy.copy(self)
+        other.rng = rng
+        return other
 
     def cells(self, rows: Array, most: int = CELL_ROWS) -> list[Array]:
         if len(rows) <= max(most, 4):

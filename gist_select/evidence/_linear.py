@@ -1,18 +1,22 @@
-"""Linear classifiers in closed form, from one pass over the labelled rows."""
+"""Linear models in closed form, from one pass over the labelled rows."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from gist_select._device import to_device, to_host
+from gist_select._labels import Labels
 from gist_select._typing import Array
 from gist_select.evidence._features import Features
 from gist_select.spaces._source import joined
 
-SHRINKAGE = 1.0  # Added to each variance within classes, in units of their mean.
 RIDGE = 1.0  # In units of a row's mean squared distance from the centre.
+SCORES = {"classes": "accuracy", "numbers": "R²", "sets": "mean average precision"}
+SCORED_LABELS = 100  # The most frequent ones.
 
 
 @dataclass(frozen=True)
@@ -48,13 +52,16 @@ def _inverse_root(scatter: Tensor, added: Tensor) -> Tensor:
 
 
 class Discriminant:
-    """Classes as Gaussians that share one covariance. Every class needs two rows or more."""
+    """Classes as Gaussians that share one covariance. Every class needs two rows or more.
 
-    def __init__(self, moments: Moments) -> None:
+    `shrinkage` is added to each variance within classes, in units of their mean.
+    """
+
+    def __init__(self, moments: Moments, shrinkage: float) -> None:
         means, rows = moments.sums / moments.counts[:, None], moments.counts.sum()
         within = (moments.scatter - moments.sums.T @ means) / rows
         spread = torch.maximum(within.trace(), 1e-4 * moments.scatter.trace() / rows) / len(within)
-        whitening = _inverse_root(within, SHRINKAGE * spread)
+        whitening = _inverse_root(within, shrinkage * spread)
         self.centre, self.whitening, self.means, self.counts = (
             values.float() for values in (moments.centre, whitening, means @ whitening, moments.counts)
         )
@@ -73,6 +80,53 @@ class Discriminant:
         squares.mul_(self.counts / (self.counts + 1))
         squares.scatter_(1, own[:, None], squares.gather(1, own[:, None]) * (count + 1) / (count - 1))
         return squares.mul_(-0.5)
+
+
+class Ridge:
+    """A ridge regression on some `rows`, whose `targets` are a dense or sparse (rows, outputs) table."""
+
+    def __init__(self, features: Features, rows: Array, targets: Any) -> None:
+        self.rows, self.outputs, width, device = len(rows), targets.shape[1], features.width, features.device
+        sums = torch.zeros((width, width + self.outputs + 1), dtype=torch.float64, device=device)
+        for span, vectors in features.pieces(rows, self.outputs):
+            sums += vectors.T @ torch.cat([vectors, dense(targets[span], device), torch.ones_like(vectors[:, :1])], 1)
+        centre, mean = sums[:, -1] / len(rows), to_device(np.ravel(targets.mean(0)), device, torch.float64)
+        scatter = sums[:, :width] - len(rows) * centre.outer(centre)
+        root = _inverse_root(scatter, RIDGE * scatter.trace() / len(rows))
+        weights = root @ (root.T @ (sums[:, width:-1] - len(rows) * centre.outer(mean)))
+        self.centre, self.mean, self.root, self.weights = (values.float() for values in (centre, mean, root, weights))
+
+    def predicted(self, vectors: Tensor) -> Tensor:
+        return torch.addmm(self.mean, vectors - self.centre, self.weights)
+
+    def held_out(self, vectors: Tensor, targets: Tensor) -> Tensor:
+        """For rows that it was fitted on: the predictions of a fit without each."""
+        leverage = ((vectors - self.centre) @ self.root).square().sum(1, keepdim=True) + 1 / self.rows
+        return targets - (targets - self.predicted(vectors)) / (1 - leverage).clamp_min(1e-3)
+
+
+def dense(table: Any, device: torch.device) -> Tensor:
+    return to_device(table.toarray() if sparse.issparse(table) else table, device, torch.float32)
+
+
+def ridge_score(features: Features, labels: Labels, rows: Array, test: Array) -> float:
+    """How well a ridge regression on `rows` does on the `test` rows, in percent: see SCORES."""
+    if labels.kind == "classes" or len(rows) == 0:
+        return ridge_accuracy(features, labels.values, rows, test)
+    from sklearn import metrics
+
+    if labels.kind == "numbers":
+        asked = labels.values[:, None] - np.nanmean(labels.values)
+    else:
+        counts = labels.values[test].sum(0)
+        asked = labels.values[:, np.argsort(-counts, kind="stable")[: min(SCORED_LABELS, np.count_nonzero(counts))]]
+        if asked.shape[1] == 0:
+            return 0.0
+    ridge = Ridge(features, rows, asked[rows])
+    predicted = to_host(joined((ridge.predicted(vectors) for _, vectors in features.pieces(test)), len(test)))
+    if labels.kind == "numbers":
+        return 100 * float(metrics.r2_score(asked[test], predicted)) if len(test) > 1 else 0.0
+    return 100 * float(metrics.average_precision_score(asked[test].toarray(), predicted))
 
 
 def ridge_accuracy(features: Features, classes: Array, rows: Array, test: Array) -> float:

@@ -13,7 +13,11 @@ from gist_select.spaces._space import Space
 
 PROBES = 256
 NEIGHBOURS = 10
-COPY_SHARE = 0.25  # Rows nearer than this share of the typical spacing are near-copies.
+VOTES = 1 / np.sqrt(2 + np.arange(NEIGHBOURS))
+VOTES /= VOTES.sum()
+CROWD, STRIDE = 16, 4  # A row's reach is the distance to about its 16th neighbour, judged from every fourth row.
+BURST_SHARE = 0.01
+COPY_SHARE = 0.25  # Rows nearer than this share of the typical spacing, and of their own reach, are near-copies.
 
 
 def distance_power(space: Space) -> int:
@@ -32,38 +36,61 @@ def typical_spacing(space: Space, size: int, rng: np.random.Generator) -> float:
     return float(np.median(gaps[gaps >= np.quantile(gaps, 0.9) / 4 ** distance_power(space)]))
 
 
-def copy_distance(space: Space, picks: int, rng: np.random.Generator) -> float:
-    """Below this, rows are near-copies. Between fewer picks than a tenth of the pool lie many rows that are not."""
-    return typical_spacing(space, max(picks, space.size // 10, 1), rng) * COPY_SHARE ** distance_power(space)
+def copy_distance(space: Space, rng: np.random.Generator) -> float:
+    """Beyond this, no rows are near-copies."""
+    return typical_spacing(space, max(space.size // 10, 1), rng) * COPY_SHARE ** distance_power(space)
 
 
 @dataclass(frozen=True)
 class Neighbourhood:
-    """`copies` counts a row and its near-copies.
+    """`copies` counts a row and its near-copies. Rows at a squared distance below `tightest` are copies anywhere.
 
-    `classes` is (rows, NEIGHBOURS): those of the nearest labelled rows, nearest first, and -1 where there are
-    too few. Near-copies are left out, since a copy of a wrong label would vouch for it.
+    `around` is (rows, NEIGHBOURS): the nearest labelled rows, nearest first, and -1 where there are too few.
+    Near-copies are left out, since a copy of a wrong label would vouch for it.
     """
 
     copies: Array
-    classes: Array
+    around: Array
+    tightest: float
 
 
 def neighbourhood(
-    features: Features, cells: list[Array], closest: float, classes: Array | None, monitor: Monitor
+    features: Features, cells: list[Array], floors: Array, ceiling: float, known: Array | None, monitor: Monitor
 ) -> Neighbourhood:
-    copies, limit, done = np.ones(features.size, np.int32), features.squared(closest), 0
-    around = np.full((features.size, 0 if classes is None else NEIGHBOURS), -1, np.int32)
+    """A row's near-copies are far nearer than its other neighbours, so a tight group is no burst of copies.
+
+    The squared distance of a copy is at least the row's `floor` and at most the `ceiling`. `known` masks the
+    labelled rows.
+    """
+    copies, tightest, done = np.ones(features.size, np.int32), np.inf, 0
+    around = np.full((features.size, 0 if known is None else NEIGHBOURS), -1, np.int32)
     with monitor.task("Finding neighbours", features.size) as advance:
         for rows in cells:
             squares = squared_distances(features.fetch(rows))
-            same = squares <= limit
-            copies[rows] = to_host(same.sum(1))
-            if classes is not None:
-                squares.masked_fill_(same | to_device(classes[rows] < 0, features.device), torch.inf)
+            some = squares[:, ::STRIDE]
+            reach = some.topk(min(CROWD // STRIDE, some.shape[1]), largest=False, sorted=False).values.amax(1)
+            limits = torch.maximum(COPY_SHARE**2 * reach, to_device(floors[rows], features.device, torch.float32))
+            same = squares <= limits.clamp_max(ceiling)[:, None]
+            found = [same.sum(1, keepdim=True), limits[:, None]]
+            if known is not None:
+                squares.masked_fill_(same | to_device(~known[rows], features.device), torch.inf)
                 gaps, places = squares.topk(min(NEIGHBOURS, len(rows)), largest=False)
-                nearest = to_host(places.masked_fill_(gaps.isinf(), -1))
-                around[rows, : nearest.shape[1]] = np.append(classes[rows], -1)[nearest]
+                found.append(places.masked_fill_(gaps.isinf(), -1))
+            table = to_host(torch.cat(found, 1))
+            copies[rows], tightest = table[:, 0], min(tightest, float(table[:, 1].min()))
+            around[rows, : table.shape[1] - 2] = np.append(rows, -1)[table[:, 2:].astype(np.int64)]
             done += len(rows)
             advance(done)
-    return Neighbourhood(copies, around)
+    return Neighbourhood(copies, around, tightest)
+
+
+def burst_floors(outline: Array, classes: Array | None) -> Array:
+    """For each row, the squared distance within which even a crowd is a burst of copies.
+
+    It follows the spread of the row's class, so that a class that is tight as a whole is no burst.
+    """
+    groups = np.zeros(len(outline), np.int64) if classes is None else classes + 1
+    counts, spreads = np.maximum(np.bincount(groups), 1), np.zeros(groups.max() + 1)
+    for column in outline.T:
+        spreads += np.bincount(groups, (column - (np.bincount(groups, column) / counts)[groups]) ** 2) / counts
+    return BURST_SHARE**2 * spreads[groups]

@@ -8,7 +8,7 @@ from scipy import special
 from gist_select._errors import InputError
 from gist_select._typing import Array
 from gist_select.evidence._dynamics import Dynamics
-from gist_select.evidence._labels import LabelEvidence
+from gist_select.evidence._evidence import LabelEvidence
 
 SEPARATION = 3.0  # Two groups of AUMs are told apart from this many standard deviations between them.
 RECENT_VISITS = 3
@@ -22,10 +22,6 @@ class RunEvidence(LabelEvidence):
 
     unlearnt: float
 
-    def of(self, rows: Array) -> "RunEvidence":
-        part = super().of(rows)
-        return RunEvidence(part.rows, part.fit, part.doubt, part.contradicted, self.unlearnt)
-
 
 def run_evidence(dynamics: Dynamics, classes: Array | None) -> tuple[RunEvidence, Array]:
     """The evidence on the rows that were seen under their present label, and the classes: by default those recorded."""
@@ -37,7 +33,8 @@ def run_evidence(dynamics: Dynamics, classes: Array | None) -> tuple[RunEvidence
     rows = _unchanged(recorded, classes)
     aum, fit = (sums[rows].astype(np.float64) / tally.visits[rows] for sums in (tally.margin_sum, tally.fit_sum))
     unlearnt = 1 - float(tally.recent_fit(rows, 1).mean())
-    return RunEvidence(rows, fit, _doubt(aum, classes[rows]), aum < 0, unlearnt), classes
+    doubt = _doubt(aum, classes[rows])
+    return RunEvidence(rows, fit, doubt, aum < 0, (aum < 0) & (doubt > 0.5), np.full(len(rows), -1), unlearnt), classes
 
 
 def _unchanged(recorded: Array, classes: Array) -> Array:
@@ -83,14 +80,16 @@ def joined(run: LabelEvidence, probe: LabelEvidence | None) -> tuple[LabelEviden
     if probe is None:
         return run, run.fit
     rows = np.union1d(run.rows, probe.rows)
-    (fits, doubts), contradicted = np.zeros((2, 2, len(rows))), np.zeros((2, len(rows)), bool)
+    (fits, doubts), (contradicted, listed) = np.zeros((2, 2, len(rows))), np.zeros((2, 2, len(rows)), bool)
     for side, (own, other) in enumerate(((run, probe), (probe, run))):
         ranks = np.searchsorted(np.sort(other.fit), other.fit) * len(own.rows) // len(other.rows)
         fits[side, np.searchsorted(rows, other.rows)] = np.sort(own.fit)[ranks]
         places = np.searchsorted(rows, own.rows)
-        fits[side, places], doubts[side, places], contradicted[side, places] = own.fit, own.doubt, own.contradicted
-    verdict = np.where(doubts[0] > doubts[1], contradicted[0], contradicted[1])
-    return LabelEvidence(rows, fits[0], doubts.max(0), verdict), fits[1]
+        fits[side, places], doubts[side, places] = own.fit, own.doubt
+        contradicted[side, places], listed[side, places] = own.contradicted, own.listed
+    verdict, suggested = np.where(doubts[0] > doubts[1], contradicted[0], contradicted[1]), np.full(len(rows), -1)
+    suggested[np.searchsorted(rows, probe.rows)] = probe.suggested
+    return LabelEvidence(rows, fits[0], doubts.max(0), verdict, listed[0] | listed[1], suggested), fits[1]
 
 
 def worth_of_a_visit(dynamics: Dynamics) -> Array:

@@ -13,7 +13,7 @@ from gist_select._errors import InputError
 
 RECORD, SWEEP_NOTE, CHECKPOINT, REPORT = "run.json", ".sweep-job.json", "checkpoint.npz", "report.html"
 _TABLES = ("selection.csv", "doubtful.csv", "curve.csv", "avoided.csv", "duplicates.csv", "duplicates.npz")
-_OURS = (RECORD, "indices.npy", *_TABLES, "ids.json", "files.txt", "sets.json", "run.trec", REPORT)
+_OURS = (RECORD, "indices.npy", *_TABLES, "ids.json", "files.txt", "sets.json", "label_check.json", "run.trec", REPORT)
 _STAGING, _COMMITTED = ".staging", ".committed"
 RESERVED = (*_OURS, SWEEP_NOTE, CHECKPOINT)
 

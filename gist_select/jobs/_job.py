@@ -14,13 +14,13 @@ from gist_select.engines._engine import Engine
 from gist_select.jobs._store import Result
 
 Config = dict[str, Any]
-FILE_ROLES = ("embeddings", "ids", "scores", "logits", "labels", "costs", "preselected")
+FILE_ROLES = ("embeddings", "ids", "scores", "logits", "labels", "groups", "costs", "preselected")
 AVOID_KEYS = ("avoid", "against", "test_images", "test_texts", "test_embeddings")  # Names of one thing.
 
 
 @dataclass
 class Outcome:
-    """`figures` go to run.json, the summary and the sweep's table. `export` and `report` follow once those are safe."""
+    """`figures` go to run.json, the summary and the sweep's table. The functions run once the files are safe."""
 
     result: Result | None
     files: dict[str, bytes]
@@ -28,6 +28,7 @@ class Outcome:
     inputs: dict[str, Any] = field(default_factory=dict)
     report: Callable[[], str] | None = None
     export: Callable[[], str] | None = None
+    verdict: Callable[[], str | None] | None = None
 
 
 def read_options(data: Config, role: str) -> ReadOptions:

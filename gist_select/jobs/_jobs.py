@@ -7,6 +7,7 @@ from gist_select.data._export import SHEETS
 from gist_select.data._files import suffix_of
 from gist_select.jobs import _solvers
 from gist_select.jobs._budget_curve import run_budget_curve
+from gist_select.jobs._check_labels import run_label_check
 from gist_select.jobs._deduplicate import run_deduplication
 from gist_select.jobs._export import of_records
 from gist_select.jobs._job import AVOID_KEYS, FILE_ROLES, Config
@@ -59,7 +60,12 @@ _ANY_POOL = (
         for role in (*FILE_ROLES, "texts", "target")
         if role != "labels"
     ),
-    _with_any("data.labels_key data.merge_labels", "labels", "texts"),
+    Condition(
+        "data.labels_key data.merge_labels",
+        "with data.labels or data.texts",
+        lambda config: any(config["data"][key] for key in ("labels", "texts", "encode_table")),
+    ),
+    only_with("data.encode_table", "data.embeddings"),
     _with_any("data.avoid_key data.avoid_within", *AVOID_KEYS),
     Condition(
         "data.id_column data.encoding data.delimiter data.decimal data.header data.match_by",
@@ -67,7 +73,6 @@ _ANY_POOL = (
         lambda config: any(config["data"][role] is not None for role in _FILES),
     ),
     Condition("data.score data.logits_kind", "where it computes the scores from logits", _has_logits),
-    Condition("quota", "without data.costs", lambda config: config["data"]["costs"] is None),
     only_with("engine.address engine.*worker*", "engine.name", "ray"),
     only_with("selector.eps", "selector.name", "gist", "gist_submod"),
     Condition("graph.backend", "where it builds a graph: see graph.degree", _has_graph),
@@ -104,7 +109,13 @@ POOL_CONDITIONS = (
 )
 _DEDUPLICATE_CONDITIONS = (
     only_with("diversity quota data.costs data.target data.preselected data.avoid_within", "job.name", "select"),
+    only_with("data.groups data.label_kind", "job.name", "select"),
     only_with("data.score data.logits_kind", "data.logits"),
+    *POOL_CONDITIONS,
+)
+_CHECK_CONDITIONS = (
+    only_with(f"diversity quota {_AVOID} data.avoid_* data.costs data.target data.preselected", "job.name", "select"),
+    only_with("data.groups data.score*", "job.name", "select"),
     *POOL_CONDITIONS,
 )
 _CURVE_CONDITIONS = (only_with(f"{_AVOID} data.costs data.target", "job.name", "select"), *POOL_CONDITIONS)
@@ -113,7 +124,7 @@ _PROTOCOL_CONDITIONS = (
     only_with(
         "data.embeddings data.skip_unreadable data.texts data.records data.costs data.target", "job.name", "select"
     ),
-    only_with("data.avoid* data.against data.test_texts data.test_embeddings", "job.name", "select"),
+    only_with("data.avoid* data.against data.test_texts data.test_embeddings data.label_kind", "job.name", "select"),
     only_with("data.source", "data.source", "images", "fashion_mnist"),
     only_with("train.dynamics", "selector.name", "auto"),
     Condition("data.root", "with data.source=fashion_mnist", _on_fashion_mnist),
@@ -127,6 +138,7 @@ _PROTOCOL_CONDITIONS = (
 JOBS = {
     "select": Job(run_selection, f"{POOL_KEYS} {_SELECTING} {_EXPORT}", POOL_CONDITIONS),
     "deduplicate": Job(run_deduplication, f"{POOL_KEYS} checkpoint_every {_EXPORT}", _DEDUPLICATE_CONDITIONS),
+    "check_labels": Job(run_label_check, POOL_KEYS, _CHECK_CONDITIONS),
     "protocol": Job(run_protocol, f"{_COMMON} {_SELECTING} train.* model.image_size data.root", _PROTOCOL_CONDITIONS),
     "budget_curve": Job(run_budget_curve, f"{POOL_KEYS} selector.name selector.diversity", _CURVE_CONDITIONS),
     **_solvers.JOBS,

@@ -61,7 +61,9 @@ def _run(job: _settings.Job, config: Config, folder: Path) -> None:
         _folder.publish(
             folder, {**outcome.files, _folder.RECORD: record(config, outcome.inputs, outcome.result, outcome.figures)}
         )
-        print(_summary(outcome.figures), f"Saved to {folder}", sep="\n", flush=True)
+        with Monitor(config["progress"] and outcome.verdict is not None).task("Judging the picks"):
+            verdict = outcome.verdict and outcome.verdict()
+        print(_summary({"verdict": verdict, **outcome.figures}), f"Saved to {folder}", sep="\n", flush=True)
         if outcome.export:
             print(outcome.export(), flush=True)
         if outcome.report and config["report"]:
@@ -78,6 +80,8 @@ def _summary(figures: dict[str, Any]) -> str:
     title = (
         f"Picked {shown.pop('k'):,} of {shown.pop('rows'):,} rows with {shown.pop('method')}"
         if "rows" in shown
+        else "Checked the labels"
+        if "doubtful" in shown
         else "Solved"
     )
     if figures.get("method") == "deduplicate":
@@ -87,4 +91,7 @@ def _summary(figures: dict[str, Any]) -> str:
         shown["diversity"] += (
             "" if shown.pop("diversity_exact") else " (not exact: from a graph or a sample; see verify)"
         )
+    if figures.get("method") == "auto":  # It does not pursue the objective, which therefore comes last.
+        places = {"verdict": 0, "rule": 1, "objective": 3, "utility": 3, "guarantee": 3}
+        shown = dict(sorted(shown.items(), key=lambda item: places.get(item[0], 2)))
     return "\n".join([title, *(f"  {name.replace('_', ' '):<17}{value}" for name, value in shown.items())])

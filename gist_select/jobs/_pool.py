@@ -1,6 +1,6 @@
 """What a job knows of the rows that it selects from."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +11,7 @@ from gist_select._typing import Array
 from gist_select.api._scores import SCORES
 from gist_select.constraints._budget import Budget
 from gist_select.constraints._costs import CostLimit
+from gist_select.data._encoding import TableEncoding
 from gist_select.data._records import Records
 from gist_select.jobs._job import Config
 from gist_select.jobs._store import row_table, selection_files
@@ -47,13 +48,15 @@ class Pool:
     avoid: "Pool | None" = None
     target: "Pool | None" = None
     figures: dict[str, Any] = field(default_factory=dict)
+    groups: list[Any] | None = None
+    encoding: TableEncoding | None = None
 
     def users(self, rows: Any) -> Any:
         """The user's numbers of these rows."""
         return rows if self.rows is None else self.rows[rows]
 
-    def table(self, rows: Array) -> bytes:
-        return row_table(self.users(rows), rows, self.ids, self.labels, self.scores)
+    def table(self, rows: Array, **columns: Sequence[Any]) -> bytes:
+        return row_table(self.users(rows), rows, self.ids, self.labels, self.scores, columns)
 
     def listed(self, picks: Array) -> dict[str, bytes]:
         """The files that list the picks."""
@@ -74,10 +77,11 @@ def quota_of(config: Config) -> Any:
 
 
 def check_budget(pool: Pool, config: Config) -> None:
+    rows, groups, quota = len(pool.embeddings), pool.labels if pool.groups is None else pool.groups, quota_of(config)
     if config["data"]["costs"] is None:
-        Budget.checked(len(pool.embeddings), config["k"], pool.preselected, pool.labels, quota_of(config))
+        Budget.checked(rows, config["k"], pool.preselected, groups, quota)
     elif pool.costs is not None:  # Tokens are counted by the model.
-        CostLimit.checked(len(pool.embeddings), config["k"], pool.costs)
+        CostLimit.checked(rows, config["k"], pool.costs)
 
 
 def scorer(config: Config) -> Callable[..., Any]:

@@ -15,10 +15,11 @@ from gist_select._progress import log
 from gist_select._spellings import merged_spellings
 from gist_select._typing import Array
 from gist_select.data._arrays import ArrayTable
-from gist_select.data._data import read_field, records_column, records_field
+from gist_select.data._data import mixed_columns, read_field, records_column, records_field
+from gist_select.data._encoding import TableEncoding
 from gist_select.data._field import Field
-from gist_select.data._layout import MATCHES, line_up, preselected_rows
-from gist_select.data._names import MATRICES, NUMBERS
+from gist_select.data._layout import MATCHES, line_up, named_columns, preselected_rows
+from gist_select.data._names import CATEGORIES, MATRICES, NUMBERS
 from gist_select.data._records import Records
 from gist_select.data._table import Table
 from gist_select.data._text import shown
@@ -38,12 +39,22 @@ def with_files(pool: Pool | None, config: Config, texts: Texts | None = None) ->
     if data["scores"] is not None and data["logits"] is not None:
         raise InputError("give data.scores or data.logits, not both")
     by = _checks.choice(data["match_by"], "data.match_by", MATCHES)
-    if not isinstance(data["merge_labels"], bool):
-        raise InputError("data.merge_labels must be true or false")
+    for switch in (name for name in ("merge_labels", "encode_table") if not isinstance(data[name], bool)):
+        raise InputError(f"data.{switch} must be true or false")
     records = None if texts is None else texts.records
     if data["records"] is not None:
         records = Records(str(data["records"]), read_options(data, "records"))
-    fields = {} if pool else {"embeddings": _read("embeddings", config)}
+    mixed = Records(str(data["embeddings"]), read_options(data, "embeddings")) if data["encode_table"] else None
+    fields = (
+        {}
+        if pool
+        else {
+            "embeddings": _read("embeddings", config)
+            if mixed is None
+            else replace(records_field(mixed), role="embeddings")
+        }
+    )
+    records = mixed if records is None else records
     embeds_texts = pool is not None and texts is not None
     fields |= {} if records is None else {"records": records_field(records)}
     first = Field("the pool", pool.embeddings, pool.ids) if pool and not embeds_texts else next(iter(fields.values()))
@@ -51,7 +62,7 @@ def with_files(pool: Pool | None, config: Config, texts: Texts | None = None) ->
     for role in FILE_ROLES[1:]:
         if data[role] is None or (role == "costs" and embeds_texts and records and _counts_tokens(records, data)):
             continue
-        if records is not None and role in (*NUMBERS, "labels") and (column := _own_column(records, role, data)):
+        if records is not None and role in (*NUMBERS, *CATEGORIES) and (column := _own_column(records, role, data)):
             own[role] = column
         elif role == "costs" and data[role] == "tokens" and not os.path.exists("tokens"):
             raise InputError("data.costs=tokens needs the run to embed data.texts: else name a file or a column")
@@ -70,6 +81,8 @@ def with_files(pool: Pool | None, config: Config, texts: Texts | None = None) ->
     elif of_records(config):
         pool = _with_own_records(pool, first, config)
     fields |= own
+    if mixed is not None:
+        pool, fields["embeddings"] = _encoded(pool, mixed, fields, data["embeddings_key"])
     pool = _with_values(pool, values, (fields.get("labels") or fields.get("records") or first).source, config)
     if "preselected" in fields:
         meaning = data["preselected_by"] and _checks.choice(
@@ -77,6 +90,25 @@ def with_files(pool: Pool | None, config: Config, texts: Texts | None = None) ->
         )
         pool = replace(pool, preselected=preselected_rows(fields["preselected"], ids, meaning, pool.rows))
     return replace(pool, inputs=pool.inputs | _inputs(fields, records, values, matches))
+
+
+def _encoded(pool: Pool, mixed: Records, fields: dict[str, Field], key: Any) -> tuple[Pool, Field]:
+    """Without a key, the features are the columns that serve nothing else."""
+    own, table = fields["embeddings"], mixed.outline[0]
+    others = [field for field in fields.values() if field.source == own.source or field.paths == own.paths]
+    used = {field.tables[0].names[column] for field in others if field.role != "groups" for column in field.columns}
+    unfit = ("ids", "index") if "labels" in fields else ("ids", "index", "labels")
+    columns = [
+        c
+        for c, name in enumerate(table.names)
+        if name not in used and table.roles[c] not in unfit and c != own.id_column
+    ]
+    columns = columns if key is None else named_columns(table, key, "embeddings_key")
+    cells = mixed_columns(mixed, [table.names[column] for column in columns])
+    encoding = TableEncoding(cells)
+    features, columns = encoding.of(cells, own.source), [c for c in columns if table.names[c] in encoding.names]
+    pool = replace(pool, embeddings=features, encoding=encoding, figures={**pool.figures, "table": encoding.account})
+    return pool, replace(own, values=features, columns=columns)
 
 
 def _inputs(
@@ -139,7 +171,9 @@ def _with_own_records(pool: Pool, embeddings: Field, config: Config) -> Pool:
 
 def _with_values(pool: Pool, values: dict[str, Any], labels_source: str, config: Config) -> Pool:
     data = config["data"]
-    pool = replace(pool, scores=values.get("scores", pool.scores), costs=values.get("costs"))
+    pool = replace(
+        pool, scores=values.get("scores", pool.scores), costs=values.get("costs"), groups=values.get("groups")
+    )
     if (logits := values.get("logits")) is not None:
         logits = np.moveaxis(np.asarray(logits), 0, 1) if logits.ndim == 3 else logits
         kind = data["logits_kind"]

@@ -1,16 +1,19 @@
 """The main job: select from a pool."""
 
 import time
+from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gist_select import _checks
+from gist_select._classes import label_text
 from gist_select._errors import InputError
-from gist_select._result import AutoDetails, BudgetCurve, Selection
+from gist_select._labels import KINDS, read_labels
+from gist_select._result import AutoDetails, BudgetCurve, PartitionDetails, Selection
 from gist_select.api._budget_curve import budget_curve
 from gist_select.api._graphs import knn_graph
 from gist_select.api._inputs import Points
@@ -19,13 +22,13 @@ from gist_select.api._runtime import KeptCheckpoint, Runtime
 from gist_select.api._scores import predictions
 from gist_select.api._select import select
 from gist_select.engines._engine import Engine
+from gist_select.evidence._clues import Clues
 from gist_select.evidence._dynamics import Dynamics
 from gist_select.jobs._export import check_export, export
 from gist_select.jobs._folder import CHECKPOINT
 from gist_select.jobs._job import Config, Outcome, cache_folder, engine_of
 from gist_select.jobs._pool import Pool, check_budget, quota_of
 from gist_select.jobs._sources import load_pool
-from gist_select.selectors._auto import Clues
 
 VERDICT_ROWS = 25_000  # So that the report's estimate takes seconds on any pool.
 QUICK = ("auto", "tilted", "ccs", "gist", "top_k", "random")  # Other methods get a fifth of those rows.
@@ -41,6 +44,8 @@ def check_settings(config: Config) -> None:
         _checks.count_or_share(config["k"])
     else:
         _checks.number(config["k"], "k", 0)
+    if config["data"]["label_kind"] is not None:
+        _checks.choice(config["data"]["label_kind"], "data.label_kind", KINDS)
     if config["data"]["avoid_within"] is not None:
         _checks.number(config["data"]["avoid_within"], "data.avoid_within", 0)
     Points([[0.0]], "embeddings", config["metric"], Runtime.checked(None, config["device"], config["memory"]))
@@ -87,6 +92,8 @@ def selected(
         diversity=selector["diversity"],
         metric=config["metric"],
         labels=pool.labels,
+        label_kind=config["data"]["label_kind"],
+        groups=pool.groups,
         quota=quota_of(config),
         avoid=pool.avoid and pool.avoid.embeddings,
         avoid_within=config["data"]["avoid_within"],
@@ -121,7 +128,13 @@ def figures_of(selection: Selection, rows: int) -> dict[str, Any]:
         figures["cost"] = selection.cost
     if selection.avoid_within is not None:
         figures |= {"avoided": len(selection.avoided), "avoid_within": selection.avoid_within}
-    return {**figures, "rule": selection.details.rule} if isinstance(selection.details, AutoDetails) else figures
+    rule = getattr(selection.details, "rule", "")
+    return {**figures, "rule": rule} if rule else figures
+
+
+def suggestions(labels: Iterable[Any]) -> list[Any]:
+    """As cells of a table."""
+    return [float(f"{label:.5g}") if isinstance(label, float) else label_text(label) for label in labels]
 
 
 def _predictions(pool: Pool) -> Clues | None:
@@ -140,6 +153,8 @@ def curve_of(
     return budget_curve(
         pool.embeddings,
         pool.labels,
+        label_kind=config["data"]["label_kind"],
+        groups=pool.groups,
         budgets=budgets,
         methods=methods,
         scores=pool.scores,
@@ -172,19 +187,23 @@ def _verdict(pool: Pool, selection: Selection, config: Config) -> str | None:
 def outcome_of(pool: Pool, selection: Selection, figures: dict[str, Any], config: Config) -> Outcome:
     picks, details, avoided = selection.indices, selection.details, np.array(selection.avoided, np.int64)
     files = pool.listed(picks) | ({"avoided.csv": pool.table(avoided)} if len(avoided) else {})
-    if isinstance(details, AutoDetails) and details.doubtful:
+    suggested, verdict = (
+        suggestions(getattr(details, "suggested", ())),
+        cache(partial(_verdict, pool, selection, config)),
+    )
+    if isinstance(details, AutoDetails | PartitionDetails) and details.doubtful:
         doubtful = np.array(details.doubtful)
-        files["doubtful.csv"] = pool.table(doubtful)
+        files["doubtful.csv"] = pool.table(doubtful, suggested=suggested)
         details = replace(details, doubtful=tuple(pool.users(doubtful).tolist()))
 
     def report() -> str:
         from gist_select.report._run import Shown, run_page
 
-        verdict, diversity = _verdict(pool, selection, config), config["selector"]["diversity"]
         runtime = Runtime.checked(pool.embeddings, config["device"], config["memory"])
-        space = Points(pool.embeddings, "embeddings", config["metric"], runtime).space()
-        known = (pool.scores, pool.labels, pool.items(), figures.get("accuracy"), verdict)
-        return run_page(Shown(selection, space, diversity, *known))
+        points = Points(pool.embeddings, "embeddings", config["metric"], runtime)
+        read = read_labels(pool.labels, None, config["data"]["label_kind"], points.gaps) if pool.labels else None
+        known = (pool.scores, pool.labels, pool.items(), figures.get("accuracy"), verdict(), read, suggested)
+        return run_page(Shown(selection, points.space(), config["selector"]["diversity"], *known))
 
     return Outcome(
         replace(selection, indices=pool.users(picks), details=details, avoided=tuple(pool.users(avoided).tolist())),
@@ -192,4 +211,5 @@ def outcome_of(pool: Pool, selection: Selection, figures: dict[str, Any], config
         {**figures_of(selection, len(pool.embeddings)), **pool.figures, **figures},
         pool.inputs,
         report,
+        verdict=verdict if selection.method == "auto" and "accuracy" not in figures else None,
     )

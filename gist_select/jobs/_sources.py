@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,8 +15,9 @@ from gist_select._errors import FormatError, InputError
 from gist_select._progress import log
 from gist_select.api._inputs import digest
 from gist_select.data import _files
-from gist_select.data._data import read_field
+from gist_select.data._data import mixed_columns, read_field
 from gist_select.data._export import check_exportable
+from gist_select.data._records import Records
 from gist_select.embedding._images import ImageFiles
 from gist_select.engines._engine import Engine
 from gist_select.jobs._export import export_path, of_records
@@ -29,6 +31,7 @@ from gist_select.jobs._text_pool import embedded_texts, opened_texts, records_of
 
 def load_pool(config: Config, engine: Engine | None) -> Pool:
     """Also states what was taken from each file. What can be refused is, before any model runs."""
+    config = _with_label_source(config)
     data = config["data"]
     source = _checks.choice(data["source"], "data.source", ("auto", "digits", "files", "images"))
     for one, other in (("images", "embeddings"), ("images", "texts"), ("texts", "records")):
@@ -55,9 +58,20 @@ def load_pool(config: Config, engine: Engine | None) -> Pool:
     state_inputs(pool)
     if data["embeddings"] is None and data["texts"] is not None:
         pool = embedded_texts(pool, texts, config, engine)
-    sets = {role: _fitting(embedded(), pool, keys[role], config) for role, embedded in others.items()}
+    sets = {role: _fitting(embedded(pool), pool, keys[role], config) for role, embedded in others.items()}
     inputs = pool.inputs | {role: other.inputs for role, other in sets.items()}
     return replace(pool, avoid=sets.get("avoid"), target=sets.get("target"), inputs=inputs)
+
+
+def _with_label_source(config: Config) -> Config:
+    """data.labels_key alone names columns of the pool's own table. The reader of texts takes a single one itself."""
+    data = config["data"]
+    if data["labels"] is not None or data["labels_key"] in (None, "none"):
+        return config
+    source = (
+        data["embeddings"] if data["encode_table"] else data["texts"] if isinstance(data["labels_key"], list) else None
+    )
+    return {**config, "data": {**data, "labels": source}}
 
 
 def _check(pool: Pool, config: Config) -> None:
@@ -87,19 +101,27 @@ def _digits(config: Config) -> Pool:
     return Pool(pixels, scores, digits.target.astype(str).tolist(), picture=picture, inputs={"digits": digest(pixels)})
 
 
-def _other_set(role: str, key: str, config: Config, engine: Engine | None) -> Callable[[], Pool]:
+def _other_set(role: str, key: str, config: Config, engine: Engine | None) -> Callable[[Pool], Pool]:
     """Opened now and embedded later, if its items are of the pool's kind. Anything else is a file of embeddings."""
     data = config["data"]
     location = os.path.expanduser(str(data[key]))
     if data["images"] is not None and key != "test_embeddings" and os.path.isdir(location):
         ImageFiles(location)
-        return lambda: image_pool(config, engine, key)
+        return lambda _: image_pool(config, engine, key)
     if data["embeddings"] is None and data["texts"] is not None and _holds_texts(key, location):
         texts = opened_texts(config, key, role)
         unembedded = Pool(range(len(texts)), inputs={"texts": file_fingerprints(records_of(texts).files)})
-        return lambda: embedded_texts(unembedded, texts, config, engine)
+        return lambda _: embedded_texts(unembedded, texts, config, engine)
+    if data["encode_table"]:
+        return partial(_encoded_like, Records(location, read_options(data, role)))
     other = _other_embeddings(config, role, key)
-    return lambda: other
+    return lambda _: other
+
+
+def _encoded_like(records: Records, pool: Pool) -> Pool:
+    assert pool.encoding is not None
+    features = pool.encoding.of(mixed_columns(records, pool.encoding.names), records.source)
+    return Pool(features, inputs={"embeddings": file_fingerprints(records.files)})
 
 
 def _fitting(other: Pool, pool: Pool, key: str, config: Config) -> Pool:

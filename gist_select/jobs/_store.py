@@ -19,7 +19,7 @@ from gist_select import _duplicates_result, _result
 from gist_select._atomic import PathLike, check_format, load_arrays
 from gist_select._duplicates_result import Deduplication
 from gist_select._errors import FormatError
-from gist_select._result import BudgetCurve, DiverseSets, Ranking, Selection
+from gist_select._result import BudgetCurve, Confusion, DiverseSets, LabelCheck, Ranking, Selection
 from gist_select._typing import Array
 from gist_select.data._arrays import read_npy
 from gist_select.data._export import is_formula
@@ -41,8 +41,9 @@ _PARTS = {
     )
 }
 _DUPLICATE_ARRAYS = ("keep", "dropped", "originals", "distances", "leaked")
+_LABEL_ARRAYS = ("doubtful", "doubt", "suggested")
 
-Result = Selection | Ranking | DiverseSets | BudgetCurve | Deduplication
+Result = Selection | Ranking | DiverseSets | BudgetCurve | Deduplication | LabelCheck
 
 
 def _plain(value: Any) -> Any:
@@ -78,12 +79,18 @@ def _cells(values: Sequence[Any] | Array | None, rows: Array) -> list[Any]:
 
 
 def row_table(
-    indices: Array, rows: Array, ids: Sequence[Any] | None, labels: Sequence[Any] | None, scores: Array | None
+    indices: Array,
+    rows: Array,
+    ids: Sequence[Any] | None,
+    labels: Sequence[Any] | None,
+    scores: Array | None,
+    more: Mapping[str, Sequence[Any]] | None = None,
 ) -> bytes:
     """`rows` are positions in the other arguments; `indices` is what the user knows them by."""
-    columns = [_cells(values, rows) for values in (ids, labels, scores)]
+    columns = [*(_cells(values, rows) for values in (ids, labels, scores)), *(more or {}).values()]
     return as_csv(
-        ["rank", "index", "id", "label", "score"], zip(range(len(rows)), indices.tolist(), *columns, strict=True)
+        ["rank", "index", "id", "label", "score", *(more or ())],
+        zip(range(len(rows)), indices.tolist(), *columns, strict=True),
     )
 
 
@@ -106,6 +113,27 @@ def duplicate_arrays(found: Deduplication) -> bytes:
     stream = io.BytesIO()
     np.savez(stream, format=RUN_FORMAT, **{name: getattr(found, name) for name in _DUPLICATE_ARRAYS})
     return stream.getvalue()
+
+
+def label_check_file(found: LabelCheck) -> bytes:
+    """JSON, since labels are of any type."""
+    columns = {name: getattr(found, name).tolist() for name in _LABEL_ARRAYS}
+    return as_json({"format": RUN_FORMAT, **columns}, None)
+
+
+def _label_check(path: Path, fields: dict[str, Any]) -> LabelCheck:
+    content = path.read_bytes() if path.is_file() else b""
+    if hashlib.sha256(content).hexdigest() != fields["doubt"]:
+        raise FormatError(f"{path} is not the one that this run wrote")
+    columns = json.loads(content, object_hook=_number_or_object)
+    kind, cells = fields["labels"], columns["suggested"]
+    if kind != "sets" or fields["suggested"] != "object":
+        suggested = np.array(cells, fields["suggested"])
+    else:
+        suggested = np.fromiter(map(_tuples, cells), object, len(cells))
+    confused = tuple(Confusion(*pair) for pair in fields["confused"])
+    doubtful, doubt = np.array(columns["doubtful"], np.int64), np.array(columns["doubt"], np.float64)
+    return LabelCheck(doubtful, doubt, suggested, confused, kind, fields["summary"])
 
 
 def file_fingerprints(paths: Iterable[Path]) -> list[dict[str, Any]]:
@@ -137,7 +165,19 @@ def record(
     if isinstance(result, Deduplication):
         checksums: dict[str, Any] = {name: _content_checksum(getattr(result, name)) for name in _DUPLICATE_ARRAYS}
         result = dataclasses.replace(result, **checksums)
-    described = _plain(result)
+    if isinstance(result, LabelCheck):  # "kind" names the result's type here.
+        described = {
+            "kind": "LabelCheck",
+            "labels": result.kind,
+            "confused": result.confused,
+            "summary": result.summary,
+        }
+        described |= {
+            "doubt": hashlib.sha256(label_check_file(result)).hexdigest(),
+            "suggested": result.suggested.dtype.name,
+        }
+    else:
+        described = _plain(result)
     if isinstance(result, Selection | Ranking):
         described["indices"] = _checksum(result.indices)
     return as_json(
@@ -152,12 +192,14 @@ def record(
     )
 
 
+def _number_or_object(item: dict[str, Any]) -> Any:
+    return float(item["float"]) if list(item) == ["float"] else item
+
+
 def read_record(folder: Path) -> dict[str, Any]:
     path = stored(folder, RECORD)
     try:
-        content = json.loads(
-            path.read_bytes(), object_hook=lambda item: float(item["float"]) if list(item) == ["float"] else item
-        )
+        content = json.loads(path.read_bytes(), object_hook=_number_or_object)
     except (FileNotFoundError, NotADirectoryError):
         raise FormatError(f"{folder} holds no finished run: it has no {RECORD}") from None
     except (ValueError, TypeError, RecursionError) as error:
@@ -186,6 +228,8 @@ def load_run(folder: PathLike) -> Any:
         )
         if kind == "BudgetCurve":
             return BudgetCurve(**fields)
+        if kind == "LabelCheck":
+            return _label_check(stored(folder, "label_check.json"), fields)
         if kind == "DiverseSets":
             return DiverseSets(**{**fields, "sets": tuple(map(frozenset, fields["sets"]))})
         if kind == "Deduplication":

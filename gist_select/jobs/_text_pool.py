@@ -94,6 +94,7 @@ def _without_skipped(pool: Pool, embedded: Embedded) -> Pool:
         pool,
         scores=kept(pool.scores),
         labels=kept(pool.labels),
+        groups=kept(pool.groups),
         ids=kept(pool.ids),
         costs=kept(pool.costs),
         record_rows=kept(pool.record_rows),

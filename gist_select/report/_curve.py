@@ -18,6 +18,8 @@ def curve_page(curve: BudgetCurve) -> str:
     parts = [
         _page.lead(curve.verdict),
         _page.plots([_figures.curve(curve, gains=False), _figures.curve(curve, gains=True)]),
-        _page.table(["method", "budget", "picks", "accuracy (%)", "gain over random"], rows),
+        _page.table(["method", "budget", "picks", f"{curve.score} (%)", "gain over random"], rows),
     ]
-    return _page.page(f"Accuracy against budget, on {curve.held_out:,} held-out rows", parts)
+    return _page.page(
+        f"{curve.score[0].upper()}{curve.score[1:]} against budget, on {curve.held_out:,} held-out rows", parts
+    )

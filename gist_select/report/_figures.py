@@ -100,8 +100,8 @@ def histogram(title: str, quantity: str, picked: Array, random: Array) -> Plot:
 
 
 def curve(result: BudgetCurve, *, gains: bool) -> Plot:
-    plot, whole = Plot("Gain over a random subset" if gains else "Accuracy of the probe"), result.point("all")
-    with _drawing(plot, "picks", "points" if gains else "percent of the held-out rows") as axes:
+    plot, whole = Plot("Gain over a random subset" if gains else f"The probe's {result.score}"), result.point("all")
+    with _drawing(plot, "picks", "points" if gains else "percent, on held-out rows") as axes:
         for method in dict.fromkeys(point.method for point in result.points[:-1]):
             mine = sorted((point for point in result.points if point.method == method), key=lambda point: point.k)
             values = [(point.gain, point.gain_spread) if gains else (point.accuracy, point.spread) for point in mine]

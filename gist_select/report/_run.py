@@ -1,15 +1,19 @@
 """The page of one run. It looks at samples only, so its cost hardly grows with the pool."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from gist_select._classes import encode_labels
 from gist_select._device import exact_math, to_host
-from gist_select._result import AutoDetails, Selection
+from gist_select._labels import Labels
+from gist_select._result import Selection
 from gist_select._typing import Array
-from gist_select.constraints._budget import encode_labels
 from gist_select.report import _figures, _page
 from gist_select.report._items import Items
+from gist_select.report._labels import doubtful_section
 from gist_select.spaces._embedding import EmbeddingSpace
 from gist_select.spaces._sketch import principal_basis
 from gist_select.spaces._space import Space
@@ -20,7 +24,7 @@ PROBE_WORK = 5e10  # Multiplications for each set of nearest-pick distances.
 
 @dataclass(frozen=True)
 class Shown:
-    """A selection and what is known of its pool."""
+    """A selection and what is known of its pool. `read` are the labels as their kind."""
 
     selection: Selection
     space: Space
@@ -30,6 +34,8 @@ class Shown:
     items: Items = Items()
     accuracy: float | None = None
     verdict: str | None = None
+    read: Labels | None = None
+    suggested: Sequence[Any] = ()
 
     def probes(self) -> int:
         return int(np.clip(PROBE_WORK / len(self.selection) / getattr(self.space, "dimensions", 1), 64, 1000))
@@ -51,11 +57,14 @@ def run_page(shown: Shown) -> str:
         "guarantee": f"{_page.text(selection.guarantee) or 'none'}: {selection.guarantee_reason}",
     }
     parts = [_page.lead(shown.verdict)] if shown.verdict else []
+    if rule := getattr(selection.details, "rule", ""):
+        parts.append(f"<p>{_page.text(rule)}</p>")
     parts.append(_page.table(list(figures), [list(figures.values())]))
-    if isinstance(selection.details, AutoDetails):
-        parts.append(f"<p>{_page.text(selection.details.rule)}</p>")
     parts.append(_page.plots(_plots(shown, random, rng)))
-    parts.append(_doubtful(shown))
+    doubtful = getattr(selection.details, "doubtful", ())
+    parts.append(
+        doubtful_section(doubtful if shown.labels else (), shown.suggested, shown.items, shown.labels or [], DOUBTFUL)
+    )
     if shown.items.visible:
         parts += [_first(shown), _beside_displaced(shown, rng)]
     rows = (
@@ -86,20 +95,6 @@ def _beside_displaced(shown: Shown, rng: np.random.Generator) -> str:
     return _page.gallery("Picks, each beside the near-duplicate that it displaced", groups)
 
 
-def _doubtful(shown: Shown) -> str:
-    rows = getattr(shown.selection.details, "doubtful", ())
-    if not rows or shown.labels is None:
-        return ""
-    title, first = f"Labels that look wrong: the surest of {len(rows):,}", rows[:DOUBTFUL]
-    if not shown.items.visible:
-        cells = ([shown.items.name(row), shown.labels[row]] for row in first)
-        return f"<h2>{title}</h2>" + _page.table(["id", "label"], cells)
-    captions = (f"{shown.items.name(row)}, labelled {shown.labels[row]}" for row in first)
-    return _page.gallery(
-        title, [(caption, [view]) for caption, view in zip(captions, shown.items.views(first), strict=True)]
-    )
-
-
 def _plots(shown: Shown, random: Array, rng: np.random.Generator) -> list[_figures.Plot]:
     selection, space, picks = shown.selection, shown.space, shown.selection.indices
     linear = selection.method == "gist" and shown.diversity < 1
@@ -113,7 +108,13 @@ def _plots(shown: Shown, random: Array, rng: np.random.Generator) -> list[_figur
         some = rng.permutation(picks)[: max(300, MAP_ROWS * len(picks) // space.size)]
         basis = principal_basis(pool, 2)
         plots.append(_figures.scatter_map(to_host(pool @ basis), to_host(space.vectors(np.sort(some)) @ basis)))
-    if shown.labels is not None:
+    if shown.read is not None and shown.read.kind == "numbers":
+        values = (shown.read.values[rows[shown.read.known[rows]]] for rows in (picks, random))
+        plots.append(_figures.histogram("Labels", "label", *values))
+    elif shown.read is not None and shown.read.kind == "sets":
+        counts = (shown.read.values[rows].sum(0).astype(np.int64) for rows in (picks, random))
+        plots.append(_figures.class_balance(shown.read.names, *counts))
+    elif shown.labels is not None:
         names, classes = encode_labels(shown.labels)
         plots.append(
             _figures.class_balance(

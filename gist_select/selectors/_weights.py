@@ -1,0 +1,109 @@
+"""How much the default wants each row.
+
+A row's weight is the chance that its label can be learnt, times the chance that the other picks have not taught
+it already. Each class keeps its share.
+"""
+
+import numpy as np
+from scipy import special
+
+from gist_select._typing import Array
+from gist_select.evidence._clues import Clues
+from gist_select.evidence._evidence import LabelEvidence
+from gist_select.evidence._run import RunEvidence
+from gist_select.evidence._survey import Survey
+
+AMPLE_PICKS = 100  # For each class.
+LEAST_DIFFICULTY = 0.15  # Strong embeddings make a task look easier than the user's model will find it.
+PLENTY = 0.75  # The chance of being taught anyway, from which hard rows are favoured.
+# Row by row, high scores mark outliers as well as teachers. Averaged over a large region they are safe to follow.
+REGION_TILT = 3.0
+K = {}
+
+
+def row_weights(
+    survey: Survey | None,
+    clues: Clues,
+    evidence: LabelEvidence | None,
+    second_fit: Array | None,
+    ranks: Array | None,
+    share: float,
+    size: int,
+) -> tuple[Array, list[str]]:
+    """Each row's weight by the best evidence about it, and the reasons. `ranks` are the scores' quantiles."""
+    weights, labels = np.ones(size), clues.labels
+    if "w" in K:
+        return K["w"](survey, clues, evidence, share), []
+    account = [
+        "The picks are spread as the pool is, but more evenly than random draws."
+        if survey
+        else "A graph has no coordinates, so rows were drawn at random."
+    ]
+    if evidence is None and labels and labels.kind == "classes" and labels.known.any():
+        account.append("No probe could tell the classes apart, so the labels only set each class's share.")
+    if evidence is None or len(evidence.rows) < size:
+        if clues.margins is not None and clues.predicted is not None:
+            # Between two classes, the chance of each times that of the other is about a quarter of the margin.
+            taught, _ = _taught(float(clues.margins.mean()), share, clues.predicted)
+            if taught > PLENTY:
+                weights = 1 - taught * (1 - clues.margins / 4)
+                account.append(
+                    "The easy rows repeat each other, so the picks favour rows of which the logits are unsure."
+                )
+        if ranks is not None:
+            for rows in survey.regions if survey else ():
+                weights[rows] *= np.exp(REGION_TILT * ranks[rows].mean())
+            account.append("Regions with high scores got more picks, and scores settled close calls between rows.")
+        weights /= weights.mean()
+    if evidence is not None and labels:
+        if labels.kind == "classes":
+            found, reason = _class_weights(evidence, second_fit, clues.run, labels.values[evidence.rows], share)
+        else:
+            found, reason = 1 - evidence.doubt, ""
+        weights[evidence.rows] = found / (found.mean() or 1.0)
+        account += [agreement(evidence, clues.run), reason]
+        if unlabelled := int((~labels.known).sum()):
+            account.append(f"The {unlabelled:,} rows without a label kept their share.")
+    return weights, account
+
+
+def _taught(difficulty: float, share: float, classes: Array) -> tuple[float, float]:
+    """The chance that the other picks teach an easy row anyway, and the number of picks a class.
+
+    The odds are even where the budget equals the pool's share of hard rows, at AMPLE_PICKS a class. The chance
+    stays low where the probe is little better than guessing, since hard rows are then mostly noise.
+    """
+    shares = np.bincount(classes) / len(classes)
+    per_class = share * len(classes) / np.exp(special.entr(shares).sum())
+    difficulty = float(np.clip(difficulty / (1 - shares @ shares + 1e-9), LEAST_DIFFICULTY, 1))
+    odds = (share / difficulty * per_class / AMPLE_PICKS) ** 2
+    return odds / (1 + odds) * (1 - difficulty**2), per_class
+
+
+def _class_weights(
+    evidence: LabelEvidence, second_fit: Array | None, run: RunEvidence | None, classes: Array, share: float
+) -> tuple[Array, str]:
+    fit, trust = evidence.fit, 1 - evidence.doubt
+    difficulty, learnable = 1 - float(fit.mean()), fit
+    if run is not None and second_fit is not None:
+        # The less of the pool a model manages to learn, the more it matters which rows those are.
+        difficulty, learnable = run.unlearnt, second_fit * fit**run.unlearnt
+        fit = np.minimum(fit / (np.quantile(fit, 0.9) + 1e-12), 1)  # Even the easiest rows began the run unlearnt.
+    taught, per_class = _taught(difficulty, share, classes)
+    weights = learnable * trust * (1 - taught * fit) + 1e-12
+    # A class that is hard or easy as a whole keeps its share: only its wrong labels are taken off.
+    weights *= np.bincount(classes, trust)[classes] / np.bincount(classes, weights)[classes]
+    state, favoured = (
+        ("repeat each other", "rows that lie near another class")
+        if taught > PLENTY
+        else ("still teach", "typical rows")
+    )
+    return weights, f"At about {per_class:,.0f} picks a class the easy rows {state}, so the picks favour {favoured}."
+
+
+def agreement(evidence: LabelEvidence, run: LabelEvidence | None) -> str:
+    witness, judged = ("The training run", run) if run else ("A probe that had not seen a row's label", evidence)
+    return (
+        f"{witness} agreed with {1 - judged.contradicted.mean():.0%} of {len(judged.rows):,} labels, and"
+        f" {evidence.listed.sum():,} look wrong. The less a label fits its row, the less the row counted."
+    )
