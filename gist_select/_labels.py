@@ -212,9 +212,9 @@ def _from_lists(lists: list[Any], kind: str | None) -> Labels:
         raise InputError("labels must list plain labels for each row, not lists within lists") from None
     known, lengths = np.array([cell is not None for cell in lists]), np.array([len(cell or ()) for cell in lists])
     width = int(lengths.max())
-    if width > 1 and (lengths[known] == width).all() and all(isinstance(label, Real) for label in places):
-        if set(places) <= {0, 1} or any(isinstance(label, float) for label in places):
-            return _from_matrix(np.array([cell or [np.nan] * width for cell in lists], np.float32), kind)
+    is_table = width > 1 and (lengths[known] == width).all() and all(isinstance(label, Real) for label in places)
+    if is_table and (set(places) <= {0, 1} or any(isinstance(label, float) for label in places)):
+        return _from_matrix(np.array([cell or [np.nan] * width for cell in lists], np.float32), kind)
     if (lengths[known] == 1).all() and kind != "sets":
         return read_labels([cell and cell[0] for cell in lists], len(lists), kind)
     matrix = sparse.csr_array(

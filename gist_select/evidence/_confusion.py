@@ -16,6 +16,7 @@ STRAY_ROWS = 3.0  # So many rows between two classes are put down to chance, sin
 PARTNERS = 4  # For the same reason, only the classes that a class is most often confused with count.
 UNSURE = 1.2  # The count misses the mistakes that lie near a boundary.
 STRAY_WEIGHT = 0.1
+EVEN_ODDS = 2.0  # The logarithm of the odds from which an even rate is believed.
 SUREST_SHARES, SIGNIFICANCE = (0.02, 0.05, 0.1, 0.2, 0.4), 0.1
 
 
@@ -23,15 +24,15 @@ def class_evidence(beliefs: Beliefs) -> LabelEvidence:
     own, fit, rivals, odds = beliefs.own, beliefs.fit, beliefs.rivals, beliefs.odds
     sizes, places = np.maximum(np.bincount(own, minlength=len(beliefs.classes)), 1), np.arange(len(own))
     rates, kept, wrong = np.zeros(odds.shape, np.float32), 1 - beliefs.chance.sum(), 0.0
-    if _beyond_overlap(fit, odds[:, 0]):
+    if (suspect := _evenly_contradicted(beliefs) | _beyond_overlap(fit, odds[:, 0])).any():
         pairs, counts = _confident_counts(beliefs, sizes)
         given, true = np.divmod(pairs, len(sizes))
-        mistaken = np.maximum(counts - STRAY_ROWS, STRAY_WEIGHT * counts)
+        mistaken = np.maximum(counts - STRAY_ROWS, STRAY_WEIGHT * counts) * suspect[true]
         for column, rival in enumerate(rivals.T):
             found = np.minimum(np.searchsorted(pairs, own * len(sizes) + rival), len(pairs) - 1)
             rates[:, column] = mistaken[found] * (pairs[found] == own * len(sizes) + rival) / sizes[rival]
         kept = (np.bincount(given, counts * (given == true), len(sizes))[own] + 1) / (sizes[own] + 1)
-        beyond_chance = np.maximum(UNSURE * counts - STRAY_ROWS, 0) * (given != true)
+        beyond_chance = np.maximum(UNSURE * counts - STRAY_ROWS, 0) * (given != true) * suspect[true]
         ranks = np.arange(len(pairs)) - np.searchsorted(given, given)
         wrong = beyond_chance[np.lexsort((-beyond_chance, given))][ranks < PARTNERS].sum()
     mistakes = odds * np.maximum(rates, beliefs.chance[own, None])
@@ -52,6 +53,20 @@ def _beyond_overlap(fit: Array, rival: Array) -> bool:
     ends = (np.array(SUREST_SHARES) * len(fit)).astype(np.int64)
     found, expected = np.cumsum((fit < rival)[order])[ends], np.cumsum(1 - np.maximum(fit, rival)[order])[ends]
     return bool(((found > 0) & (special.pdtrc(np.maximum(found - 1, 0), expected + 1e-9) < SIGNIFICANCE)).any())
+
+
+def _evenly_contradicted(beliefs: Beliefs) -> Array:
+    """For each class, whether the rows that look like it have other labels wherever they lie.
+
+    Where classes overlap, such rows gather at the border, and the model's confidence predicts them better than one
+    rate for the class does. This finds the mistakes in a small class, which the whole pool would hide.
+    """
+    other, count = beliefs.fit < beliefs.odds[:, 0], len(beliefs.classes)
+    likeliest = np.where(other, beliefs.rivals[:, 0], beliefs.own)
+    sure = np.clip(np.maximum(beliefs.fit, beliefs.odds[:, 0]), 1e-6, 1 - 1e-6)
+    rates = np.bincount(likeliest, other, count) / np.maximum(np.bincount(likeliest, minlength=count), 1)
+    even = np.where(other, rates[likeliest], 1 - rates[likeliest])
+    return (np.bincount(likeliest, np.log(even / np.where(other, 1 - sure, sure)), count) > EVEN_ODDS) & (rates < 0.4)
 
 
 def _confident_counts(beliefs: Beliefs, sizes: Array) -> tuple[Array, Array]:

@@ -9,7 +9,6 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from scipy import stats
 
 from gist_select._labels import Labels
 from gist_select._progress import Monitor
@@ -21,13 +20,14 @@ from gist_select.evidence._evidence import LabelEvidence, findings
 from gist_select.evidence._features import Features
 from gist_select.evidence._linear import dense
 from gist_select.evidence._neighbourhood import BURST_SHARE, COPY_SHARE, distance_power, typical_spacing
+from gist_select.evidence._regression import TAIL
 from gist_select.evidence._run import joined
 from gist_select.evidence._survey import Survey
 from gist_select.selectors._balanced_sample import Allotment, balanced_order
 from gist_select.selectors._partition import split_by
 from gist_select.selectors._scan import widest_spread
 from gist_select.selectors._tilted import FALLBACKS, quantiles
-from gist_select.selectors._weights import K, row_weights
+from gist_select.selectors._weights import row_weights
 from gist_select.spaces._graph import GraphSpace
 from gist_select.spaces._sketch import sample_rows
 from gist_select.spaces._space import Space
@@ -35,7 +35,7 @@ from gist_select.spaces._space import Space
 SURE_PICKS = 5  # From this many picks a class on average, even the smallest class gets one.
 ROW_TILT = 8.0  # For a diversity below the default, which asks for high scores row by row.
 STREAM = 0x6175746F  # Keeps our random numbers apart from those of a caller with the same seed.
-LABEL_WIDTH = 64
+LABEL_WIDTH, LABEL_VARIANCE = 64, 0.25  # The second as a share of the embeddings' variance.
 
 
 def auto(
@@ -136,10 +136,9 @@ def _with_labels(features: Features, labels: Labels) -> Features:
     if not labels.known.any():
         return features
     if labels.kind == "numbers":
-        table = np.full((features.size, 1), 0.5)
-        table[labels.known, 0] = stats.rankdata(labels.values[labels.known]) / labels.known.sum()
-        if K.get("raw"):
-            table[:, 0] = labels.values
+        known = labels.values[labels.known]
+        low, middle, high = np.quantile(known, [TAIL, 0.5, 1 - TAIL])
+        table = (np.where(labels.known, labels.values.clip(low, high), middle)[:, None] - middle) / (high - low or 1.0)
         directions = np.ones((1, 1))
     else:
         table, count = labels.values, len(labels.names)
@@ -148,7 +147,7 @@ def _with_labels(features: Features, labels: Labels) -> Features:
     directions, sample = directions.astype(np.float32), sample_rows(features.size, 1024)
     spread = float((table[sample] @ directions).var(0).sum())
     directions *= np.sqrt(
-        K.get("lw", 0.25) * float(features.fetch(sample).var(0, correction=0).sum()) / (spread or 1.0)
+        LABEL_VARIANCE * float(features.fetch(sample).var(0, correction=0).sum()) / (spread or 1.0)
     )
 
     def fetch(rows: Array) -> torch.Tensor:

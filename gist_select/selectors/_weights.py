@@ -7,6 +7,7 @@ it already. Each class keeps its share.
 import numpy as np
 from scipy import special
 
+from gist_select._labels import Labels
 from gist_select._typing import Array
 from gist_select.evidence._clues import Clues
 from gist_select.evidence._evidence import LabelEvidence
@@ -18,6 +19,9 @@ LEAST_DIFFICULTY = 0.15  # Strong embeddings make a task look easier than the us
 PLENTY = 0.75  # The chance of being taught anyway, from which hard rows are favoured.
 # Row by row, high scores mark outliers as well as teachers. Averaged over a large region they are safe to follow.
 REGION_TILT = 3.0
+SOME_WRONG = 0.002  # From this share of listed labels, more are taken to hide among the hard rows.
+FEW_ROWS, UNLABELLED_WORTH = 10, 0.03
+LARGEST_ERROR = 8.0  # In units of the mean error.
 K = {}
 
 
@@ -50,6 +54,8 @@ def row_weights(
                 account.append(
                     "The easy rows repeat each other, so the picks favour rows of which the logits are unsure."
                 )
+        if "d" in K:
+            weights *= K["d"](survey.near)
         if ranks is not None:
             for rows in survey.regions if survey else ():
                 weights[rows] *= np.exp(REGION_TILT * ranks[rows].mean())
@@ -58,8 +64,11 @@ def row_weights(
     if evidence is not None and labels:
         if labels.kind == "classes":
             found, reason = _class_weights(evidence, second_fit, clues.run, labels.values[evidence.rows], share)
+        elif labels.kind == "sets":
+            found, reason = _set_weights(evidence, labels)
         else:
-            found, reason = 1 - evidence.doubt, ""
+            assert survey is not None
+            found, reason = _number_weights(evidence, labels, survey.near.around)
         weights[evidence.rows] = found / (found.mean() or 1.0)
         account += [agreement(evidence, clues.run), reason]
         if unlabelled := int((~labels.known).sum()):
@@ -90,15 +99,39 @@ def _class_weights(
         difficulty, learnable = run.unlearnt, second_fit * fit**run.unlearnt
         fit = np.minimum(fit / (np.quantile(fit, 0.9) + 1e-12), 1)  # Even the easiest rows began the run unlearnt.
     taught, per_class = _taught(difficulty, share, classes)
-    weights = learnable * trust * (1 - taught * fit) + 1e-12
+    sizes = np.bincount(classes)
     # A class that is hard or easy as a whole keeps its share: only its wrong labels are taken off.
-    weights *= np.bincount(classes, trust)[classes] / np.bincount(classes, weights)[classes]
-    state, favoured = (
-        ("repeat each other", "rows that lie near another class")
-        if taught > PLENTY
-        else ("still teach", "typical rows")
-    )
-    return weights, f"At about {per_class:,.0f} picks a class the easy rows {state}, so the picks favour {favoured}."
+    totals = (np.bincount(classes, trust) + K.get("c", 0)) / (sizes + K.get("c", 0) + 1e-9) * sizes
+
+    def weighted(taught: float) -> Array:
+        weights = learnable * trust * (1 - taught * fit) + 1e-12
+        return weights * totals[classes] / np.bincount(classes, weights)[classes]
+
+    if evidence.listed.mean() > SOME_WRONG and not K.get("free"):
+        # People err near the borders of classes, so the picks may not lie nearer to those than the pool does.
+        risk = (1 - evidence.fit).clip(0) ** K.get("rp", 0.5)
+        steps = (taught * step for step in np.linspace(1, 0, 21))
+        taught = next((step for step in steps if np.average(risk, weights=weighted(step)) <= K.get("rs", 1) * risk.mean()), 0.0)
+    reason = f"At about {per_class:,.0f} picks a class the picks favour "
+    return weighted(taught), reason + ("rows that lie near another class." if taught > PLENTY else "typical rows.")
+
+
+def _set_weights(evidence: LabelEvidence, labels: Labels) -> tuple[Array, str]:
+    given = labels.values[evidence.rows]
+    rarity = given @ (len(evidence.rows) / (given.sum(0) + FEW_ROWS))
+    reason = "Rare labels got more than their share, since each label has to be learnt."
+    return evidence.fit * (rarity + UNLABELLED_WORTH * rarity.mean()), reason
+
+
+def _number_weights(evidence: LabelEvidence, labels: Labels, around: Array) -> tuple[Array, str]:
+    """Neyman's allocation, by the errors of a row's neighbours: its own would favour wrong numbers."""
+    errors = np.abs(labels.values[evidence.rows] - evidence.suggested)
+    usual, offsets = errors.mean() or 1.0, np.abs(evidence.suggested - evidence.suggested.mean())
+    table = np.ones(len(labels.known) + 1, np.float32)
+    table[evidence.rows] = np.minimum(errors / usual, LARGEST_ERROR)
+    scatter, leverage = table[around[evidence.rows]].mean(1), 1 + offsets / (offsets.mean() or 1.0)
+    reason = "Regions where the numbers vary most, or are extreme, got more than their share."
+    return (1 - evidence.doubt) * scatter * np.sqrt(leverage), reason
 
 
 def agreement(evidence: LabelEvidence, run: LabelEvidence | None) -> str:
