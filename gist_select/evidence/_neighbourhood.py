@@ -52,8 +52,6 @@ class Neighbourhood:
     copies: Array
     around: Array
     tightest: float
-    reach: Array
-    hubs: Array
 
 
 def neighbourhood(
@@ -65,7 +63,6 @@ def neighbourhood(
     labelled rows.
     """
     copies, tightest, done = np.ones(features.size, np.int32), np.inf, 0
-    R, H = np.zeros((2, features.size))
     around = np.full((features.size, 0 if known is None else NEIGHBOURS), -1, np.int32)
     with monitor.task("Finding neighbours", features.size) as advance:
         for rows in cells:
@@ -75,7 +72,6 @@ def neighbourhood(
             limits = torch.maximum(COPY_SHARE**2 * reach, to_device(floors[rows], features.device, torch.float32))
             same = squares <= limits.clamp_max(ceiling)[:, None]
             found = [same.sum(1, keepdim=True), limits[:, None]]
-            R[rows] = to_host(reach); H[rows] = to_host((squares <= reach[:, None]).sum(0))
             if known is not None:
                 squares.masked_fill_(same | to_device(~known[rows], features.device), torch.inf)
                 gaps, places = squares.topk(min(NEIGHBOURS, len(rows)), largest=False)
@@ -85,7 +81,7 @@ def neighbourhood(
             around[rows, : table.shape[1] - 2] = np.append(rows, -1)[table[:, 2:].astype(np.int64)]
             done += len(rows)
             advance(done)
-    return Neighbourhood(copies, around, tightest, R, H)
+    return Neighbourhood(copies, around, tightest)
 
 
 def burst_floors(outline: Array, classes: Array | None) -> Array:

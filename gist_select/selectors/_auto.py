@@ -146,9 +146,7 @@ def _with_labels(features: Features, labels: Labels) -> Features:
         directions = np.eye(count) if few else np.random.default_rng(0).standard_normal((count, LABEL_WIDTH))
     directions, sample = directions.astype(np.float32), sample_rows(features.size, 1024)
     spread = float((table[sample] @ directions).var(0).sum())
-    directions *= np.sqrt(
-        LABEL_VARIANCE * float(features.fetch(sample).var(0, correction=0).sum()) / (spread or 1.0)
-    )
+    directions *= np.sqrt(LABEL_VARIANCE * float(features.fetch(sample).var(0, correction=0).sum()) / (spread or 1.0))
 
     def fetch(rows: Array) -> torch.Tensor:
         return torch.cat([features.fetch(rows), dense(table[rows] @ directions, features.device)], 1)

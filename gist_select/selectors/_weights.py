@@ -20,9 +20,10 @@ PLENTY = 0.75  # The chance of being taught anyway, from which hard rows are fav
 # Row by row, high scores mark outliers as well as teachers. Averaged over a large region they are safe to follow.
 REGION_TILT = 3.0
 SOME_WRONG = 0.002  # From this share of listed labels, more are taken to hide among the hard rows.
-FEW_ROWS, UNLABELLED_WORTH = 10, 0.03
+LESS_RISK = 0.9
+FEW_ROWS = 10  # What so few rows show of a label is only half believed.
+EMPTY_WORTH = 0.03  # Of a row with none of the labels, beside the average row.
 LARGEST_ERROR = 8.0  # In units of the mean error.
-K = {}
 
 
 def row_weights(
@@ -36,8 +37,6 @@ def row_weights(
 ) -> tuple[Array, list[str]]:
     """Each row's weight by the best evidence about it, and the reasons. `ranks` are the scores' quantiles."""
     weights, labels = np.ones(size), clues.labels
-    if "w" in K:
-        return K["w"](survey, clues, evidence, share), []
     account = [
         "The picks are spread as the pool is, but more evenly than random draws."
         if survey
@@ -54,8 +53,6 @@ def row_weights(
                 account.append(
                     "The easy rows repeat each other, so the picks favour rows of which the logits are unsure."
                 )
-        if "d" in K:
-            weights *= K["d"](survey.near)
         if ranks is not None:
             for rows in survey.regions if survey else ():
                 weights[rows] *= np.exp(REGION_TILT * ranks[rows].mean())
@@ -101,17 +98,19 @@ def _class_weights(
     taught, per_class = _taught(difficulty, share, classes)
     sizes = np.bincount(classes)
     # A class that is hard or easy as a whole keeps its share: only its wrong labels are taken off.
-    totals = (np.bincount(classes, trust) + K.get("c", 0)) / (sizes + K.get("c", 0) + 1e-9) * sizes
+    totals = (np.bincount(classes, trust) + FEW_ROWS) / (sizes + FEW_ROWS) * sizes
 
     def weighted(taught: float) -> Array:
         weights = learnable * trust * (1 - taught * fit) + 1e-12
         return weights * totals[classes] / np.bincount(classes, weights)[classes]
 
-    if evidence.listed.mean() > SOME_WRONG and not K.get("free"):
+    if evidence.listed.mean() > SOME_WRONG:
         # People err near the borders of classes, so the picks may not lie nearer to those than the pool does.
-        risk = (1 - evidence.fit).clip(0) ** K.get("rp", 0.5)
+        risk = np.sqrt((1 - evidence.fit).clip(0))
         steps = (taught * step for step in np.linspace(1, 0, 21))
-        taught = next((step for step in steps if np.average(risk, weights=weighted(step)) <= K.get("rs", 1) * risk.mean()), 0.0)
+        taught = next(
+            (step for step in steps if np.average(risk, weights=weighted(step)) <= LESS_RISK * risk.mean()), 0.0
+        )
     reason = f"At about {per_class:,.0f} picks a class the picks favour "
     return weighted(taught), reason + ("rows that lie near another class." if taught > PLENTY else "typical rows.")
 
@@ -120,7 +119,7 @@ def _set_weights(evidence: LabelEvidence, labels: Labels) -> tuple[Array, str]:
     given = labels.values[evidence.rows]
     rarity = given @ (len(evidence.rows) / (given.sum(0) + FEW_ROWS))
     reason = "Rare labels got more than their share, since each label has to be learnt."
-    return evidence.fit * (rarity + UNLABELLED_WORTH * rarity.mean()), reason
+    return evidence.fit * (rarity + EMPTY_WORTH * rarity.mean()), reason
 
 
 def _number_weights(evidence: LabelEvidence, labels: Labels, around: Array) -> tuple[Array, str]:
