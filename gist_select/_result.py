@@ -59,7 +59,7 @@ class AutoDetails:
     spacing: float
     threshold: float
     doubtful: tuple[int, ...] = field(default=(), repr=False)
-    suggested: tuple[Any, ...] = field(default=(), repr=False)
+    suggested: tuple[Any, ...] = field(default=(), repr=False, compare=False)
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ class PartitionDetails:
     budgets: tuple[int, ...]
     rule: str = ""
     doubtful: tuple[int, ...] = field(default=(), repr=False)
-    suggested: tuple[Any, ...] = field(default=(), repr=False)
+    suggested: tuple[Any, ...] = field(default=(), repr=False, compare=False)
 
 
 Details = GistDetails | AutoDetails | SearchDetails | PartitionDetails | None

@@ -56,7 +56,9 @@ def read_delimited(path: Path, options: ReadOptions, role: str) -> Table:
     if not first:
         raise FormatError(f"{path} holds no rows")
     declared_rows = _declared_rows(first) if role != "edges" and options.header is None else None
-    start, header = _find_start(path, first, options.header) if declared_rows is None else (1, None)
+    is_named = isinstance(options.key, str) and options.key.isidentifier() and first[0][1] == [options.key]
+    forced = True if is_named and options.header is None else options.header
+    start, header = _find_start(path, first, forced) if declared_rows is None else (1, None)
     if (
         header
         and _filled(header) < _Shape.of([cells for _, cells in first[start:]] or [header]).width
@@ -148,6 +150,10 @@ def _guess_delimiter(path: Path, sample: list[Line], phrases: bool) -> str:
         if delimiter == " " and 2 * best_lines > len(rows):
             continue
         if delimiter == " " and phrases and not all(_is_data(cells[-1]) for cells in rows[len(rows) // 2 :]):
+            continue
+        if (
+            delimiter in "|;" and phrases and len(rows[0]) == 1 and re.fullmatch(r"(?i)labels?|tags", rows[0][0])
+        ):  # Several labels a cell.
             continue
         # A title may hold any character, so a later delimiter must do clearly better than an earlier one.
         if width > 1 and lines > best_lines + (best != _NONE and _only_numbers(rows, best)):

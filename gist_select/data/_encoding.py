@@ -69,7 +69,11 @@ class TableEncoding:
         return np.column_stack([columns[name] for name in self.names])
 
     def of(self, columns: Columns, source: str) -> Array:
+        columns = dict(columns)
         for name in self.names:
+            cells = columns.get(name)
+            if cells is not None and (cells == "" if cells.dtype == object else np.isnan(cells)).all():
+                columns[name] = np.full(len(cells), np.nan) if name in self.numbers else np.full(len(cells), "", object)
             if name not in columns or (columns[name].dtype == object) == (name in self.numbers):
                 kind = "numbers" if name in self.numbers else "categories"
                 raise InputError(f"{source} lacks the column {name!r} of {kind}")

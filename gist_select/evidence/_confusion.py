@@ -16,6 +16,7 @@ STRAY_ROWS = 3.0  # So many rows between two classes are put down to chance, sin
 PARTNERS = 4  # For the same reason, only the classes that a class is most often confused with count.
 UNSURE = 1.2  # The count misses the mistakes that lie near a boundary.
 STRAY_WEIGHT = 0.1
+NEAR_TIE = 2.0  # However many mistakes the count expects, a label that leads by this factor is not listed.
 EVEN_ODDS = 2.0  # The logarithm of the odds from which an even rate is believed.
 SUREST_SHARES, SIGNIFICANCE = (0.02, 0.05, 0.1, 0.2, 0.4), 0.1
 
@@ -24,7 +25,8 @@ def class_evidence(beliefs: Beliefs) -> LabelEvidence:
     own, fit, rivals, odds = beliefs.own, beliefs.fit, beliefs.rivals, beliefs.odds
     sizes, places = np.maximum(np.bincount(own, minlength=len(beliefs.classes)), 1), np.arange(len(own))
     rates, kept, wrong = np.zeros(odds.shape, np.float32), 1 - beliefs.chance.sum(), 0.0
-    if (suspect := _evenly_contradicted(beliefs) | _beyond_overlap(fit, odds[:, 0])).any():
+    even = _evenly_contradicted(beliefs)
+    if (suspect := even | _beyond_overlap(fit, odds[:, 0])).any():
         pairs, counts = _confident_counts(beliefs, sizes)
         given, true = np.divmod(pairs, len(sizes))
         mistaken = np.maximum(counts - STRAY_ROWS, STRAY_WEIGHT * counts) * suspect[true]
@@ -38,10 +40,13 @@ def class_evidence(beliefs: Beliefs) -> LabelEvidence:
     mistakes = odds * np.maximum(rates, beliefs.chance[own, None])
     against = mistakes.sum(1) + beliefs.chance[own] * np.maximum(1 - fit - odds.sum(1), 0)
     doubt = against / (against + kept * fit + 1e-300)
+    contradicted, counted = fit < odds[:, 0], np.argsort(-doubt, kind="stable")[: round(wrong)]
+    plain = contradicted & even[rivals[:, 0]] & (rates[:, 0] * sizes[rivals[:, 0]] > STRAY_ROWS)
+    doubt[plain] = np.maximum(doubt[plain], odds[plain, 0] / (odds[plain, 0] + fit[plain]))
     listed = doubt > 0.5
-    listed[np.argsort(-doubt, kind="stable")[: round(wrong)]] = True
+    listed[counted] |= fit[counted] < NEAR_TIE * odds[counted, 0]
     suggested = beliefs.classes[rivals[places, mistakes.argmax(1)]]
-    return LabelEvidence(beliefs.rows, fit, doubt, fit < odds[:, 0], listed, suggested)
+    return LabelEvidence(beliefs.rows, fit, doubt, contradicted, listed, suggested)
 
 
 def _beyond_overlap(fit: Array, rival: Array) -> bool:

@@ -20,6 +20,8 @@ from gist_select.evidence._probe import FITTED_ENTRIES, FITTED_ROWS, Testimony
 from gist_select.spaces._sketch import sample_rows
 
 FEWEST_ROWS = 20
+ROUNDS, PULL = 3, 2.5  # Wrong numbers pull the fit their way, so it is repeated with errors cut to so many scales.
+LEAST_LOST = 0.25  # Labels are left out in patterns, which a fitted rate would put down to hardness.
 FREEDOM = 4  # Of Student's t, for the errors of right labels. Its density at 0 is 3/8.
 TAIL = 0.005  # The share of the numbers at each end that is clipped for the fit, since a typo would wreck it.
 
@@ -40,29 +42,44 @@ def number_evidence(features: Features, labels: Labels, around: Array, monitor: 
     clipped = np.clip(labels.values[rows], *np.quantile(labels.values[rows], [TAIL, 1 - TAIL], method="nearest"))
     if not (scale := clipped.std()):
         return None
-    targets, votes = (clipped[:, None] - clipped.mean()) / scale, _votes(around, labels.known)
+    given, votes = (clipped - clipped.mean()) / scale, _votes(around, labels.known)
+    neighbours, targets = np.append(np.cumsum(labels.known) - 1, -1)[around[rows]], given
+    with monitor.task("Judging labels", ROUNDS) as advance:
+        for done in range(1, ROUNDS + 1):
+            predicted = _held_out(features, rows, targets[:, None], votes)
+            limits = PULL * _scales(np.abs(given - predicted), neighbours)
+            targets = predicted + np.clip(given - predicted, -limits, limits)
+            advance(done)
+    return residual_evidence(rows, labels.values[rows], predicted * scale + clipped.mean(), neighbours)
+
+
+def _held_out(features: Features, rows: Array, targets: Array, votes: Any) -> Array:
     ridge, linear = Ridge(features, rows, targets), np.empty((len(rows), 1))
-    with monitor.task("Judging labels", len(rows)) as advance:
-        for span, vectors in features.pieces(rows):
-            linear[span] = to_host(ridge.held_out(vectors, dense(targets[span], features.device)))
-            advance(span.stop)
+    for span, vectors in features.pieces(rows):
+        linear[span] = to_host(ridge.held_out(vectors, dense(targets[span], features.device)))
     witnesses = np.hstack([linear, votes @ targets, votes @ (targets - linear)])
-    predicted = witnesses @ optimize.nnls(witnesses, targets[:, 0])[0] * scale + clipped.mean()
-    return residual_evidence(rows, labels.values[rows], predicted, votes)
+    return witnesses @ optimize.nnls(witnesses, targets[:, 0])[0]
 
 
-def residual_evidence(rows: Array, values: Array, predicted: Array, votes: Any = None) -> LabelEvidence:
+def _scales(errors: Array, neighbours: Array | None) -> Any:
+    """The typical error of a right label, mostly by the row's neighbours. -1 stands for none."""
+    usual = np.median(errors) or errors.mean() or 1.0
+    if neighbours is None:
+        return 1.25 * usual
+    return (usual + 2 * np.median(np.append(errors, usual).astype(np.float32)[neighbours], 1)) / 2
+
+
+def residual_evidence(rows: Array, values: Array, predicted: Array, neighbours: Array | None = None) -> LabelEvidence:
     """A wrong number is taken to be unrelated to its row. Right ones scatter as much as the neighbours' do."""
     errors = np.abs(values - predicted)
-    usual = np.median(errors) or errors.mean() or 1.0
-    scales = usual if votes is None else (usual + 2 * votes @ np.minimum(errors, 8 * usual)) / 3
-    right = -(FREEDOM + 1) / 2 * np.log1p((errors / (1.25 * scales)) ** 2 / FREEDOM) - np.log(1.25 * scales * 8 / 3)
+    scales = _scales(errors, neighbours)
+    right = -(FREEDOM + 1) / 2 * np.log1p((errors / scales) ** 2 / FREEDOM) - np.log(scales * 8 / 3)
     spread = np.median(np.abs(values - np.median(values))) or values.std() or 1.0
     unrelated, rate = -np.log(np.pi * spread * (1 + ((values - np.median(values)) / spread) ** 2)), 0.1
     for _ in range(30):
         doubt = special.expit(special.logit(rate) + unrelated - right)
         rate = float(np.clip(doubt.mean(), 1e-4, 0.3))
-    fit = 2 * special.stdtr(FREEDOM, -errors / (1.25 * scales))
+    fit = 2 * special.stdtr(FREEDOM, -errors / scales)
     return LabelEvidence(rows, fit, doubt, fit < 0.05, (doubt > 0.5) & (fit < 0.05), predicted)
 
 
@@ -108,7 +125,8 @@ def flip_evidence(testimony: Testimony, rows: Array, targets: Any, monitor: Moni
     """Each label of the (rows, labels) `targets` is judged on its own, and a row's worst label decides."""
     sample = sample_rows(len(rows), int(np.clip(FITTED_ENTRIES // 8 // targets.shape[1], 64, FITTED_ROWS)))
     says, flips = _fitted_flips(np.hstack([to_host(scores) for _, scores in testimony(sample)]), targets[sample])
-    (added, lost), (fit, doubt), suggested = flips.tolist(), np.empty((2, len(rows))), []
+    added, lost = float(flips[0]), max(float(flips[1]), LEAST_LOST)
+    (fit, doubt), suggested = np.empty((2, len(rows))), []
     with monitor.task("Judging labels", len(rows)) as advance:
         for span, scores in testimony(np.arange(len(rows))):
             belief = to_host(torch.tensordot(to_device(says, scores.device, torch.float32), scores, 1).sigmoid())

@@ -11,7 +11,6 @@ from gist_select._labels import Labels
 from gist_select._typing import Array
 from gist_select.evidence._clues import Clues
 from gist_select.evidence._evidence import LabelEvidence
-from gist_select.evidence._run import RunEvidence
 from gist_select.evidence._survey import Survey
 
 AMPLE_PICKS = 100  # For each class.
@@ -60,7 +59,7 @@ def row_weights(
         weights /= weights.mean()
     if evidence is not None and labels:
         if labels.kind == "classes":
-            found, reason = _class_weights(evidence, second_fit, clues.run, labels.values[evidence.rows], share)
+            found, reason = _class_weights(evidence, second_fit, clues, labels.values[evidence.rows], share)
         elif labels.kind == "sets":
             found, reason = _set_weights(evidence, labels)
         else:
@@ -87,18 +86,19 @@ def _taught(difficulty: float, share: float, classes: Array) -> tuple[float, flo
 
 
 def _class_weights(
-    evidence: LabelEvidence, second_fit: Array | None, run: RunEvidence | None, classes: Array, share: float
+    evidence: LabelEvidence, second_fit: Array | None, clues: Clues, classes: Array, share: float
 ) -> tuple[Array, str]:
-    fit, trust = evidence.fit, 1 - evidence.doubt
+    fit, trust, run = evidence.fit, 1 - evidence.doubt, clues.run
     difficulty, learnable = 1 - float(fit.mean()), fit
     if run is not None and second_fit is not None:
         # The less of the pool a model manages to learn, the more it matters which rows those are.
         difficulty, learnable = run.unlearnt, second_fit * fit**run.unlearnt
         fit = np.minimum(fit / (np.quantile(fit, 0.9) + 1e-12), 1)  # Even the easiest rows began the run unlearnt.
     taught, per_class = _taught(difficulty, share, classes)
-    sizes = np.bincount(classes)
+    # In a part of the pool, a few rows of a class may well be its wrong labels alone.
+    sizes, benefit = np.bincount(classes), FEW_ROWS if clues.evidence is None else 1e-9
     # A class that is hard or easy as a whole keeps its share: only its wrong labels are taken off.
-    totals = (np.bincount(classes, trust) + FEW_ROWS) / (sizes + FEW_ROWS) * sizes
+    totals = (np.bincount(classes, trust) + benefit) / (sizes + benefit) * sizes
 
     def weighted(taught: float) -> Array:
         weights = learnable * trust * (1 - taught * fit) + 1e-12

@@ -244,7 +244,7 @@ def test_a_checkpoint_belongs_to_them(change, tmp_path, monkeypatch):
         ({"costs": COSTS, "k": 2}, "the cheapest row costs 3"),
         ({"costs": COSTS, "k": 10**9}, "all candidates cost only"),
         ({"costs": COSTS, "k": -1}, "k must be"),
-        ({"costs": COSTS, "labels": LABELS, "quota": "equal"}, "costs or quota, not both"),
+        ({"costs": COSTS, "labels": LABELS, "quota": "equal"}, "no group enough for its cheapest row"),
     ],
 )
 def test_bad_input_is_named(options, message):

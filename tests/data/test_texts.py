@@ -162,9 +162,9 @@ def test_labels_keep_their_numbers_and_their_declared_names(tmp_path, caplog):
     assert (numbers.tolist(), names) == ([10, -1, 2], None)
     texts = open_texts({"text": TEXTS[:3], "label": ["10", "NA", "2.0"]})
     assert texts.labels == ["10", None, "2"] and texts.numbered_labels()[0].tolist() == [10, -1, 2]
-    for other_task in (0.25, [1, 2]):
-        assert open_texts([{"text": "a", "label": other_task}]).labels is None
-    assert caplog.text.count("'label' does not hold one class a row") == 2
+    for tags in ([{"start": 0}] * 2, [[0, 0, 1], [0, 2]]):
+        assert open_texts({"text": TEXTS[:2], "label": tags}).labels is None
+    assert caplog.text.count("'label' holds no labels of whole rows") == 2
     assert open_texts(COLUMNS, label_column="none").labels is None
 
 

@@ -213,3 +213,18 @@ def test_the_protocol_notices_images_that_change_at_the_same_size_and_time(cli, 
     assert run() == (0, [12])
     paint("pool", colours[::-1])
     assert run() == (100, [8, 12])
+
+
+def test_class_names_and_numbers_of_a_manifest_become_its_labels(tmp_path):
+    paths = sorted(map(str, image_folder(tmp_path, 2).glob("*/*.png")))
+
+    def embedded(labels):
+        return gs.embed(
+            [{"path": path, "label": label} for path, label in zip(paths, labels, strict=True)],
+            tiny_model(),
+            image_size=8,
+        )
+
+    named = embedded(["red", None, "green", "red"])
+    assert (named.labels.tolist(), named.classes) == ([1, -1, 0, 1], ["green", "red"])
+    assert embedded([0.5, 1, 2.25, 4]).labels.tolist() == [0.5, 1, 2.25, 4]

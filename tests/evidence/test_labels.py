@@ -6,13 +6,12 @@ from pytest import approx
 from sklearn.linear_model import Ridge
 
 import gist_select as gs
+from gist_select._classes import encode_labels, known_classes
 from gist_select._progress import SILENT
 from gist_select.api._inputs import Points
 from gist_select.api._runtime import Runtime
-from gist_select.constraints._budget import encode_labels
 from gist_select.evidence import _linear
 from gist_select.evidence._features import CELL_ROWS, Splitter, features_of, squared_distances
-from gist_select.evidence._labels import known_classes
 from gist_select.evidence._neighbourhood import neighbourhood
 
 
@@ -23,7 +22,7 @@ def features(points, metric="euclidean"):
 def test_the_discriminant_equals_a_refit_without_each_row():
     points, labels, _ = ref.labelled(90, 4, 5)
     view, rows = features(points), np.arange(90)
-    found = _linear.Discriminant(_linear.Moments.of(view, rows, labels, 4)).held_out(
+    found = _linear.Discriminant(_linear.Moments.of(view, rows, labels, 4), 0.3).held_out(
         view.fetch(rows), torch.tensor(labels)
     )
 
@@ -36,7 +35,7 @@ def test_the_discriminant_equals_a_refit_without_each_row():
             / 90
         )
 
-    shrinkage = _linear.SHRINKAGE * within(rows).trace() / 5 * np.eye(5)
+    shrinkage = 0.3 * within(rows).trace() / 5 * np.eye(5)
     for row in rows:
         precision = np.linalg.inv(within(np.delete(rows, row)) + shrinkage)
         for label in range(4):
@@ -53,14 +52,24 @@ def test_the_ridge_probe_equals_scikit_learns():
     assert 30 < expected < 90 and _linear.ridge_accuracy(features(points), labels, rows, test) == approx(expected)
 
 
+def test_the_ridge_regression_equals_a_refit_without_each_row():
+    points, rows = ref.labelled(60, 4, 5)[0], np.arange(60)
+    targets, view = np.sin(points[:, :2]), features(points)
+    found = _linear.Ridge(view, rows, targets).held_out(view.fetch(rows), torch.tensor(targets).float())
+    for row in rows:
+        model = Ridge(_linear.RIDGE * points.var(0).sum()).fit(points[rows != row], targets[rows != row])
+        assert found[row].numpy() == approx(model.predict(points[[row]])[0], abs=1e-4)
+
+
 def test_neighbours_are_the_nearest_labelled_rows_that_are_no_copies():
     points, labels, _ = ref.labelled(200, 5, 4)
     points[1:3], labels[::7] = points[0] + 1e-4, -1
-    found, matrix = neighbourhood(features(points), [np.arange(200)], 0.01, labels, SILENT), ref.distances(points)
+    found = neighbourhood(features(points), [np.arange(200)], np.full(200, 0.01), 0.01, labels >= 0, SILENT)
+    matrix = ref.distances(points)
     assert found.copies.tolist() == [3] * 3 + [1] * 197
     for row in range(3):
         others = [other for other in np.argsort(matrix[row]) if other > 2 and labels[other] >= 0]
-        assert found.classes[row].tolist() == labels[others[:10]].tolist()
+        assert found.around[row].tolist() == others[:10]
 
 
 def test_a_distance_matrix_gives_vectors_that_have_its_distances():
@@ -91,7 +100,7 @@ def test_cells_hold_every_row_once_and_outliers_do_not_form_their_own(identical)
     ],
 )
 def test_which_rows_have_no_label(labels, expected):
-    assert known_classes(*encode_labels(labels, partial=True)).tolist() == expected
+    assert known_classes(*encode_labels(labels, partial=True))[1].tolist() == expected
 
 
 @pytest.mark.parametrize("classes, dimensions", [(2, 8), (30, 16), (30, 500), (1000, 32)])

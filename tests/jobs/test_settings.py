@@ -21,7 +21,7 @@ def files(workdir):
         "model.name=resnet50",
         "data.texts=roads.csv model.layer=fc",
         "data.texts=roads.csv data.embeddings=matrix.npy model.name=other",
-        "data.texts=roads.csv data.costs=a quota=equal",
+        "job=check_labels quota=equal",
         "data.texts=roads.csv export=a.jsonl export_escaped=true",
         "data.texts=roads.csv export=a.csv export_links=true",
         "data.avoid_within=0.1",

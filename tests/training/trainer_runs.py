@@ -1,5 +1,6 @@
 """Trains under every trainer in two processes, and writes the rows that each rank saw. Run by test_trainers.py."""
 
+import gc
 import json
 import os
 import sys
@@ -62,6 +63,7 @@ class OwnSampler(gs.SelectionSampler):
 
 def lightning_runs(rank, folder):
     def fit(model, loader, resume=None):
+        gc.collect()  # A forked loader may hang if it collects an earlier trainer, whose threads it lacks.
         saving = pl.callbacks.ModelCheckpoint(folder / "lightning", "{epoch}", save_top_k=-1)
         quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
         trainer = pl.Trainer(accelerator="cpu", devices=2, max_epochs=EPOCHS, callbacks=saving, **quiet)
