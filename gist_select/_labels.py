@@ -198,7 +198,8 @@ def _split(names: list[Any], asked: bool) -> list[list[Any]] | None:
         lists = [[part.strip() for part in name.split(separator) if part.strip()] for name in names]
         parts, alone = {part for cell in lists for part in cell}, {cell[0] for cell in lists if len(cell) == 1}
         # The words of class names are many, and seldom classes of their own.
-        recombined = len(names) >= 2 * len(parts) or (len(names) > len(parts) and len(alone) >= 0.8 * len(parts))
+        plain = separator in "|;" or len(alone) >= 0.8 * len(parts)
+        recombined = len(names) >= 2 * len(parts) or (len(names) > len(parts) and plain)
         if asked or (recombined and len(set(map(len, lists))) > 1 and None in map(_number, names)):
             return lists
     return [[name] for name in names] if asked else None
