@@ -9,17 +9,24 @@ from gist_select._device import require_memory, to_host
 from gist_select._progress import Monitor, log
 from gist_select._typing import Array
 from gist_select.neighbors._graph import NeighborGraph
-from gist_select.neighbors._indexes import ApproximateIndex, Proposals, faiss_exact, faiss_gpus, has_faiss, torch_exact
+from gist_select.neighbors._indexes import (
+    SPARE,
+    ApproximateIndex,
+    Proposals,
+    faiss_exact,
+    faiss_gpus,
+    has_faiss,
+    searched_exact,
+)
 from gist_select.spaces._embedding import EmbeddingSpace
 from gist_select.spaces._kernels import rounding_factor
 from gist_select.spaces._sketch import sample_rows
 from gist_select.spaces._source import spans
 from gist_select.spaces._workspace import retried_smaller
 
-BACKENDS = ("auto", "exact", "approximate", "torch")
+BACKENDS = ("auto", "exact", "approximate", "torch", "faiss")
 WANTED_RECALL = 0.95
 RECALL_ROWS = 320
-SPARE = 8  # Proposals beyond the degree, so that rounding at the edge seldom matters.
 EXACT_WORK = 1e12  # rows^2 x dimensions up to which `auto` is exact on a CPU; 200 times that for each GPU.
 ROWS_AT_ONCE = 2**17
 EXACT_STEPS, LEAST_EXACT_ROWS = 100, 4096  # Each step of an exact search reads all rows, which fewer would not repay.
@@ -41,7 +48,7 @@ class LocalProposer:
 
     @retried_smaller
     def exact(self, rows: Array, count: int, use_faiss: bool) -> Proposals:
-        return (faiss_exact if use_faiss else torch_exact)(self.queries, rows, self.space, count)
+        return (faiss_exact if use_faiss else searched_exact)(self.queries, rows, self.space, count)
 
     @retried_smaller
     def approximate(self, rows: Array, count: int, probes: int) -> Proposals:
@@ -58,7 +65,8 @@ def build_graph(
     at_once = min(space.size, ROWS_AT_ONCE, max(256, space.memory // 400 // (degree + SPARE)))
     require_memory(16 * space.size * degree + 2**24, space.memory, f"a graph of degree {degree} on {space.size:,} rows")
     if backend == "auto":
-        affordable = space.size**2 * space.dimensions <= EXACT_WORK * max(1, 200 * len(faiss_gpus(space.device)))
+        speedup = space.rows.kernel.speedup if space.rows.kernel else 1
+        affordable = space.size**2 * space.dimensions <= EXACT_WORK * max(speedup, 200 * len(faiss_gpus(space.device)))
         backend = "torch" if not has_faiss() else "exact" if affordable else "approximate"
     with monitor.task("Building the index"):
         effort = _sufficient_effort(space, degree, proposer) if backend == "approximate" and degree else None
@@ -67,12 +75,13 @@ def build_graph(
         backend = "exact"
     if effort is None and space.device.type == "cpu":  # Slow enough that the bar should move in between.
         at_once = min(at_once, max(LEAST_EXACT_ROWS, space.size // EXACT_STEPS))
+    use_faiss = backend == "faiss" or (backend == "exact" and space.rows.kernel is None)
     indices, distances = np.empty((space.size, degree), np.int64), np.empty((space.size, degree))
     with monitor.task("Neighbours", space.size) as advance:
         for span in spans(space.size if degree else 0, at_once):
             rows = np.arange(span.start, span.stop)
             if effort is None:
-                found = _exact_neighbours(space, rows, degree, proposer, backend == "exact")
+                found = _exact_neighbours(space, rows, degree, proposer, use_faiss)
             else:
                 found = _approximate_neighbours(space, rows, degree, proposer, *effort[:2])
             indices[span], distances[span] = found
@@ -114,10 +123,16 @@ def _exact_neighbours(
 ) -> tuple[Array, Array]:
     count = min(space.size, degree + 1 + SPARE)
     proposed, squared = proposer.exact(rows, count, use_faiss)
-    distances = space.paired(np.repeat(rows, count), proposed.ravel()).reshape(proposed.shape)
+    factor = 8 * rounding_factor(space.dimensions, space.device)
+    last = np.sort(squared, 1)[:, degree, None]  # A row is among its own proposals.
+    row, column = np.nonzero(
+        (squared <= last + 2 * factor * (space.norms[rows, None] + last.clip(0)) + 1e-35) & (proposed != rows[:, None])
+    )
+    distances = np.full(proposed.shape, np.inf)
+    distances[row, column] = space.paired(rows[row], proposed[row, column])
     indices, distances = _best(rows, proposed, distances, degree)
     edge = space.frame.squared(distances[:, -1])
-    error = 8 * rounding_factor(space.dimensions, space.device) * (space.norms[rows] + edge) + 1e-35
+    error = factor * (space.norms[rows] + edge) + 1e-35
     _redo(space, rows, (squared.max(1) - error <= edge) & (count < space.size), indices, distances)
     return indices, distances
 

@@ -1,4 +1,4 @@
-"""Indexes that propose neighbours: FAISS on the CPU or on GPUs, or plain torch."""
+"""Indexes that propose neighbours: FAISS on the CPU or on GPUs, or our own search."""
 
 import functools
 import importlib.util
@@ -10,17 +10,19 @@ import torch
 from gist_select._device import require_memory, to_host
 from gist_select._errors import missing_extra
 from gist_select._progress import log
-from gist_select._typing import Array
+from gist_select._typing import Array, compiled
 from gist_select.spaces import _kernels
 from gist_select.spaces._embedding import EmbeddingSpace
+from gist_select.spaces._search import PairSearch
 from gist_select.spaces._sketch import principal_basis, sample_rows
-from gist_select.spaces._source import Rows, spans
+from gist_select.spaces._source import Rows, growing, spans
 
 GPU_LIMIT = 2048  # FAISS's largest k and nprobe on a GPU.
 GPU_SCRATCH = 10**9  # Bytes that one search may take of the 1.5 GiB that FAISS reserves. Beyond those it allocates.
 OLDEST_CARD = (7, 0)  # The faiss-gpu wheel has no kernels for older ones, and would abort the process.
 PROJECTED_WIDTH = 256
 QUERIES = 8192
+SPARE = 8  # Proposals beyond the degree, so that rounding at the edge seldom matters.
 WORK_PER_CALL, LEAST_QUERIES = 2 * 10**10, 512  # On a CPU: FAISS hears Ctrl-C only every 4,096 queries.
 FLOAT16_NORM = 2**14
 
@@ -167,19 +169,47 @@ def faiss_exact(queries: EmbeddingSpace, rows: Array, space: EmbeddingSpace, cou
     return best
 
 
-def torch_exact(queries: EmbeddingSpace, rows: Array, space: EmbeddingSpace, count: int) -> Proposals:
-    found = []
+@compiled
+def _keep_best(best_rows: Array, best: Array, queries: Array, rows: Array, distances: Array) -> None:
+    """Insert each pair into its query's ascending list."""
+    for pair in range(len(queries)):
+        query, place = queries[pair], best.shape[1] - 1
+        if distances[pair] < best[query, place]:
+            while place and distances[pair] < best[query, place - 1]:
+                best[query, place], best_rows[query, place] = best[query, place - 1], best_rows[query, place - 1]
+                place -= 1
+            best[query, place], best_rows[query, place] = distances[pair], rows[pair]
+
+
+def searched_exact(queries: EmbeddingSpace, rows: Array, space: EmbeddingSpace, count: int) -> Proposals:
+    """By the 8-bit kernel where there is one. Each query's radius shrinks to its last proposal but SPARE."""
+    if space.rows.kernel is None or space.size <= 16 * count:
+        return _torch_exact(queries, rows, space, np.arange(space.size), count)
+    first, others = np.split(np.random.default_rng(0).permutation(space.size), [8 * count])
+    best_rows, squared = _torch_exact(queries, rows, space, first, count)
+    best = space.frame.distance(squared)
+    for span in growing(len(others), len(first), 2):
+        some, radii = np.sort(others[span]), best[:, max(count - SPARE, 1) - 1].copy()
+        for pairs in PairSearch(space.rows, some, queries.rows, rows, radii).everywhere():
+            _keep_best(best_rows, best, pairs.target, some[pairs.row], pairs.high)
+    return Proposals(best_rows, space.frame.squared(best))
+
+
+def _torch_exact(queries: EmbeddingSpace, rows: Array, space: EmbeddingSpace, targets: Array, count: int) -> Proposals:
+    found, everyone = [], len(targets) == space.size
     for down in spans(len(rows), min(space.rows_per_fetch, int(space.tile**0.5) // 4)):
         vectors, norms = queries.upper_operands(rows[down])
         best = vectors.new_empty((len(vectors), 0))
         best_rows = best.long()
-        for span in spans(space.size, min(space.rows_per_fetch, space.tile // len(vectors))):
-            tile = _kernels.squared_distances(vectors, norms, *space.upper_operands(span))
+        for span in spans(len(targets), min(space.rows_per_fetch, space.tile // len(vectors))):
+            tile = _kernels.squared_distances(
+                vectors, norms, *space.upper_operands(span if everyone else targets[span])
+            )
             squared, columns = tile.topk(min(count, tile.shape[1]), largest=False, sorted=False)
             squared, columns = torch.cat([best, squared], 1), torch.cat([best_rows, columns + span.start], 1)
             best, order = squared.topk(min(count, squared.shape[1]), largest=False)
             best_rows = columns.gather(1, order)
-        found.append(Proposals(to_host(best_rows), to_host(best)))
+        found.append(Proposals(targets[to_host(best_rows)], to_host(best)))
     return Proposals.stacked(found)
 
 

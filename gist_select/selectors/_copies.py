@@ -1,5 +1,7 @@
 """Walk the rows in order, and keep each one unless an earlier kept row is nearer than a threshold."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import torch
 
@@ -11,6 +13,8 @@ from gist_select.selectors import _masks
 from gist_select.selectors._goal import Goal, Leader
 from gist_select.selectors._scan import ThresholdScan
 from gist_select.spaces._embedding import EmbeddingSpace
+from gist_select.spaces._source import growing
+from gist_select.spaces._space import Pairs
 from gist_select.spaces._workspace import retried_smaller
 
 ROWS_AT_ONCE = 16_384
@@ -102,6 +106,13 @@ def copies_of_fixed(space: EmbeddingSpace, order: Array, fixed: int, threshold: 
     return fixed + np.flatnonzero(copying[twins[fixed:]])
 
 
+def _within(space: EmbeddingSpace, rows: Array, targets: Array, radii: Array) -> Iterator[Pairs]:
+    """The pairs within each row's radius, which the caller lowers on the way."""
+    for span in growing(len(targets), 64 if np.isinf(radii).any() else len(targets)):
+        for target, row, low, high in space.close_pairs(targets[span], rows, np.nextafter(radii, np.inf)):
+            yield Pairs(row, target + span.start, low, high)
+
+
 @retried_smaller
 def nearest_earlier(
     space: EmbeddingSpace, order: Array, places: Array, targets: Array, radius: float
@@ -111,7 +122,7 @@ def nearest_earlier(
     for span in space.workspace.steps("Finding originals", len(places) if len(targets) else 0, ROWS_AT_ONCE):
         mine, earlier = places[span], targets[targets < places[span][-1]]
         rows, others = order[mine], order[earlier]
-        for pairs in space.close_pairs(rows, others, np.full(len(others), radius)):
+        for pairs in _within(space, rows, others, best[span]):
             pairs, bounds = pairs.where(earlier[pairs.target] < mine[pairs.row]), best[span].copy()
             np.minimum.at(bounds, pairs.row, pairs.high)
             pairs = pairs.where(pairs.low <= bounds[pairs.row])

@@ -19,6 +19,7 @@ from gist_select._progress import Monitor
 from gist_select._typing import Array, compiled
 from gist_select.constraints._budget import Budget
 from gist_select.selectors._shortlist import SHORTLIST, all_leveled, beats, leveled, shortlist
+from gist_select.spaces._source import growing
 from gist_select.spaces._space import Pairs, Space
 
 FIRST_TARGETS = 64  # Picks that every row meets at the start, so that no bound is infinite.
@@ -94,17 +95,25 @@ class _Traversal:
         """One round. Returns each new pick's distance to the nearest before it; there may be none."""
         values = np.where(self.budget.open_rows(self.picks), self._values(slice(None), self.bounds), -np.inf)
         rows, rival_value, rival_row = shortlist(values, self.skim_count)
-        for due, unseen in self._behind(rows, self.skimmed):
-            self.bounds[due] = np.minimum(self.bounds[due], self.space.nearest_bound(due, unseen))
+        if self.space.bounds_are_cheap:
+            for due, unseen in self._behind(rows, self.skimmed):
+                self.bounds[due] = np.minimum(self.bounds[due], self.space.nearest_bound(due, unseen))
+        else:
+            self._measure(rows)
         rows, rival = self._leading(rows, Rival(rival_value, rival_row))
         # Skim about as many rows as leave a full shortlist.
         if len(rows) < self.shortlist_count:
             self.skim_count = min(self.space.size, 2 * self.skim_count)
         else:
             self.skim_count = max(len(rows), self.skim_count * 3 // 4)
-        for due, unseen in self._behind(rows, self.measured):
-            self.bounds[due] = self.space.nearest_within(due, unseen, self.bounds[due])
+        self._measure(rows)
         return self._pick(*self._leading(rows, rival))
+
+    def _measure(self, rows: Array) -> None:
+        for due, unseen in self._behind(rows, self.measured):
+            seen = len(self.chosen) - (0 if self.space.bounds_are_cheap else len(unseen))
+            for span in growing(len(unseen), 3 * max(seen, FIRST_TARGETS)):
+                self.bounds[due] = self.space.nearest_within(due, unseen[span], self.bounds[due])
 
     def _values(self, rows: Array | slice, distances: Array) -> Array:
         return all_leveled(self.bonus[rows] + self.weight * distances)

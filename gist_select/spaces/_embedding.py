@@ -14,11 +14,12 @@ from gist_select.spaces._diameter import estimated_diameter, exact_diameter
 from gist_select.spaces._frame import Frame
 from gist_select.spaces._index import PairIndex
 from gist_select.spaces._rows import FramedRows
-from gist_select.spaces._source import Source, joined, spans
+from gist_select.spaces._source import Source, growing, joined, spans
 from gist_select.spaces._space import Diameter, Pairs, Space
 from gist_select.spaces._workspace import retried_smaller
 
 EXACT_DIAMETER_ROWS = 10_000
+FIRST_TARGETS = 64
 
 
 class EmbeddingSpace(Space):
@@ -111,6 +112,12 @@ class EmbeddingSpace(Space):
 
     @retried_smaller
     def nearest(self, rows: Array, targets: Array) -> Array:
+        if len(targets) > 8 * FIRST_TARGETS and self.rows.kernel:
+            mixed = np.random.default_rng(0).permutation(targets)
+            best = self.nearest(rows, mixed[:FIRST_TARGETS])
+            for span in growing(len(mixed) - FIRST_TARGETS, 4 * FIRST_TARGETS):
+                best = self.nearest_within(rows, mixed[FIRST_TARGETS:][span], best)
+            return best
         best, step = np.full(len(rows), np.inf), min(self.rows_per_fetch, int(self.tile**0.5))
         for span in self.workspace.steps("Measuring", len(rows) if len(targets) else 0, step):
             row, target = self.index.possibly_nearest(rows[span], targets)
@@ -123,6 +130,10 @@ class EmbeddingSpace(Space):
     def prepare(self, picks: int) -> None:
         self.index.prepare(picks)
         self.filter_radius = self.index.filter_radius
+
+    @property
+    def bounds_are_cheap(self) -> bool:  # type: ignore[override]
+        return self.index.sketch is not None or self.rows.kernel is None
 
     def close_pairs(self, rows: Array, targets: Array, radii: Array) -> Iterator[Pairs]:
         return self.index.close_pairs(self.index, rows, targets, radii)

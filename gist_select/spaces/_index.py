@@ -12,7 +12,7 @@ from gist_select.spaces import _kernels
 from gist_select.spaces._borders import Borders, Side, cell_meetings
 from gist_select.spaces._filter import ProjectionFilter, crowded
 from gist_select.spaces._rows import FramedRows
-from gist_select.spaces._search import PairSearch
+from gist_select.spaces._search import PairSearch, tile_rows
 from gist_select.spaces._sketch import WIDTHS, Projection, Sketch
 from gist_select.spaces._source import spans
 from gist_select.spaces._space import BYTES_PER_ROW, WORKING_MEMORY, Pairs
@@ -20,6 +20,7 @@ from gist_select.spaces._workspace import retried_smaller
 
 SKETCH_DIMENSIONS = 96  # With fewer, a projection saves too little.
 SKETCH_WORK = 2e10  # Multiplications that a job must have ahead to repay fitting one.
+KERNEL_PICKS = 40_000
 PICKS_PER_DIRECTION = 100  # Only budgets this large repay the fitting of more than 384 directions.
 GROUP = 128  # Similar rows that share their list of nearby targets.
 NARROW = 256  # With fewer dimensions products are cheap, so groups are twice as large and take half the steps.
@@ -51,6 +52,8 @@ class PairIndex:
         size, dimensions, workspace = self.rows.size, self.rows.dimensions, self.workspace
         if self.sketch or dimensions < SKETCH_DIMENSIONS or size * picks * dimensions < SKETCH_WORK * workspace.pace:
             return
+        if self.rows.kernel and picks < KERNEL_PICKS:
+            return
         widest = max(32, min(dimensions // 4, 384), min(dimensions // 3, picks // PICKS_PER_DIRECTION))
         fixed = size * BYTES_PER_ROW + WORKING_MEMORY + 40_000 * dimensions
         needs = {
@@ -76,18 +79,12 @@ class PairIndex:
         large = pairs >= FILTER_PAIRS and len(targets) * self.rows.dimensions >= FILTER_WORK
         return self.sketch if large else None
 
-    def _all_pairs(self, rows: Array, targets: Array) -> Iterator[tuple[Array, Array]]:
-        """The same places, cut to the height of a tile."""
-        tile = self.workspace.tile
-        height = min(self.rows.per_fetch, max(int(tile**0.5), tile // 4 // max(1, len(targets))))
-        return ((rows[span], targets) for span in self.workspace.steps("Comparing", len(rows), height))
-
     def close_pairs(self, asking: "PairIndex", rows: Array, targets: Array, radii: Array) -> Iterator[Pairs]:
         """`Space.close_pairs`. The `rows` are those of `asking`, which shares this frame and projection."""
         search = PairSearch(asking.rows, rows, self.rows, targets, radii)
         sketch = self._sketch_for(rows, targets) or self._sketch_for(targets, rows)
         if sketch is None or asking.sketch is None:
-            yield from search.between(self._all_pairs(np.arange(len(rows)), np.arange(len(targets))))
+            yield from search.everywhere()
             return
 
         def sides(places: Array) -> tuple[Side, Side]:
@@ -103,7 +100,7 @@ class PairIndex:
         if len(in_full):
             meetings = cell_meetings(*sides(in_full), self.rows.dimensions, self.rows.dimensions)
             places = meetings.places if meetings else [(np.arange(len(rows)), np.arange(len(in_full)))]
-            yield from search.between(work for some, met in places for work in self._all_pairs(some, in_full[met]))
+            yield from search.between((some, in_full[met]) for some, met in places)
 
     def likely_pairs(self, rows: Array, targets: Array, radii: Array) -> Iterator[Pairs]:
         sketch = self._sketch_for(rows, targets)
@@ -116,8 +113,10 @@ class PairIndex:
     def nearest_bound(self, rows: Array, targets: Array) -> Array:
         """`Space.nearest_bound`. With a sketch and many targets, a row meets only those of its own cells."""
         sketch, device = self._sketch_for(rows, targets), self.workspace.device
-        everyone = np.arange(len(rows)), np.arange(len(targets))
-        work = same_cells(sketch, rows, targets) if sketch else self._all_pairs(*everyone)
+        tiles = (
+            (np.arange(span.start, span.stop), np.arange(len(targets))) for span in tile_rows(self.rows, rows, targets)
+        )
+        work = same_cells(sketch, rows, targets) if sketch else tiles
         squared = torch.empty(len(rows), dtype=torch.float32, device=device)
         for row_places, nearby in work:
             target_places = nearby if len(nearby) else np.zeros(1, np.int64)  # Any target gives a finite bound.

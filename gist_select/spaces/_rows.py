@@ -1,5 +1,6 @@
 """Embeddings in their frame, held on the device or streamed from their source."""
 
+from functools import cached_property
 from typing import cast
 
 import numpy as np
@@ -8,12 +9,15 @@ from torch import Tensor
 
 from gist_select._device import Conveyor, same_device, to_device, to_host
 from gist_select._typing import Array
+from gist_select.kernels._choice import kernel_for
+from gist_select.kernels._kernel import LEAST_WIDTH, MOST_WIDTH, Kernel, Operand, Rounded
 from gist_select.spaces import _kernels
 from gist_select.spaces._frame import Frame
 from gist_select.spaces._source import Rows, Source, spans
 from gist_select.spaces._workspace import Workspace
 
 UPLOAD_SHARE = 0.6  # Of the device's budget.
+KERNEL_WORK = 2**30  # Multiplications for all pairs of a pool.
 
 
 class FramedRows:
@@ -61,6 +65,7 @@ class FramedRows:
         """Squared norms in the frame. Keeps the placed rows on the device if all copies fit a third of the budget."""
         device = self.workspace.device
         self.resident: Tensor | None = None
+        self._rounded: Rounded | None = None
         if 4 * self.size * self.dimensions + self.uploaded_bytes <= self.workspace.device_memory // 3:
             self.resident = torch.empty((self.size, self.dimensions), dtype=torch.float32, device=device)
         norms = torch.empty(self.size, dtype=torch.float32, device=device)
@@ -109,6 +114,23 @@ class FramedRows:
         for span in spans(len(rows), self.per_pass):
             vectors[span] = self.placed(rows[span], torch.float32)
         return vectors
+
+    @cached_property
+    def kernel(self) -> Kernel | None:
+        """The 8-bit kernel, for a pool that is large enough to repay loading it."""
+        fits = LEAST_WIDTH <= self.dimensions <= MOST_WIDTH and self.size**2 * self.dimensions >= KERNEL_WORK
+        return kernel_for(self.workspace.device) if fits else None
+
+    def rounded(self, kernel: Kernel, rows: Array) -> Operand:
+        """Resident rows are rounded once, and read where they lie."""
+        if self.resident is None:
+            return kernel.operand(self.vectors(rows))
+        if self._rounded is None:
+            table = Rounded.empty(self.size, self.dimensions, self.workspace.device)
+            for span in spans(self.size, 16 * self.per_fetch):
+                kernel.round_into(table, np.arange(span.start, span.stop), self.resident[span])
+            self._rounded = table
+        return Operand(self._rounded, rows, self.resident)
 
     def operands(self, rows: Rows) -> tuple[Tensor, Tensor]:
         """Vectors and squared norms."""

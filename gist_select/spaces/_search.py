@@ -1,6 +1,7 @@
 """Compare embeddings in full, by the tile or pair by pair, and list the close pairs."""
 
 from collections.abc import Iterable, Iterator
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -9,10 +10,20 @@ from torch import Tensor
 
 from gist_select._device import to_device, to_host
 from gist_select._typing import Array
+from gist_select.kernels._kernel import Kernel
 from gist_select.spaces import _kernels
 from gist_select.spaces._rows import FramedRows
 from gist_select.spaces._source import spans
 from gist_select.spaces._space import Pairs
+
+STEP_WORK = 2**37  # Multiplications between two signs of progress.
+
+
+def tile_rows(pool: FramedRows, rows: Array, targets: Array) -> Iterator[slice]:
+    """The rows, cut to the height of a float32 tile."""
+    tile = pool.workspace.tile
+    height = min(pool.per_fetch, max(int(tile**0.5), tile // 4 // max(1, len(targets))))
+    return pool.workspace.steps("Comparing", len(rows), height)
 
 
 class PairSearch:
@@ -25,11 +36,41 @@ class PairSearch:
         self.row_pool, self.rows, self.pool, self.targets = row_pool, rows, pool, targets
         self.workspace = pool.workspace
         self.squared_radii = pool.frame.squared(radii)
-        self.half_squares = to_device(self.squared_radii / 2, self.workspace.device, torch.float32)
+        self.kernel = pool.kernel or row_pool.kernel
+
+    @cached_property
+    def half_squares(self) -> Tensor:
+        return to_device(self.squared_radii / 2, self.workspace.device, torch.float32)
+
+    def everywhere(self) -> Iterator[Pairs]:
+        return self.between([(np.arange(len(self.rows)), np.arange(len(self.targets)))])
 
     def between(self, work: Iterable[tuple[Array, Array]]) -> Iterator[Pairs]:
         """The close pairs between each list of rows and its list of targets."""
-        hits = (found for rows, targets in work for found in self._compare(rows, targets))
+        if self.kernel is None:
+            return self._in_float32(work)
+        return (pairs for rows, targets in work for pairs in self._in_8_bits(self.kernel, rows, targets))
+
+    def _in_8_bits(self, kernel: Kernel, rows: Array, targets: Array) -> Iterator[Pairs]:
+        workspace, held = self.workspace, self.row_pool.resident is not None
+        height = len(rows) if held else 8 * self.row_pool.per_fetch
+        for down in workspace.steps("Comparing", len(rows) if len(targets) else 0, height):
+            mine = rows[down]
+            left = self.row_pool.rounded(kernel, self.rows[mine])
+            width = 2 * self.pool.per_fetch if self.pool.resident is None else len(targets)
+            width = min(width, max(1024, STEP_WORK * workspace.pace // (len(mine) * self.pool.dimensions)))
+            for across in workspace.steps("Comparing", len(targets), width):
+                others = targets[across]
+                right, radii = self.pool.rounded(kernel, self.targets[others]), np.sqrt(self.squared_radii[others])
+                for row, target, products, crowded in kernel.survivors(left, right, radii, workspace.pairs_at_once):
+                    if len(row):
+                        yield self._close(mine[row], others[target], products)
+                    if crowded:
+                        yield from self._in_float32((mine[some], others[met]) for some, met in crowded)
+
+    def _in_float32(self, work: Iterable[tuple[Array, Array]]) -> Iterator[Pairs]:
+        tiles = ((rows[span], targets) for rows, targets in work for span in tile_rows(self.pool, rows, targets))
+        hits = (found for rows, targets in tiles for found in self._compare(rows, targets))
         for row, target, low in _kernels.on_host(hits, self.workspace.pairs_at_once):
             yield self._pairs(row.astype(np.int64), target.astype(np.int64), low)
 
@@ -51,10 +92,12 @@ class PairSearch:
         for number in range(batches.max() + 1):
             mine = batches == number
             row, target, products = self._products(rows[mine], targets[mine], row_order, target_order)
-            norms = self.row_pool.lower_norms[self.rows[row]] + self.pool.lower_norms[self.targets[target]]
-            low = norms - 2 * to_host(products)
-            close = low < self.squared_radii[target]
-            yield self._pairs(row[close], target[close], low[close])
+            yield self._close(row, target, to_host(products))
+
+    def _close(self, row: Array, target: Array, products: Array) -> Pairs:
+        low = self.row_pool.lower_norms[self.rows[row]] + self.pool.lower_norms[self.targets[target]] - 2 * products
+        close = np.flatnonzero(low < self.squared_radii[target])
+        return self._pairs(row[close], target[close], low[close])
 
     def _products(
         self, rows: Array, targets: Array, row_order: Array, target_order: Array

@@ -23,6 +23,14 @@ def spans(length: int, step: int) -> Iterator[slice]:
     return (slice(start, min(start + step, length)) for start in range(0, length, step))
 
 
+def growing(length: int, first: int, factor: int = 4) -> Iterator[slice]:
+    """Spans for a search whose radii shrink as it goes, so that each lists about as few pairs as the last."""
+    start, stop = 0, first
+    while start < length:
+        yield slice(start, length if 4 * stop > 3 * length else stop)
+        start, stop = length if 4 * stop > 3 * length else stop, factor * stop
+
+
 def joined(parts: Iterable[torch.Tensor], length: int) -> torch.Tensor:
     """`torch.cat` for a long loop, whose parts have `length` rows in all. There is at least one part.
 

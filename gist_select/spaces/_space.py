@@ -54,6 +54,7 @@ class Space(ABC):
     route = "exact"
     unit = 1.0  # Tiles on the device count in this unit, so that float32 cannot overflow.
     ceiling = np.inf  # The distance of every pair that `close_pairs` cannot list.
+    bounds_are_cheap = True  # Whether `nearest_bound` is quicker than `nearest_within`.
     filter_radius = np.inf  # Beyond this radius `close_pairs` is slow, and `likely_pairs` helps.
 
     def __init__(self, size: int, device: torch.device, memory: int) -> None:
