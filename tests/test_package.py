@@ -18,6 +18,7 @@ LAYERS = [
     {"solvers"},
     {"evidence", "utilities", "constraints"},
     {"spaces", "neighbors"},
+    {"kernels"},
 ]
 
 

@@ -19,6 +19,7 @@ from gist_select.api._select import select
 from gist_select.constraints._budget import Budget
 from gist_select.jobs import _interrupts, _machine
 from gist_select.jobs._failures import describe
+from gist_select.kernels._choice import kernel_for, rates
 from gist_select.spaces._embedding import EmbeddingSpace
 from gist_select.spaces._source import Source
 
@@ -43,6 +44,8 @@ def check() -> list[str]:
     found = _machine.survey()
     for name, fact in found.facts.items():
         print(f"{name:<15}{fact}", flush=True)
+    for device in found.devices:
+        print(f"{'kernel':<15}{device}: {_kernel(torch.device(device))}", flush=True)
     _list(found.faults, found.notes)
     sizes = "{} x {} values (projected: {} x {}, streamed: {} x {})".format(*SMALL, *PROJECTED, *STREAMED)
     print(f"\nSeconds after a first run, for {sizes}")
@@ -52,6 +55,17 @@ def check() -> list[str]:
     faults = found.faults + failures
     print(f"\n{len(faults)} fault{'s' * (len(faults) > 1)} found: see above." if faults else "\nNo faults found.")
     return faults
+
+
+@exact_math()
+def _kernel(device: torch.device) -> str:
+    try:
+        if (kernel := kernel_for(device)) is None:
+            return "float32 products"
+        ours, plain = rates(kernel, device)
+    except Exception as error:  # The trials below name a broken device as a fault.
+        return f"unknown ({describe(error)})"
+    return f"{kernel.name}, {ours / 1e9:,.0f} billion operations a second ({ours / plain:.1f} times float32)"
 
 
 def _list(faults: list[str], notes: list[str]) -> None:

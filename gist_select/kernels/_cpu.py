@@ -1,7 +1,7 @@
 """The kernel on a CPU: blocks of pairs, shared out among threads."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import torch
@@ -10,11 +10,12 @@ from torch import Tensor
 from gist_select._typing import Array
 from gist_select.kernels import _loops
 from gist_select.kernels._instructions import Instructions
-from gist_select.kernels._kernel import CROWDED, Kernel, Operand, Rounded, Survivors, rotation
+from gist_select.kernels._kernel import CROWDED, Block, Kernel, Operand, Rounded, Survivors, rotation
 from gist_select.kernels._threads import in_parallel
 
 PACKED_BYTES = 2**19  # One side of a block stays in a core's own cache, while the other streams by.
 LEAST_WORK = 2**24  # Multiplications that repay a thread.
+_NONE = np.empty(0, np.float32)
 _rotation = functools.cache(rotation)
 
 
@@ -25,14 +26,6 @@ def _parts(length: int, count: int, multiple: int = 1) -> list[slice]:
 
 def _shares(rows: int, work: int) -> list[slice]:
     return _parts(rows, min(torch.get_num_threads(), rows * work // LEAST_WORK))
-
-
-def paired_products(left: Tensor, rows: Array, right: Tensor, others: Array) -> Array:
-    """Float32 `left[rows[i]] . right[others[i]]`."""
-    lefts, rights = left.contiguous().numpy(), right.contiguous().numpy()
-    shares = _shares(len(rows), 64 * left.shape[1])
-    parts = in_parallel(lambda part: _loops.paired_products(lefts, rows[part], rights, others[part]), shares)
-    return np.concatenate([np.empty(0, np.float32), *parts])
 
 
 class CpuKernel(Kernel):
@@ -46,39 +39,52 @@ class CpuKernel(Kernel):
         in_parallel(lambda part: _loops.round_rows(values[part], rows[part], *rest), shares)
 
     def survivors(self, rows: Operand, targets: Operand, radii: Array, most: int) -> Iterator[Survivors]:
-        turned = len(targets.rows) < len(rows.rows)  # The shorter side is packed.
-        sides = [(rows, np.zeros(len(rows.rows))), (targets, np.ascontiguousarray(radii, np.float64))]
-        short, long = (
-            (*(table.numpy() for table in side.rounded), np.ascontiguousarray(side.rows, np.int64), reach)
-            for side, reach in sides[:: -1 if turned else 1]
-        )
-        vectors = [side.vectors.contiguous().numpy() for side, _ in sides if side.vectors is not None]
+        return self.survivors_within(rows, targets, radii, most, [(np.arange(len(rows.rows)), np.arange(len(radii)))])
 
-        def compare(block: tuple[slice, slice]) -> Survivors:
-            across, down = block
-            found = np.empty((2, (across.stop - across.start) * (down.stop - down.start) // CROWDED + 256), np.int32)
-            count = _loops.list_pairs(
-                (*short[:2], short[2][across], short[3][across]), (*long[:2], long[2][down], long[3][down]), found
+    def survivors_within(
+        self, rows: Operand, targets: Operand, radii: Array, most: int, meetings: Iterable[Block]
+    ) -> Iterator[Survivors]:
+        left, right = ([table.numpy() for table in side.rounded] for side in (rows, targets))
+        vectors = [side.vectors.contiguous().numpy() for side in (rows, targets) if side.vectors is not None]
+        radii, width, threads = np.asarray(radii, np.float64), left[0].shape[1], torch.get_num_threads()
+
+        def compare(block: Block) -> Survivors:
+            (some, met), found = block, np.empty((2, len(block[0]) * len(block[1]) // CROWDED + 256), np.int32)
+            mine, theirs = rows.rows[some].astype(np.int64, copy=False), targets.rows[met].astype(np.int64, copy=False)
+            sides = (*left, mine, np.zeros(len(some))), (*right, theirs, radii[met])
+            order = -1 if len(met) < len(some) else 1  # The shorter side is packed.
+            count = _loops.list_pairs(*sides[::order], found)
+            row, target = found[::order, : max(count, 0)]
+            products = (
+                _loops.paired_products(vectors[0], mine[row], vectors[1], theirs[target])
+                if len(vectors) == 2
+                else _NONE
             )
-            places = found[:, : max(count, 0)] + np.array([[across.start], [down.start]])
-            (row, target), crowded = (places[::-1], block[::-1]) if turned else (places, block)
-            products = np.empty(0, np.float32)
-            if len(vectors) == 2:
-                products = _loops.paired_products(vectors[0], rows.rows[row], vectors[1], targets.rows[target])
-            return Survivors(row, target, products, [crowded] if count < 0 else [])
+            return Survivors(some[row], met[target], products, [block] if count < 0 else [])
 
-        for blocks in _rounds(len(short[2]), len(long[2]), short[0].shape[1], most * CROWDED):
+        def compared(blocks: list[Block]) -> Survivors:
             *columns, crowded = zip(*in_parallel(compare, blocks), strict=True)
             row, target, products = map(np.concatenate, columns)
-            yield Survivors(row, target, products, [block for some in crowded for block in some])
+            return Survivors(row, target, products, [block for some in crowded for block in some])
+
+        blocks, pairs, room = list[Block](), 0, most * CROWDED
+        for block in (block for meeting in meetings for block in _cut(*meeting, width, threads, room // threads)):
+            if pairs + len(block[0]) * len(block[1]) > room and blocks:
+                yield compared(blocks)
+                blocks, pairs = [], 0
+            blocks.append(block)
+            pairs += len(block[0]) * len(block[1])
+        if blocks:
+            yield compared(blocks)
 
 
-def _rounds(short: int, long: int, width: int, pairs: int) -> Iterator[list[tuple[slice, slice]]]:
-    """Lists of blocks that hold about so many `pairs`, and keep all threads busy."""
-    threads = max(1, min(torch.get_num_threads(), short * long * width // LEAST_WORK))
-    lanes = max(_loops.PANEL, min(PACKED_BYTES // width, pairs // threads // 256))
-    groups = _parts(short, -(-short // lanes), _loops.PANEL)
-    for across in groups:
-        rounds = -(-(across.stop - across.start) * long // pairs)
-        blocks = [(across, down) for down in _parts(long, rounds * threads, _loops.HEIGHT)]
-        yield from (blocks[start : start + threads] for start in range(0, len(blocks), threads))
+def _cut(rows: Array, targets: Array, width: int, threads: int, pairs: int) -> Iterator[Block]:
+    """Blocks of at most about so many `pairs`, in equal numbers for each thread."""
+    turned = len(targets) < len(rows)
+    short, long = (targets, rows) if turned else (rows, targets)
+    threads = max(1, min(threads, len(short) * len(long) * width // LEAST_WORK))
+    lanes = max(_loops.PANEL, min(PACKED_BYTES // width, pairs // 256))
+    for across in _parts(len(short), -(-len(short) // lanes), _loops.PANEL):
+        turns = -(-(across.stop - across.start) * len(long) // (max(pairs, 1) * threads))
+        for down in _parts(len(long), turns * threads):
+            yield (long[down], short[across]) if turned else (short[across], long[down])

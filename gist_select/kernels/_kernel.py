@@ -9,7 +9,7 @@ where x'.y' is an exact sum of integers times two scales. So a row that rounds b
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +25,8 @@ FARTHEST = 1e16  # Beyond any distance in a frame, and finite when squared.
 SHORTEST_STRIDE = 8
 CROWDED = 12  # Where more than one pair in this many survives, a float32 product is quicker.
 SCALE, ERROR, NORM, SUM = range(4)
+
+Block = tuple[Array, Array]  # Places of some rows and of some targets.
 
 
 class Rounded(NamedTuple):
@@ -53,7 +55,7 @@ class Survivors(NamedTuple):
     row: Array
     target: Array
     products: Array
-    crowded: list[tuple[slice, slice]]
+    crowded: list[Block]
 
 
 class Kernel(ABC):
@@ -70,8 +72,19 @@ class Kernel(ABC):
     def survivors(self, rows: Operand, targets: Operand, radii: Array, most: int) -> Iterator[Survivors]:
         """Chunks of about `most` pairs at most, which hold every pair that is nearer than its target's radius."""
 
+    def survivors_within(
+        self, rows: Operand, targets: Operand, radii: Array, most: int, meetings: Iterable[Block]
+    ) -> Iterator[Survivors]:
+        """The same, of only the pairs that meet."""
+        for some, met in meetings:
+            sides = rows._replace(rows=rows.rows[some]), targets._replace(rows=targets.rows[met])
+            for row, target, products, crowded in self.survivors(*sides, radii[met], most):
+                yield Survivors(
+                    some[row], met[target], products, [(some[down], met[across]) for down, across in crowded]
+                )
+
     def operand(self, vectors: Tensor) -> Operand:
-        rounded, rows = Rounded.empty(*vectors.shape, vectors.device), np.arange(len(vectors))  # type: ignore[call-arg]
+        rounded, rows = Rounded.empty(len(vectors), vectors.shape[1], vectors.device), np.arange(len(vectors))
         self.round_into(rounded, rows, vectors)
         return Operand(rounded, rows, vectors)
 

@@ -90,7 +90,12 @@ class TritonKernel(Kernel):
                 products = _products(rows.vectors, left[row], targets.vectors, right[target])
                 yield Survivors(*to_host(torch.stack([row, target])), products, [])
             elif total > useful or length == 1:
-                yield Survivors(np.empty(0, int), np.empty(0, int), np.empty(0), [(slice(0, len(left)), span)])
+                yield Survivors(
+                    np.empty(0, int),
+                    np.empty(0, int),
+                    np.empty(0),
+                    [(np.arange(len(left)), np.arange(span.start, span.stop))],
+                )
             else:
                 waiting += [slice(span.start + length // 2, span.stop), slice(span.start, span.start + length // 2)]
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from gist_select._device import to_device, to_host
 from gist_select._typing import Array
+from gist_select.kernels._kernel import Block, Operand
 from gist_select.spaces import _kernels
 from gist_select.spaces._borders import Side, cell_meetings
 from gist_select.spaces._sketch import Sketch, pair_cost
@@ -32,6 +33,18 @@ def crowded(row_sketch: Sketch, rows: Array, sketch: Sketch, targets: Array, squ
         probes, doubtful = rows[:: -(-len(rows) // PROBES)], targets[mask]
         row_sketch.cover(probes)
         sketch.cover(doubtful)
+        if sketch.kernel:
+            sides, passed = (
+                (Operand(row_sketch.rounded, probes), Operand(sketch.rounded, doubtful)),
+                np.zeros(len(doubtful)),
+            )
+            for found in sketch.kernel.survivors(*sides, np.sqrt(squared_radii[mask]), sketch.workspace.pairs_at_once):
+                passed += np.bincount(found.target, minlength=len(passed))
+                for _, met in found.crowded:
+                    passed[met] = len(probes)
+            listing = passed / len(probes) * pair_cost(dimensions) * sketch.kernel.speedup
+            mask[mask] = sketch.basis.shape[1] + listing > dimensions
+            return mask
         queries, index = row_sketch.queries(to_device(probes, device), -1), to_device(doubtful, device)
         limits = sketch.halves[index, -1] - to_device(squared_radii[mask] / 2, device, torch.float32)
         counts = (
@@ -121,3 +134,29 @@ class ProjectionFilter:
             for down in spans(len(queries), height):
                 row, column, _ = _kernels.entries_above(_kernels.product(queries[down], points, self._scratch), limits)
                 yield row_places[down].index_select(0, row), mine.index_select(0, column)
+
+
+class RoundedFilter:
+    """The same filter by an 8-bit kernel, for which one width serves all radii. It lists what it leaves `crowded`."""
+
+    def __init__(self, rows: Side, targets: Side) -> None:
+        self.sides, self.crowded = (rows, targets), list[Block]()
+        self.row_order, self.order = (np.argsort(side.sketch.cover(side.rows), kind="stable") for side in self.sides)
+
+    def survivors(self) -> Iterator[Array]:
+        (rows, targets), sketch = self.sides, self.sides[1].sketch
+        assert sketch.kernel is not None and targets.radii is not None
+        width, most = sketch.basis.shape[1] / sketch.kernel.speedup, sketch.workspace.pairs_at_once
+        steps = sketch.workspace.steps("Comparing", len(rows.rows), 4 * sketch.pool.per_fetch)
+        meetings = cell_meetings(rows, targets, width, width)
+        places = meetings.places if meetings else ((self.row_order[span], self.order) for span in steps)
+        left, right = (Operand(side.sketch.rounded, side.rows) for side in self.sides)
+        waiting, count = [], 0
+        for found in sketch.kernel.survivors_within(left, right, targets.radii, most, places):
+            self.crowded += found.crowded
+            waiting.append(np.stack([found.row, found.target]))
+            if (count := count + len(found.row)) > most // 2:
+                yield np.hstack(waiting)
+                waiting, count = [], 0
+        if count:
+            yield np.hstack(waiting)

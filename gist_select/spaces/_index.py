@@ -10,7 +10,7 @@ from gist_select._device import to_device, to_host
 from gist_select._typing import Array
 from gist_select.spaces import _kernels
 from gist_select.spaces._borders import Borders, Side, cell_meetings
-from gist_select.spaces._filter import ProjectionFilter, crowded
+from gist_select.spaces._filter import ProjectionFilter, RoundedFilter, crowded
 from gist_select.spaces._rows import FramedRows
 from gist_select.spaces._search import PairSearch, tile_rows
 from gist_select.spaces._sketch import WIDTHS, Projection, Sketch
@@ -20,7 +20,9 @@ from gist_select.spaces._workspace import retried_smaller
 
 SKETCH_DIMENSIONS = 96  # With fewer, a projection saves too little.
 SKETCH_WORK = 2e10  # Multiplications that a job must have ahead to repay fitting one.
-KERNEL_PICKS = 40_000
+KERNEL_PICKS = int(
+    __import__("os").environ.get("KP", 40_000)
+)  # With a kernel 8 times as fast as float32, fewer picks are sooner compared in full.
 PICKS_PER_DIRECTION = 100  # Only budgets this large repay the fitting of more than 384 directions.
 GROUP = 128  # Similar rows that share their list of nearby targets.
 NARROW = 256  # With fewer dimensions products are cheap, so groups are twice as large and take half the steps.
@@ -52,12 +54,15 @@ class PairIndex:
         size, dimensions, workspace = self.rows.size, self.rows.dimensions, self.workspace
         if self.sketch or dimensions < SKETCH_DIMENSIONS or size * picks * dimensions < SKETCH_WORK * workspace.pace:
             return
-        if self.rows.kernel and picks < KERNEL_PICKS:
-            return
         widest = max(32, min(dimensions // 4, 384), min(dimensions // 3, picks // PICKS_PER_DIRECTION))
         fixed = size * BYTES_PER_ROW + WORKING_MEMORY + 40_000 * dimensions
+        speedup = self.rows.kernel.speedup if self.rows.kernel else 1.0
+        if speedup > 1 and picks * 8 < KERNEL_PICKS * speedup:
+            return
         needs = {
-            width: fixed + 4 * size * (width + stages) for stages, width in enumerate(WIDTHS, 1) if width <= widest
+            width: fixed + size * (width + 16 if speedup > 1 else 4 * (width + stages))
+            for stages, width in enumerate(WIDTHS, 1)
+            if width <= widest
         }
         least = needs[min(128, max(needs))]
         workspace.require(least, f"the exact scan of {size:,} x {dimensions:,} embeddings")
@@ -66,7 +71,9 @@ class PairIndex:
         room = min(0.65 * workspace.device_memory, 0.8 * workspace.device_memory - self.rows.uploaded_bytes)
         widths = tuple(width for width, needed in needs.items() if width <= 128 or needed <= room)
         with self.workspace.monitor.task("Fitting a projection"):
-            self.adopt(Projection.fit(self.rows.vectors, size, dimensions, widths))
+            self.adopt(
+                Projection.fit(self.rows.vectors, size, dimensions, widths[-1:] if speedup > 1 else widths, speedup)
+            )
 
     def adopt(self, projection: Projection) -> None:
         self.sketch = Sketch(projection, self.rows)
@@ -94,11 +101,14 @@ class PairIndex:
         mask = crowded(asking.sketch, rows, sketch, targets, search.squared_radii)
         filtered, in_full = np.flatnonzero(~mask), np.flatnonzero(mask)
         if len(filtered):
-            shortcut = ProjectionFilter(*sides(filtered))
+            shortcut = (RoundedFilter if sketch.kernel else ProjectionFilter)(*sides(filtered))
             for row, target in shortcut.survivors():
                 yield from search.among(row, filtered[target], shortcut.row_order, filtered[shortcut.order])
+            if isinstance(shortcut, RoundedFilter):
+                yield from search.between((some, filtered[met]) for some, met in shortcut.crowded)
         if len(in_full):
-            meetings = cell_meetings(*sides(in_full), self.rows.dimensions, self.rows.dimensions)
+            width = self.rows.dimensions / (search.kernel.speedup if search.kernel else 1)
+            meetings = cell_meetings(*sides(in_full), width, width)
             places = meetings.places if meetings else [(np.arange(len(rows)), np.arange(len(in_full)))]
             yield from search.between((some, in_full[met]) for some, met in places)
 

@@ -9,11 +9,14 @@ from torch import Tensor
 
 from gist_select._device import to_device, to_host
 from gist_select._typing import Array
+from gist_select.kernels._choice import kernel_for
+from gist_select.kernels._kernel import ERROR, Rounded
 from gist_select.spaces import _kernels
 from gist_select.spaces._rows import FramedRows
 from gist_select.spaces._source import joined, spans
 
 SLACK = 1e-3  # Share of a row's squared norm; far above the rounding of projection and product.
+PROJECTION_ERROR = 5e-4  # The same as a share of its length.
 # For a product in float16, which rounds by at most 2^-11: the operands cost that share of both squared norms, the
 # half norm among them half of it, and the result all of it at most. That is 2.5 in all, and a half norm has half.
 HALF_SLACK = 6 * 2.0**-11
@@ -84,9 +87,10 @@ class Projection:
     centres: Array
     widths: tuple[int, ...]
     squared_radii: Array
+    speedup: float = 1.0  # Above 1 it is meant for an 8-bit kernel.
 
     @staticmethod
-    def fit(fetch: Fetch, size: int, dimensions: int, widths: tuple[int, ...]) -> "Projection":
+    def fit(fetch: Fetch, size: int, dimensions: int, widths: tuple[int, ...], speedup: float = 1.0) -> "Projection":
         count = min(16_384, max(4096, size // 16), max(widths[-1], 2**25 // dimensions))
         basis = principal_basis(fetch(sample_rows(size, count)), widths[-1] - 1)
         cells = min(MOST_CELLS, max(1, size // ROWS_PER_CELL))
@@ -98,11 +102,11 @@ class Projection:
         ]
         grid = np.linspace(0, gaps[-1][len(gaps[-1]) // 10] if len(gaps[-1]) else 0, 256)
         passing = np.array([np.searchsorted(sample, grid) / max(1, len(sample)) for sample in gaps])
-        costs = np.array(widths)[:, None] + passing * pair_cost(len(basis))
+        costs = np.array(widths)[:, None] + passing * pair_cost(len(basis)) * speedup
         cheapest = np.where(costs.min(0) <= len(basis) / 2, costs.argmin(0), len(widths))
         radii = np.where(cheapest <= np.arange(len(widths))[:, None], grid, 0).max(1)
         centres = cluster_centres(points[:, :CELL_WIDTH].contiguous(), cells)
-        return Projection(to_host(basis), to_host(centres), widths, radii**2)
+        return Projection(to_host(basis), to_host(centres), widths, radii**2, speedup)
 
 
 class Sketch:
@@ -117,8 +121,11 @@ class Sketch:
         leading = np.arange(1, projection.widths[-1])[:, None] < projection.widths
         self._leading = to_device(leading, device, torch.float32)  # Sums the directions of each width.
         # The first column is 1, so that a product with a query also takes off the query's half norm.
-        self.points = torch.empty((size, projection.widths[-1]), dtype=torch.float32, device=device)
-        self.halves = torch.empty((size, len(projection.widths)), dtype=torch.float32, device=device)
+        self.kernel = kernel_for(device) if projection.speedup > 1 else None
+        self.rounded = Rounded.empty(size if self.kernel else 0, self.basis.shape[1], device)
+        floats = 0 if self.kernel else size
+        self.points = torch.empty((floats, projection.widths[-1]), dtype=torch.float32, device=device)
+        self.halves = torch.empty((floats, len(projection.widths)), dtype=torch.float32, device=device)
         self._slack = SLACK + (HALF_SLACK if self.workspace.tensor_cores else 0)
         self._cells = np.full(size, -1, np.int32)
         self._projected = np.zeros(size, bool)
@@ -160,6 +167,13 @@ class Sketch:
     def _project(self, rows: Array) -> None:
         vectors, norms = self.pool.operands(rows)
         points, index = vectors @ self.basis, to_device(rows, vectors.device)
+        if self.kernel:
+            self.kernel.round_into(self.rounded, rows, points)
+            self.rounded.facts[index, ERROR] += PROJECTION_ERROR * norms.sqrt()
+            if len(places := np.flatnonzero(self._cells[rows] < 0)):
+                parts = points[to_device(places, points.device), :CELL_WIDTH].split(self._per_step)
+                self._cells[rows[places]] = to_host(joined(map(self._cell_of, parts), len(places)))
+            return
         self.points.index_copy_(0, index, torch.nn.functional.pad(points, (1, 0), value=1.0))
         self.halves[index] = (points.square() @ self._leading - (self._slack * norms + 1e-30)[:, None]) / 2
 

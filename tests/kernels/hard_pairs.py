@@ -48,7 +48,7 @@ def check(kernel, widths, sizes):
                 slack = 1e-5 * np.linalg.norm(left, axis=1) * np.linalg.norm(right, axis=1) + 1e-36
                 assert (np.abs(found.products - (left * right).sum(1)) <= slack).all(), (width, kind)
                 for block in found.crowded:
-                    crowded[block] = True
+                    crowded[np.ix_(*block)] = True
             assert (listed + crowded)[gaps <= radii].all() and (listed + crowded).max() <= 1, (width, kind)
             assert not listed[
                 gaps
