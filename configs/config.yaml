@@ -79,7 +79,7 @@ selector:
 
 graph:
   degree: null        # select on a neighbour graph of this degree, as the GIST paper does
-  backend: auto       # exact, approximate or torch
+  backend: auto       # exact, faiss, torch or approximate
 
 model:                # embeds data.images or data.texts
   name: resnet18      # a torchvision name, or timm/ and a timm name. For texts, a name or folder of

@@ -3,9 +3,10 @@
 import re
 import warnings
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from numbers import Real
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -26,6 +27,7 @@ _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 _UNITS |= {"ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 # From the top down. They are set through torch._C, because torch.backends.mkldnn.fp32_precision writes the top level.
 _PRECISION_LEVELS = (("generic", "all"), ("cuda", "all"), ("mkldnn", "all"), ("cuda", "matmul"), ("mkldnn", "matmul"))
+_Key = TypeVar("_Key")
 _FLOAT16_SUMS = ("allow_fp16_reduced_precision_reduction", "allow_fp16_accumulation")
 
 
@@ -111,6 +113,27 @@ def view_as_tensor(array: Array) -> torch.Tensor:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
         return torch.from_numpy(array)
+
+
+def each_to_host(parts: Iterable[tuple[_Key, torch.Tensor]], entries: int = 2**24) -> Iterator[tuple[_Key, Array]]:
+    """`to_host` of many small tensors of one type, each with a key. A device is waited for once in so many entries."""
+    waiting, held = list[tuple[_Key, torch.Tensor]](), 0
+
+    def crossed() -> Iterator[tuple[_Key, Array]]:
+        flat = to_host(torch.cat([part.reshape(-1) for _, part in waiting]))
+        pieces = np.split(flat, np.cumsum([part.numel() for _, part in waiting])[:-1])
+        return ((key, piece.reshape(part.shape)) for (key, part), piece in zip(waiting, pieces, strict=True))
+
+    for key, part in parts:
+        if part.device.type == "cpu":
+            yield key, to_host(part)
+            continue
+        waiting.append((key, part))
+        if (held := held + part.numel()) >= entries:
+            yield from crossed()
+            waiting, held = [], 0
+    if waiting:
+        yield from crossed()
 
 
 def to_device(array: Array, device: torch.device, dtype: torch.dtype | None = None) -> torch.Tensor:

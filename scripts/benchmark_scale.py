@@ -26,7 +26,6 @@ from make_pool import write_pool
 
 import gist_select as gs
 from gist_select._typing import Array
-from gist_select.spaces import _kernels
 
 DIMENSIONS = 2048
 BURST_RADIUS = 0.1  # Rows of one burst lie 0.04 apart; others at least 0.3.
@@ -89,26 +88,6 @@ def product_seconds(embeddings: Array, k: int) -> float:
     return min(timed(lambda: torch.mm(tile, other.T, out=out))[1] for _ in range(4)) * len(embeddings) * k / out.numel()
 
 
-class Multiplications:
-    """Counts those between pairs of rows: the projected filter and the full comparisons."""
-
-    def __init__(self) -> None:
-        self.total = 0
-        self._wrap("product", lambda rows, targets, _: rows.numel() * len(targets))
-        self._wrap("closeness", lambda rows, _, targets: rows.numel() * len(targets))
-        self._wrap("squared_distances", lambda rows, _, targets, __: rows.numel() * len(targets))
-        self._wrap("listed_products", lambda rows, _, __, columns: rows.shape[1] * len(columns))
-
-    def _wrap(self, name: str, count: Callable[..., int]) -> None:
-        kernel = getattr(_kernels, name)
-
-        def counted(*operands: torch.Tensor) -> torch.Tensor:
-            self.total += count(*operands)
-            return kernel(*operands)
-
-        setattr(_kernels, name, counted)
-
-
 def independent_minimum(embeddings: Array, labels: Array, picks: Array) -> float:
     """Without the library: float64 within each class, and across classes whatever projections leave in doubt."""
     picks = picks[np.argsort(labels[picks], kind="stable")]
@@ -164,12 +143,10 @@ def measure(folder: Path, job: str) -> dict[str, Any]:
     settings = {"method": method, "partition": partition[0] if partition else None}
     gs.select(embeddings[:3000], 0.3, scores=scores[:3000], labels=labels[:3000], **settings)  # Compiles the loops.
     embeddings[:, ::512].max()  # Into the page cache, so that the disk is not timed.
-    multiplications = Multiplications()
     with PeakMemory() as memory:
         result, seconds = timed(lambda: gs.select(embeddings, float(share), scores=scores, labels=labels, **settings))
     picks = result.indices
     found = {"seconds": seconds, "memory": memory.peak, "route": result.route, "threads": torch.get_num_threads()}
-    found["multiplied"] = multiplications.total / embeddings.size / len(picks)
     found["product"], found["faiss"] = product_seconds(embeddings, len(picks)), faiss_exact_seconds(embeddings)
     if result.diversity_exact and method != "max_sum":
         found["minimum"] = result.diversity
@@ -232,7 +209,6 @@ def print_table(folder: Path) -> None:
         "threads": lambda found: found["threads"],
         "time": lambda found: f"{found['seconds']:.1f} s",
         "in products": lambda found: f"{found['seconds'] / found['product']:.3f}",
-        "of which arithmetic on pairs": lambda found: f"{found['multiplied']:.3f}",
         "times as fast as FAISS's graph": lambda found: f"{found['faiss'] / found['seconds']:.3g}",
         "anonymous memory": lambda found: f"{found['memory'] / 1e9:.2f} GB",
         "minimum distance": lambda found: f"{found['minimum']:.8f}" if "minimum" in found else "",
@@ -267,10 +243,15 @@ def waits(options: argparse.Namespace) -> None:
     from pretend_gpu import PretendCard
 
     header("rows", "method", "memory", "waits", "uploads, in pools", "peak on the card")
-    for name, method, memory in (("32000", "gist", "300MB"), ("32000", "max_min", "300MB"), ("128000", "gist", None)):
-        embeddings, scores, _ = pool(options.folder, name)
+    for name, method, memory in (
+        ("32000", "gist", "300MB"),
+        ("32000", "max_min", "300MB"),
+        ("128000", "gist", None),
+        ("128000", "auto", None),
+    ):
+        embeddings, scores, labels = pool(options.folder, name)
         with PretendCard() as card:
-            gs.select(embeddings, 0.3, scores=scores, method=method, memory=memory, device="cuda")
+            gs.select(embeddings, 0.3, scores=scores, labels=labels, method=method, memory=memory, device="cuda")
         uploads = f"{card.uploaded / embeddings.nbytes:.2f}"
         row([name, method, memory or "not given", card.crossings, uploads, f"{card.peak / 1e6:.0f} MB"])
 

@@ -38,8 +38,8 @@ def knn_graph(
     With a linear utility, prefer the embeddings themselves.
 
     Args:
-        backend: "exact" or "approximate" (FAISS, on GPUs where `device` and FAISS allow), "torch"
-            (exact, without FAISS), or "auto", which chooses by size and hardware. An approximate
+        backend: "exact" (our 8-bit kernel, or else FAISS), "faiss" (its flat index), "torch" (exact, never FAISS),
+            "approximate" (FAISS), or "auto", which chooses by size and hardware. An approximate
             index raises its effort until its recall on a sample is at least 0.95.
         cache: a folder in which graphs are kept by their points and settings.
     """

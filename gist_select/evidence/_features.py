@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gist_select._device import require_memory, to_device, to_host
+from gist_select._device import each_to_host, require_memory, to_device
 from gist_select._progress import Monitor
 from gist_select._typing import Array
 from gist_select.spaces._embedding import EmbeddingSpace
@@ -105,8 +105,10 @@ class Splitter:
         self.rng, self.outline = rng, np.empty((size, width), np.float32)
         basis = principal_basis(features.fetch(sample_rows(size, 4096)), width)
         with monitor.task("Splitting", size) as advance:
-            for span, vectors in features.pieces(np.arange(size)):
-                self.outline[span] = to_host(vectors @ basis)
+            for span, part in each_to_host(
+                (span, vectors @ basis) for span, vectors in features.pieces(np.arange(size))
+            ):
+                self.outline[span] = part
                 advance(span.stop)
 
     def seeded(self, rng: np.random.Generator) -> "Splitter":

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from gist_select._device import to_device, to_host
+from gist_select._device import each_to_host, to_device
 from gist_select._progress import Monitor
 from gist_select._typing import Array
 from gist_select.evidence._features import Features, squared_distances
@@ -64,19 +64,22 @@ def neighbourhood(
     """
     copies, tightest, done = np.ones(features.size, np.int32), np.inf, 0
     around = np.full((features.size, 0 if known is None else NEIGHBOURS), -1, np.int32)
+
+    def within(rows: Array) -> torch.Tensor:
+        squares = squared_distances(features.fetch(rows))
+        some = squares[:, ::STRIDE]
+        reach = some.topk(min(CROWD // STRIDE, some.shape[1]), largest=False, sorted=False).values.amax(1)
+        limits = torch.maximum(COPY_SHARE**2 * reach, to_device(floors[rows], features.device, torch.float32))
+        same = squares <= limits.clamp_max(ceiling)[:, None]
+        found = [same.sum(1, keepdim=True), limits[:, None]]
+        if known is not None:
+            squares.masked_fill_(same | to_device(~known[rows], features.device), torch.inf)
+            gaps, places = squares.topk(min(NEIGHBOURS, len(rows)), largest=False)
+            found.append(places.masked_fill_(gaps.isinf(), -1))
+        return torch.cat(found, 1)
+
     with monitor.task("Finding neighbours", features.size) as advance:
-        for rows in cells:
-            squares = squared_distances(features.fetch(rows))
-            some = squares[:, ::STRIDE]
-            reach = some.topk(min(CROWD // STRIDE, some.shape[1]), largest=False, sorted=False).values.amax(1)
-            limits = torch.maximum(COPY_SHARE**2 * reach, to_device(floors[rows], features.device, torch.float32))
-            same = squares <= limits.clamp_max(ceiling)[:, None]
-            found = [same.sum(1, keepdim=True), limits[:, None]]
-            if known is not None:
-                squares.masked_fill_(same | to_device(~known[rows], features.device), torch.inf)
-                gaps, places = squares.topk(min(NEIGHBOURS, len(rows)), largest=False)
-                found.append(places.masked_fill_(gaps.isinf(), -1))
-            table = to_host(torch.cat(found, 1))
+        for rows, table in each_to_host((rows, within(rows)) for rows in cells):
             copies[rows], tightest = table[:, 0], min(tightest, float(table[:, 1].min()))
             around[rows, : table.shape[1] - 2] = np.append(rows, -1)[table[:, 2:].astype(np.int64)]
             done += len(rows)

@@ -13,7 +13,7 @@ import torch
 from scipy import optimize, special
 from torch import Tensor
 
-from gist_select._device import to_device, to_host
+from gist_select._device import each_to_host, to_device, to_host
 from gist_select._progress import Monitor
 from gist_select._typing import Array
 from gist_select.evidence._features import Features
@@ -75,17 +75,21 @@ def weighed(testimony: Testimony, rows: Array, own: Array, classes: Array, monit
     fitted = _fitted(np.hstack([to_host(scores) for _, scores in testimony(sample)]), own[sample], np.bincount(own))
     if fitted is None:
         return None
+    says, chance = fitted
     fit, shape = np.empty(len(own)), (len(own), min(RIVALS, len(classes) - 1))
     rivals, odds = np.empty(shape, np.int32), np.empty(shape, np.float32)
+
+    def strongest(span: slice, scores: Tensor) -> tuple[slice, Tensor]:
+        table = torch.tensordot(to_device(says, scores.device, torch.float32), scores, 1).softmax(1)
+        labels = to_device(own[span, None], table.device)
+        top = table.scatter(1, labels, -1).topk(shape[1])
+        return span, torch.cat([table.gather(1, labels), top.values, top.indices], 1)
+
     with monitor.task("Judging labels", len(own)) as advance:
-        for span, scores in testimony(np.arange(len(rows))):
-            table = torch.tensordot(to_device(fitted[0], scores.device, torch.float32), scores, 1).softmax(1)
-            labels = to_device(own[span, None], table.device)
-            top = table.scatter(1, labels, -1).topk(shape[1])
-            found = to_host(torch.cat([table.gather(1, labels), top.values, top.indices], 1))
+        for span, found in each_to_host(strongest(*piece) for piece in testimony(np.arange(len(rows)))):
             fit[span], (odds[span], rivals[span]) = found[:, 0], np.hsplit(found[:, 1:], 2)
             advance(span.stop)
-    return Beliefs(rows, own, fit, rivals, odds, classes, fitted[1])
+    return Beliefs(rows, own, fit, rivals, odds, classes, chance)
 
 
 def _log_votes(around: Tensor, class_count: int) -> Tensor:

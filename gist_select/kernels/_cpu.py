@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 import torch
@@ -51,9 +52,9 @@ class CpuKernel(Kernel):
         def compare(block: Block) -> Survivors:
             (some, met), found = block, np.empty((2, len(block[0]) * len(block[1]) // CROWDED + 256), np.int32)
             mine, theirs = rows.rows[some].astype(np.int64, copy=False), targets.rows[met].astype(np.int64, copy=False)
-            sides = (*left, mine, np.zeros(len(some))), (*right, theirs, radii[met])
+            sides: Any = (*left, mine, np.zeros(len(some))), (*right, theirs, radii[met])
             order = -1 if len(met) < len(some) else 1  # The shorter side is packed.
-            count = _loops.list_pairs(*sides[::order], found)
+            count = _loops.list_pairs(sides[order < 0], sides[order > 0], found)
             row, target = found[::order, : max(count, 0)]
             products = (
                 _loops.paired_products(vectors[0], mine[row], vectors[1], theirs[target])

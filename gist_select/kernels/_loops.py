@@ -45,7 +45,7 @@ def _round_row(row: Array, codes: Array, facts: Array) -> None:
     bits, largest = row.view(np.int32), np.int32(0)
     for place in range(len(row)):
         largest = max(largest, np.int32(bits[place] & 0x7FFFFFFF))
-    scale = np.float32(max(np.int32(largest).view(np.float32) / LEVELS, 1e-30))
+    scale = np.float32(max(float(np.int32(largest).view(np.float32)) / LEVELS, 1e-30))
     inverse, lost, squares, total = np.float32(1) / scale, np.float32(0), np.int32(0), np.int32(0)
     for place in range(len(row)):
         exact = row[place] * inverse

@@ -8,7 +8,8 @@ from typing import Any, TypeVar
 
 import torch
 
-Task, Result = TypeVar("Task"), TypeVar("Result")
+Task = TypeVar("Task")
+Result = TypeVar("Result")
 _WORKER = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 

@@ -88,7 +88,8 @@ class TritonKernel(Kernel):
                 pairs = found[:total].sort().values  # Tiles finish in no fixed order.
                 row, target = pairs // length, pairs % length + span.start
                 products = _products(rows.vectors, left[row], targets.vectors, right[target])
-                yield Survivors(*to_host(torch.stack([row, target])), products, [])
+                places = to_host(torch.stack([row, target]))
+                yield Survivors(places[0], places[1], products, [])
             elif total > useful or length == 1:
                 yield Survivors(
                     np.empty(0, int),

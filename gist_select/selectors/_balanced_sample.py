@@ -6,7 +6,7 @@ Weights become each row's chance of a pick. Each cell gets the sum of its rows' 
 
 import numpy as np
 
-from gist_select._device import to_host
+from gist_select._device import each_to_host
 from gist_select._progress import Monitor
 from gist_select._typing import Array, compiled
 from gist_select.constraints._budget import Budget
@@ -63,8 +63,8 @@ def _herded(kernel: Array, target: Array, handicap: Array, taken: Array) -> Arra
     return order
 
 
-def _cell_order(features: Features, rows: Array, chances: Array, handicap: Array, taken: Array) -> Array:
-    squares, shares = to_host(squared_distances(features.fetch(rows))), (chances / chances.sum()).astype(np.float32)
+def _cell_order(squares: Array, chances: Array, handicap: Array, taken: Array) -> Array:
+    shares = (chances / chances.sum()).astype(np.float32)
     spread = max(float(np.einsum("i,ij,j", shares, squares, shares)), 1e-30)
     # Clipped, since numbers near zero slow a processor down.
     kernel = np.exp(np.minimum(squares, 40 * BANDWIDTH * spread, out=squares) / np.float32(-BANDWIDTH * spread))
@@ -89,6 +89,9 @@ def balanced_order(
     noise, turns, taken = rng.gumbel(size=size), np.full(size, np.inf), np.zeros(size, bool)
     taken[budget.preselected] = True
     leanings = noise if preference is None else noise + 2 * preference
+    squares = each_to_host(
+        (None, squared_distances(features.fetch(rows))) for rows in allotment.cells if features and len(rows) > 1
+    )
     with monitor.task("Picking", size) as advance:
         for rows, share, first in zip(allotment.cells, allotment.shares, sure, strict=True):
             dislike = -np.log(allotment.wanted[rows])
@@ -97,7 +100,7 @@ def balanced_order(
                 queue = queue[~taken[queue]]
             else:
                 handicap = RELUCTANCE * dislike - JITTER * leanings[rows]
-                queue = rows[_cell_order(features, rows, allotment.chances[rows], handicap, taken[rows])]
+                queue = rows[_cell_order(next(squares)[1], allotment.chances[rows], handicap, taken[rows])]
             # Sainte-Laguë's rule for seats, which favours neither large cells nor small ones.
             turns[queue] = (np.arange(len(queue)) + 0.5) / (share + 1e-9) * (1 + 1e-6 * noise[rows[0]])
             if first and len(queue) == len(rows):

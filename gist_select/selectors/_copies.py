@@ -55,7 +55,7 @@ class CopyScan:
         everywhere = _masks.pack(np.ones(len(self.thresholds), bool))
         if self.thresholds[-1] == 0:
             return np.tile(everywhere, (len(rows), 1))
-        self.space.prepare(len(rows))
+        self.space.prepare(len(rows), self.thresholds[-1])
         goal = Goal(Budget.plain(self.space.size, len(rows)), 0.0, False, 0.0, 0.0)
         scan = ThresholdScan(self.space, rows, np.zeros(len(rows)), self.thresholds, goal)
         # The scan looks as far as the smallest distance between its picks, which is of no interest here.
@@ -100,7 +100,7 @@ def copies_of_fixed(space: EmbeddingSpace, order: Array, fixed: int, threshold: 
     twins = first_twins(space, order)
     copying, distinct = np.arange(len(order)) < fixed, np.flatnonzero(twins == np.arange(len(order)))
     if threshold > 0:
-        space.prepare(fixed)
+        space.prepare(fixed, threshold)
         places = distinct[distinct >= fixed]
         copying[places] = nearest_earlier(space, order, places, distinct[distinct < fixed], threshold)[0] >= 0
     return fixed + np.flatnonzero(copying[twins[fixed:]])

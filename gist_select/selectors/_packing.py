@@ -86,7 +86,7 @@ def _upper_squares(space: EmbeddingSpace, groups: list[Array]) -> Iterator[Array
     tiles: list[Tensor] = []
     for number, rows in enumerate(groups, 1):
         operands = space.upper_operands(rows)
-        tiles.append(_kernels.squared_distances(*operands, *operands).view(-1))
+        tiles.append(_kernels.upper_squares(*operands, *operands).view(-1))
         if sum(map(len, tiles)) >= space.tile // 8 or number == len(groups):
             parts = np.split(to_host(torch.cat(tiles)), np.cumsum([len(tile) for tile in tiles[:-1]], dtype=int))
             yield from (part.reshape(math.isqrt(len(part)), -1) for part in parts)

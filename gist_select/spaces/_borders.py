@@ -65,7 +65,7 @@ class Borders:
         halves, widest = (1 - self.slack) / 2 * self.squares, max(self.count, sketch.pool.dimensions)
         for span in self.workspace.steps("Comparing", len(rows), self.workspace.tile // 2 // widest):
             (vectors, norms), own = sketch.pool.operands(rows[span]), cells[span]
-            losses = torch.addmm(halves, vectors, self.centres.T, alpha=-1)
+            losses = torch.sub(halves, _kernels.quick_product(vectors, self.centres))
             slack = self.slack * (self.squares[own] + norms) + 1e-30
             leads = losses.sub_(losses.gather(1, own[:, None]) + slack[:, None])
             if sketch is self.sketch and not self.measured[rows[span]].all():

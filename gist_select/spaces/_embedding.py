@@ -67,9 +67,9 @@ class EmbeddingSpace(Space):
 
     def tiles(self, picks: Array, *, upper: bool) -> Iterator[tuple[slice, Tensor]]:
         operands = self.rows.upper_operands if upper else self.rows.operands
-        vectors, norms = operands(picks)
+        (vectors, norms), squares = operands(picks), _kernels.upper_squares if upper else _kernels.squared_distances
         for span in self.workspace.steps("Measuring", self.size, self.rows.per_tile(len(picks))):
-            squared = _kernels.squared_distances(vectors, norms, *operands(span))
+            squared = squares(vectors, norms, *operands(span))
             yield span, self.frame.finish(squared if upper else squared.clamp_min_(0))
 
     @retried_smaller
@@ -127,8 +127,8 @@ class EmbeddingSpace(Space):
     def nearest_bound(self, rows: Array, targets: Array) -> Array:
         return self.index.nearest_bound(rows, targets)
 
-    def prepare(self, picks: int) -> None:
-        self.index.prepare(picks)
+    def prepare(self, picks: int, radius: float = np.inf) -> None:
+        self.index.prepare(picks, radius)
         self.filter_radius = self.index.filter_radius
 
     @property

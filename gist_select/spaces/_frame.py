@@ -70,8 +70,9 @@ class Frame:
 
     def squared_gap(self, raw: torch.Tensor, other: torch.Tensor) -> torch.Tensor:
         """Squared distances of matching rows by float64 subtraction, which does not cancel."""
-        gap = _directions(raw) - _directions(other) if self.cosine else raw.double() - other.double()
-        return gap.mul_(self.scale).square_().sum(1)
+        first = _directions(raw) if self.cosine else raw.to(torch.float64, copy=True)
+        gap = first.sub_(_directions(other) if self.cosine else other.double())
+        return (gap if self.scale == 1 else gap.mul_(self.scale)).square_().sum(1)
 
     def finish(self, squared: torch.Tensor) -> torch.Tensor:
         """Squared distances to distances in `unit`, in place."""

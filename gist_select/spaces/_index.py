@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from gist_select._device import to_device, to_host
-from gist_select._typing import Array
+from gist_select._typing import Array, compiled
 from gist_select.spaces import _kernels
 from gist_select.spaces._borders import Borders, Side, cell_meetings
 from gist_select.spaces._filter import ProjectionFilter, RoundedFilter, crowded
@@ -20,10 +20,9 @@ from gist_select.spaces._workspace import retried_smaller
 
 SKETCH_DIMENSIONS = 96  # With fewer, a projection saves too little.
 SKETCH_WORK = 2e10  # Multiplications that a job must have ahead to repay fitting one.
-KERNEL_PICKS = int(
-    __import__("os").environ.get("KP", 40_000)
-)  # With a kernel 8 times as fast as float32, fewer picks are sooner compared in full.
+KERNEL_PICKS = 40_000  # With a kernel 8 times as fast as float32, fewer picks are sooner compared in full.
 PICKS_PER_DIRECTION = 100  # Only budgets this large repay the fitting of more than 384 directions.
+FEW_DIMENSIONS, MANY_ROWS = 6, 2**14  # For such a pool, a plain loop beats a product.
 GROUP = 128  # Similar rows that share their list of nearby targets.
 NARROW = 256  # With fewer dimensions products are cheap, so groups are twice as large and take half the steps.
 FILTER_PAIRS = 2**18  # Smaller searches compare in full at once.
@@ -42,6 +41,23 @@ def same_cells(sketch: Sketch, rows: Array, targets: Array) -> Iterator[tuple[Ar
         yield members, target_order[first:last]
 
 
+@compiled
+def _least_squares(columns: Array, targets: Array) -> Array:
+    """For each row of the (dimensions, rows) `columns`, its float32 squared distance to the nearest target."""
+    least = np.full(columns.shape[1], np.inf, np.float32)
+    for start in range(0, len(least), 1024):
+        best = least[start : start + 1024]
+        squares = np.zeros_like(best)
+        for target in targets:
+            for dimension in range(len(target)):
+                values, own = columns[dimension, start : start + 1024], target[dimension]
+                for row in range(len(best)):
+                    squares[row] += (values[row] - own) ** 2
+            for row in range(len(best)):
+                best[row], squares[row] = min(best[row], squares[row]), 0
+    return least
+
+
 class PairIndex:
     """Until `prepare` finds that a `sketch` pays, every search compares all pairs in full."""
 
@@ -50,7 +66,7 @@ class PairIndex:
         self.sketch: Sketch | None = None
         self.filter_radius = np.inf
 
-    def prepare(self, picks: int) -> None:
+    def prepare(self, picks: int, radius: float = np.inf) -> None:
         size, dimensions, workspace = self.rows.size, self.rows.dimensions, self.workspace
         if self.sketch or dimensions < SKETCH_DIMENSIONS or size * picks * dimensions < SKETCH_WORK * workspace.pace:
             return
@@ -71,8 +87,9 @@ class PairIndex:
         room = min(0.65 * workspace.device_memory, 0.8 * workspace.device_memory - self.rows.uploaded_bytes)
         widths = tuple(width for width, needed in needs.items() if width <= 128 or needed <= room)
         with self.workspace.monitor.task("Fitting a projection"):
+            projection = Projection.fit(self.rows.vectors, size, dimensions, widths, speedup)
             self.adopt(
-                Projection.fit(self.rows.vectors, size, dimensions, widths[-1:] if speedup > 1 else widths, speedup)
+                projection.narrowed(float(self.rows.frame.squared(np.array(radius)))) if speedup > 1 else projection
             )
 
     def adopt(self, projection: Projection) -> None:
@@ -123,6 +140,11 @@ class PairIndex:
     def nearest_bound(self, rows: Array, targets: Array) -> Array:
         """`Space.nearest_bound`. With a sketch and many targets, a row meets only those of its own cells."""
         sketch, device = self._sketch_for(rows, targets), self.workspace.device
+        if device.type == "cpu" and self.rows.dimensions <= FEW_DIMENSIONS and self.rows.size >= MANY_ROWS:
+            least = _least_squares(to_host(self.rows.vectors(rows).T.contiguous()), to_host(self.rows.vectors(targets)))
+            # The nearest target's squared norm is at most twice the row's plus twice their squared distance.
+            factor = _kernels.rounding_factor(self.rows.dimensions, device)
+            return self.rows.frame.distance(least + 3 * self.rows.slack[rows] + 3 * factor * least)
         tiles = (
             (np.arange(span.start, span.stop), np.arange(len(targets))) for span in tile_rows(self.rows, rows, targets)
         )

@@ -4,6 +4,7 @@ With h = (|x|^2 - slack) / 2 for each row, `x.y - h_x - h_y` is at least minus h
 distance, whatever float32 rounding did. So one product gives a lower bound for a tile of pairs.
 """
 
+import functools
 import itertools
 import math
 import warnings
@@ -38,7 +39,37 @@ def padded(vectors: Tensor, halves: Tensor, multiple: int) -> tuple[Tensor, Tens
 
 def closeness(rows: Tensor, halves: Tensor, targets: Tensor) -> Tensor:
     """(rows, targets) `x.y - h_x`. The caller takes the targets' own term off afterwards."""
+    if _onednn_is_quicker(rows, targets):
+        return quick_product(rows, targets).sub_(halves[:, None])
     return torch.addmm(-halves[:, None], rows, targets.T)
+
+
+@functools.cache
+def _is_amd_with_avx512() -> bool:
+    import llvmlite.binding
+
+    wide = torch.backends.cpu.get_cpu_capability() == "AVX512" and torch.backends.mkldnn.is_available()
+    return wide and llvmlite.binding.get_host_cpu_name().startswith("znver")
+
+
+def _onednn_is_quicker(rows: Tensor, targets: Tensor) -> bool:
+    """PyTorch multiplies by MKL, which leaves half of such a processor unused."""
+    large = min(*rows.shape, len(targets)) >= 64 and rows.numel() * len(targets) >= 2**25
+    return large and rows.device.type == "cpu" and rows.dtype == torch.float32 and _is_amd_with_avx512()
+
+
+def quick_product(rows: Tensor, targets: Tensor) -> Tensor:
+    """(rows, targets) `x.y`, for bounds. Its rounding depends on the processor, so no pick may."""
+    if _onednn_is_quicker(rows, targets):
+        return torch.nn.functional.linear(rows.to_mkldnn(), targets.to_mkldnn()).to_dense()
+    return rows @ targets.T
+
+
+def upper_squares(rows: Tensor, row_norms: Tensor, targets: Tensor, target_norms: Tensor) -> Tensor:
+    """`squared_distances` of `upper_operands`, by the quickest product."""
+    if _onednn_is_quicker(rows, targets):
+        return torch.add(row_norms[:, None], quick_product(rows, targets), alpha=-2).add_(target_norms)
+    return squared_distances(rows, row_norms, targets, target_norms)
 
 
 def entries_above(tile: Tensor, limits: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -105,6 +136,8 @@ def running_best(tile: Tensor, gains: Tensor, weight: float) -> Tensor:
 
     Returns the best gain after each pick, and overwrites the tile.
     """
+    if tile.device.type != "cpu":  # One launch, and not one for each pick. A CPU is quicker row by row.
+        return tile.cumsum_(0).mul_(weight).add_(gains).amax(1)
     previous = gains
     for distances in tile.unbind(0):
         previous = torch.add(previous, distances, alpha=weight, out=distances)

@@ -108,6 +108,13 @@ class Projection:
         centres = cluster_centres(points[:, :CELL_WIDTH].contiguous(), cells)
         return Projection(to_host(basis), to_host(centres), widths, radii**2, speedup)
 
+    def narrowed(self, squared_radius: float) -> "Projection":
+        """The least single width that serves this radius, or nearly as far as any does."""
+        wanted = min(1.2 * squared_radius, 0.85 * self.squared_radii[-1])
+        place = int(np.argmax((self.squared_radii >= wanted) & (np.array(self.widths) >= min(64, self.widths[-1]))))
+        width, radii = self.widths[place], self.squared_radii[place : place + 1]
+        return Projection(self.basis[:, : width - 1], self.centres[:, : width - 1], (width,), radii, self.speedup)
+
 
 class Sketch:
     """The projection and the cell of each row, each computed when it is first needed."""
@@ -116,6 +123,7 @@ class Sketch:
         self.projection, self.pool, self.workspace = projection, pool, pool.workspace
         size, device = pool.size, pool.workspace.device
         self.basis = to_device(projection.basis, device)
+        self._directions = self.basis.T.contiguous()
         self.centres = to_device(projection.centres, device)
         self._padded_centres = _kernels.padded(self.centres, self.centres.square().sum(1) / 2, _kernels.FOLD)
         leading = np.arange(1, projection.widths[-1])[:, None] < projection.widths
@@ -136,10 +144,10 @@ class Sketch:
 
     def cells_of(self, rows: Array) -> Array:
         """Quicker than `cover` for rows that may never be searched."""
-        missing, basis = np.sort(rows[self._cells[rows] < 0]), self.basis[:, :CELL_WIDTH]
+        missing, leading = np.sort(rows[self._cells[rows] < 0]), self._directions[:CELL_WIDTH]
         if len(missing):
             steps = self.workspace.steps("Projecting", len(missing), self._per_step)
-            cells = (self._cell_of(self.pool.vectors(missing[span]) @ basis) for span in steps)
+            cells = (self._cell_of(_kernels.quick_product(self.pool.vectors(missing[span]), leading)) for span in steps)
             self._cells[missing] = to_host(joined(cells, len(missing)))
         return self._cells[rows]
 
@@ -166,7 +174,7 @@ class Sketch:
 
     def _project(self, rows: Array) -> None:
         vectors, norms = self.pool.operands(rows)
-        points, index = vectors @ self.basis, to_device(rows, vectors.device)
+        points, index = _kernels.quick_product(vectors, self._directions), to_device(rows, vectors.device)
         if self.kernel:
             self.kernel.round_into(self.rounded, rows, points)
             self.rounded.facts[index, ERROR] += PROJECTION_ERROR * norms.sqrt()

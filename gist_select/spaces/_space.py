@@ -88,8 +88,8 @@ class Space(ABC):
     @abstractmethod
     def fingerprint(self) -> str: ...
 
-    def prepare(self, picks: int) -> None:  # noqa: B027
-        """A hint that many `close_pairs` calls against about `picks` targets follow."""
+    def prepare(self, picks: int, radius: float = np.inf) -> None:  # noqa: B027
+        """A hint that many `close_pairs` calls against about `picks` targets follow, out to about `radius`."""
 
     def blocks(self, rows: Array, targets: Array) -> Iterator[tuple[slice, slice, torch.Tensor]]:
         most = 4 * self.tile // getattr(self, "dimensions", 1)  # Very wide rows outweigh their block.

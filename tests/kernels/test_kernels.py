@@ -145,3 +145,11 @@ def test_results_are_those_of_float32(job, kind, options, projected, streamed, m
     for limit in ("SKETCH_WORK", "FILTER_PAIRS", "FILTER_WORK", "KERNEL_PICKS") if projected else ():
         monkeypatch.setattr(_index, limit, 0)
     assert np.array_equal(JOBS[job](points, **options), expected)
+
+
+@pytest.mark.parametrize("offset", [0, 1e4])
+def test_the_plain_loop_for_few_dimensions_gives_the_same_picks(offset, monkeypatch):
+    points = (np.random.default_rng(0).standard_cauchy((3000, 2)) + offset).astype(np.float32)
+    expected = gs.select(points, 900, method="max_min")
+    monkeypatch.setattr(_index, "MANY_ROWS", 0)
+    assert gs.select(points, 900, method="max_min") == expected
