@@ -84,7 +84,7 @@ class ProjectionFilter:
         self._rows, self._targets = (to_device(side.rows, self.workspace.device) for side in self.sides)
         self._half_squares = to_device(targets.radii**2 / 2, self.workspace.device, torch.float32)
         self._half_scale = _half_scale(self.row_sketch, self.sketch) if self.workspace.tensor_cores else None
-        self._scratch = torch.empty(0)
+        self._scratch, self.crowded = torch.empty(0), list[Block]()  # It leaves none.
 
     def survivors(self) -> Iterator[Array]:
         """Chunks of (2, pairs) places in the rows and in the targets."""

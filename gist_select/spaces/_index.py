@@ -121,8 +121,7 @@ class PairIndex:
             shortcut = (RoundedFilter if sketch.kernel else ProjectionFilter)(*sides(filtered))
             for row, target in shortcut.survivors():
                 yield from search.among(row, filtered[target], shortcut.row_order, filtered[shortcut.order])
-            if isinstance(shortcut, RoundedFilter):
-                yield from search.between((some, filtered[met]) for some, met in shortcut.crowded)
+            yield from search.between((some, filtered[met]) for some, met in shortcut.crowded)
         if len(in_full):
             width = self.rows.dimensions / (search.kernel.speedup if search.kernel else 1)
             meetings = cell_meetings(*sides(in_full), width, width)

@@ -23,13 +23,19 @@ def pool():
     return points, scores, ref.distances(points)
 
 
+@pytest.fixture(autouse=True, params=["float32", "8-bit"])
+def kernel(request, monkeypatch):
+    monkeypatch.setenv("GIST_SELECT_KERNEL", request.param)
+
+
 @pytest.fixture
 def projected(monkeypatch):
     """Use the projection filter on a small pool, and count how often."""
     calls = []
-    for name in ("ProjectionFilter", "same_cells"):
-        original = getattr(_index, name)
-        monkeypatch.setattr(_index, name, lambda *given, f=original: calls.append(f.__name__) or f(*given))
+    for name in ("ProjectionFilter", "RoundedFilter", "same_cells"):
+        original, kind = getattr(_index, name), name.replace("Rounded", "Projection")
+        monkeypatch.setattr(_index, name, lambda *given, f=original, kind=kind: calls.append(kind) or f(*given))
+    monkeypatch.setattr(_index, "KERNEL_PICKS", 0)
     monkeypatch.setattr(_index, "SKETCH_WORK", 0)
     monkeypatch.setattr(_index, "FILTER_PAIRS", 64)
     monkeypatch.setattr(_index, "FILTER_WORK", 0)

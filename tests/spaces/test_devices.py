@@ -59,6 +59,7 @@ def test_the_filter_runs_on_fake_cuda_tensors_with_and_without_cells(monkeypatch
 def test_the_projected_scan_matrices_graphs_and_scores_run_on_fake_cuda_tensors(monkeypatch):
     points, scores = ref.clustered(2500, 256)
     matrix = ref.distances(points[:300])
+    monkeypatch.setenv("GIST_SELECT_KERNEL", "float32")  # As on the fake card, so that both bound the same thresholds.
     for module, name in (
         (_index, "SKETCH_WORK"),
         (_index, "FILTER_PAIRS"),
