@@ -64,9 +64,8 @@ def picked(pool: Pool, rule: str, share: float, seed: int) -> Array:
 
 
 def scores(name: str, split: str, rule: str, share: float) -> Array:
-    """One for each seed. Random subsets vary more, and get twice as many; small ones three times as many."""
+    """One for each seed. Random subsets vary more, and get twice as many."""
     pool, seeds = real_pool(name, split), SEEDS.get(name, 6) * (2 if rule == "random" else 1)
-    seeds *= 3 if share <= 0.1 and name != "cifar100n" else 1
 
     def judged(seed: int) -> float:
         return pool.accuracy(picked(pool, rule, share, seed), seed)
