@@ -28,6 +28,7 @@ def stored(name: str) -> Path:
     from _real import real_pool
 
     path, subsets = CACHE / f"{name}.npy" if name in POOLS else Path(name), public_data() / "subsets"
+    CACHE.mkdir(parents=True, exist_ok=True)
     if name == "minilm" and not path.exists():
         given = (np.load(subsets / pool / "embeddings.npz")["train"] for pool in ("banking77", "ohsumed"))
         np.save(path, np.vstack([*(real_pool(pool).embeddings for pool in TEXTS), *given], dtype=np.float32))
