@@ -25,6 +25,8 @@ VOLUME /data
 FROM base AS cuda
 ARG CUDA=cu130
 ENV NVIDIA_VISIBLE_DEVICES=all NVIDIA_DRIVER_CAPABILITIES=compute,utility
+# Triton needs a C compiler at run time.
+RUN apt-get update && apt-get install -y --no-install-recommends gcc libc6-dev && rm -rf /var/lib/apt/lists/*
 RUN HOME=/root bash /src/docker/install gpu "$CUDA"
 USER gist
 VOLUME /data
