@@ -8,7 +8,8 @@ import torch
 from gist_select._device import each_to_host, to_device
 from gist_select._progress import Monitor
 from gist_select._typing import Array
-from gist_select.evidence._features import Features, squared_distances
+from gist_select.evidence._features import CELL_ROWS, Features, squared_distances
+from gist_select.spaces._sketch import sample_rows
 from gist_select.spaces._space import Space
 
 PROBES = 256
@@ -17,6 +18,7 @@ VOTES = 1 / np.sqrt(2 + np.arange(NEIGHBOURS))
 VOTES /= VOTES.sum()
 CROWD, STRIDE = 16, 4  # A row's reach is the distance to about its 16th neighbour, judged from every fourth row.
 BURST_SHARE = 0.01
+GROUP_SHARE = 0.01  # From this share of the pool on, a tight crowd is a group of distinct rows, and no burst.
 COPY_SHARE = 0.25  # Rows nearer than this share of the typical spacing, and of their own reach, are near-copies.
 
 
@@ -62,29 +64,52 @@ def neighbourhood(
     The squared distance of a copy is at least the row's `floor` and at most the `ceiling`. `known` masks the
     labelled rows.
     """
-    copies, tightest, done = np.ones(features.size, np.int32), np.inf, 0
+    copies, floors = np.ones(features.size, np.int32), floors.astype(np.float32)
+    radii, reaches = np.empty((2, features.size), np.float32)
     around = np.full((features.size, 0 if known is None else NEIGHBOURS), -1, np.int32)
 
     def within(rows: Array) -> torch.Tensor:
         squares = squared_distances(features.fetch(rows))
         some = squares[:, ::STRIDE]
         reach = some.topk(min(CROWD // STRIDE, some.shape[1]), largest=False, sorted=False).values.amax(1)
-        limits = torch.maximum(COPY_SHARE**2 * reach, to_device(floors[rows], features.device, torch.float32))
+        limits = torch.maximum(COPY_SHARE**2 * reach, to_device(floors[rows], features.device))
         same = squares <= limits.clamp_max(ceiling)[:, None]
-        found = [same.sum(1, keepdim=True), limits[:, None]]
+        found = [same.sum(1, keepdim=True), limits[:, None], reach[:, None]]
         if known is not None:
             squares.masked_fill_(same | to_device(~known[rows], features.device), torch.inf)
             gaps, places = squares.topk(min(NEIGHBOURS, len(rows)), largest=False)
             found.append(places.masked_fill_(gaps.isinf(), -1))
         return torch.cat(found, 1)
 
-    with monitor.task("Finding neighbours", features.size) as advance:
-        for rows, table in each_to_host((rows, within(rows)) for rows in cells):
-            copies[rows], tightest = table[:, 0], min(tightest, float(table[:, 1].min()))
-            around[rows, : table.shape[1] - 2] = np.append(rows, -1)[table[:, 2:].astype(np.int64)]
-            done += len(rows)
-            advance(done)
-    return Neighbourhood(copies, around, tightest)
+    def search(task: str, some: list[Array]) -> None:
+        with monitor.task(task, sum(map(len, some))) as advance:
+            done = 0
+            for rows, table in each_to_host((rows, within(rows)) for rows in some):
+                copies[rows], radii[rows], reaches[rows] = table[:, :3].T
+                around[rows, : table.shape[1] - 3] = np.append(rows, -1)[table[:, 3:].astype(np.int64)]
+                advance(done := done + len(rows))
+
+    search("Finding neighbours", cells)
+    # The reach of a row in a large burst ends within it. So that row is measured against its class and the pool.
+    crowded, bursts = np.flatnonzero((reaches <= ceiling) & (floors < ceiling)), np.zeros(features.size, bool)
+    wider = COPY_SHARE**2 * np.minimum(_pool_reaches(features, crowded), floors[crowded] / BURST_SHARE**2)
+    bursts[crowded] = wider > np.maximum(reaches[crowded], floors[crowded])
+    if bursts.any():
+        floors[bursts] = wider[bursts[crowded]]
+        search("Finding bursts", [rows for rows in cells if bursts[rows].any()])
+    return Neighbourhood(copies, around, float(radii.min()))
+
+
+def _pool_reaches(features: Features, rows: Array) -> Array:
+    """The squared distance from each of these rows within which GROUP_SHARE of the pool lies."""
+    reaches = np.empty(len(rows), np.float32)
+    if len(rows):
+        sample = features.fetch(sample_rows(features.size, CELL_ROWS))
+        count = max(1, round(GROUP_SHARE * len(sample)))
+        gaps = ((span, torch.cdist(vectors, sample)) for span, vectors in features.pieces(rows))
+        for span, reach in each_to_host((span, table.topk(count, largest=False).values[:, -1]) for span, table in gaps):
+            reaches[span] = reach**2
+    return reaches
 
 
 def burst_floors(outline: Array, classes: Array | None) -> Array:

@@ -97,6 +97,16 @@ def test_a_burst_of_copies_gets_one_pick():
     assert sorted(row % 10 for row in gs.select(points, 0.3).indices if row < 1000) == list(range(10))
 
 
+@pytest.mark.parametrize("labelled", [False, True])
+@pytest.mark.parametrize(("crowd", "picks"), [(50, 1), (1500, 450)])
+def test_a_tight_crowd_is_a_burst_unless_it_is_a_part_of_the_pool(labelled, crowd, picks):
+    rng, labels = np.random.default_rng(0), np.arange(15000) // 5000
+    points = rng.standard_normal((15000, 16)) + 3 * np.eye(16)[labels]
+    points[:crowd] = points[0] + 0.04 * rng.standard_normal((crowd, 16))
+    found = gs.select(points, 0.3, labels=labels if labelled else None).indices
+    assert (found < crowd).sum() == approx(picks, rel=0.5)
+
+
 @pytest.mark.parametrize("seed", [0, 42])
 @pytest.mark.parametrize("method", ["auto", "ccs"])
 def test_the_picks_do_not_echo_a_callers_random_numbers(method, seed):
