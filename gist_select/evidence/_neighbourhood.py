@@ -97,7 +97,7 @@ def neighbourhood(
     if bursts.any():
         floors[bursts] = wider[bursts[crowded]]
         search("Finding bursts", [rows for rows in cells if bursts[rows].any()])
-    return Neighbourhood(copies, around, float(radii.min()))
+    return Neighbourhood(copies, around, float(radii[~bursts].min(initial=np.inf)))
 
 
 def _pool_reaches(features: Features, rows: Array) -> Array:
