@@ -1,5 +1,6 @@
 """A table of mixed columns as features: numbers scaled, categories encoded and gaps filled, by scikit-learn."""
 
+import re
 from collections.abc import Mapping
 from datetime import date
 from numbers import Number
@@ -13,6 +14,7 @@ from gist_select._progress import log
 from gist_select._typing import Array
 
 CATEGORIES = 50  # For each column. Rarer values share one feature.
+NUMBER = re.compile(r"[-+]?[0-9.,]*[0-9]([eE][-+]?[0-9]+)?")
 Columns = Mapping[str, Array]  # Floats with NaN for a gap, or texts with "" for one.
 
 
@@ -47,6 +49,8 @@ class TableEncoding:
         from sklearn import compose, impute, pipeline, preprocessing
 
         texts = [name for name, cells in columns.items() if cells.dtype == object]
+        for name in texts:
+            _warn_of_stray_text(name, columns[name])
         self.left_out = [name for name in texts if len(set(columns[name])) > max(CATEGORIES, len(columns[name]) / 2)]
         self.numbers = [name for name in columns if name not in texts]
         self.names = self.numbers + [name for name in texts if name not in self.left_out]
@@ -78,6 +82,15 @@ class TableEncoding:
                 kind = "numbers" if name in self.numbers else "categories"
                 raise InputError(f"{source} lacks the column {name!r} of {kind}")
         return np.asarray(self.steps.transform(self._cells(columns)), np.float32)
+
+
+def _warn_of_stray_text(name: str, cells: Array) -> None:
+    values = set(cells) - {""}
+    strays = {value for value in values if not NUMBER.fullmatch(value.strip())}
+    if 0 < len(strays) < len(values) / 2:
+        row = next(row for row, cell in enumerate(cells) if cell in strays)
+        message = "Column %r holds mostly numbers, but is not taken as such, since row %d holds %r. Empty such cells."
+        log.warning(message, name, row, cells[row])
 
 
 def _columns(table: Any, name: str) -> Columns:

@@ -37,6 +37,13 @@ def test_dates_are_numbers_and_free_text_is_left_out(caplog):
     assert "note" in caplog.text
 
 
+def test_text_among_numbers_is_named(caplog):
+    gs.encode_table(TABLE)
+    assert "mostly numbers" not in caplog.text
+    gs.encode_table({"price": [3.5, 4, None, "#DIV/0!", 7, 12]})
+    assert "'price' holds mostly numbers" in caplog.text and "row 3 holds '#DIV/0!'" in caplog.text
+
+
 def test_a_frame_that_is_no_features_names_its_column_and_the_remedy():
     with pytest.raises(gs.InputError, match="column 'city'.*encode_table"):
         gs.select(TABLE, 9)
