@@ -14,7 +14,8 @@ from gist_select._progress import log
 from gist_select._typing import Array
 
 CATEGORIES = 50  # For each column. Rarer values share one feature.
-NUMBER = re.compile(r"[-+]?[0-9.,]*[0-9]([eE][-+]?[0-9]+)?")
+# Stricter than the readers' NUMBER, so that a cell in other digits or with grouping spaces is named too.
+_PLAIN_NUMBER = re.compile(r"[-+]?[0-9.,]*[0-9]([eE][-+]?[0-9]+)?")
 Columns = Mapping[str, Array]  # Floats with NaN for a gap, or texts with "" for one.
 
 
@@ -85,8 +86,9 @@ class TableEncoding:
 
 
 def _warn_of_stray_text(name: str, cells: Array) -> None:
+    """Name the first cell that keeps a column of mostly numbers from being scaled as numbers."""
     values = set(cells) - {""}
-    strays = {value for value in values if not NUMBER.fullmatch(value.strip())}
+    strays = {value for value in values if not _PLAIN_NUMBER.fullmatch(value.strip())}
     if 0 < len(strays) < len(values) / 2:
         row = next(row for row, cell in enumerate(cells) if cell in strays)
         message = "Column %r holds mostly numbers, but is not taken as such, since row %d holds %r. Empty such cells."

@@ -8,11 +8,11 @@ import torch
 from gist_select._device import each_to_host, to_device
 from gist_select._progress import Monitor
 from gist_select._typing import Array
-from gist_select.evidence._features import CELL_ROWS, Features, squared_distances
+from gist_select.evidence._features import Features, squared_distances
 from gist_select.spaces._sketch import sample_rows
 from gist_select.spaces._space import Space
 
-PROBES = 256
+PROBES, POOL_SAMPLE = 256, 1024
 NEIGHBOURS = 10
 VOTES = 1 / np.sqrt(2 + np.arange(NEIGHBOURS))
 VOTES /= VOTES.sum()
@@ -65,7 +65,7 @@ def neighbourhood(
     labelled rows.
     """
     copies, floors = np.ones(features.size, np.int32), floors.astype(np.float32)
-    radii, reaches = np.empty((2, features.size), np.float32)
+    copy_limits, reaches = np.empty((2, features.size), np.float32)
     around = np.full((features.size, 0 if known is None else NEIGHBOURS), -1, np.int32)
 
     def within(rows: Array) -> torch.Tensor:
@@ -81,30 +81,31 @@ def neighbourhood(
             found.append(places.masked_fill_(gaps.isinf(), -1))
         return torch.cat(found, 1)
 
-    def search(task: str, some: list[Array]) -> None:
-        with monitor.task(task, sum(map(len, some))) as advance:
+    def search(task: str, chosen: list[Array]) -> None:
+        with monitor.task(task, sum(map(len, chosen))) as advance:
             done = 0
-            for rows, table in each_to_host((rows, within(rows)) for rows in some):
-                copies[rows], radii[rows], reaches[rows] = table[:, :3].T
+            for rows, table in each_to_host((rows, within(rows)) for rows in chosen):
+                copies[rows], copy_limits[rows], reaches[rows] = table[:, :3].T
                 around[rows, : table.shape[1] - 3] = np.append(rows, -1)[table[:, 3:].astype(np.int64)]
                 advance(done := done + len(rows))
 
     search("Finding neighbours", cells)
     # The reach of a row in a large burst ends within it. So that row is measured against its class and the pool.
     crowded, bursts = np.flatnonzero((reaches <= ceiling) & (floors < ceiling)), np.zeros(features.size, bool)
-    wider = COPY_SHARE**2 * np.minimum(_pool_reaches(features, crowded), floors[crowded] / BURST_SHARE**2)
+    class_spreads = floors[crowded] / BURST_SHARE**2  # Undoes the scaling in `burst_floors`.
+    wider = COPY_SHARE**2 * np.minimum(_pool_reaches(features, crowded), class_spreads)
     bursts[crowded] = wider > np.maximum(reaches[crowded], floors[crowded])
     if bursts.any():
         floors[bursts] = wider[bursts[crowded]]
         search("Finding bursts", [rows for rows in cells if bursts[rows].any()])
-    return Neighbourhood(copies, around, float(radii[~bursts].min(initial=np.inf)))
+    return Neighbourhood(copies, around, float(copy_limits[~bursts].min(initial=np.inf)))
 
 
 def _pool_reaches(features: Features, rows: Array) -> Array:
     """The squared distance from each of these rows within which GROUP_SHARE of the pool lies."""
     reaches = np.empty(len(rows), np.float32)
     if len(rows):
-        sample = features.fetch(sample_rows(features.size, CELL_ROWS))
+        sample = features.fetch(sample_rows(features.size, POOL_SAMPLE))
         count = max(1, round(GROUP_SHARE * len(sample)))
         gaps = ((span, torch.cdist(vectors, sample)) for span, vectors in features.pieces(rows))
         for span, reach in each_to_host((span, table.topk(count, largest=False).values[:, -1]) for span, table in gaps):
