@@ -1,6 +1,6 @@
 """What `deduplicate` returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from gist_select._result import ComparedByValue
 from gist_select._typing import Array
@@ -39,6 +39,7 @@ class Deduplication(ComparedByValue):
         curve: the rows that other thresholds would drop, if they were counted.
         farthest_copies: the dropped rows that are least like their originals, least like first.
         nearest_kept: pairs just beyond the threshold, nearest first. They come with the `curve`.
+        ids: each kept row's id, in a run of the command whose pool had ids. `subset` follows them where it can.
     """
 
     keep: Array
@@ -51,6 +52,7 @@ class Deduplication(ComparedByValue):
     curve: tuple[ThresholdCount, ...] = ()
     farthest_copies: tuple[RowPair, ...] = ()
     nearest_kept: tuple[RowPair, ...] = ()
+    ids: tuple[str, ...] | None = field(default=None, compare=False)
 
     def __len__(self) -> int:
         return len(self.keep)

@@ -1,7 +1,7 @@
 """What the public functions return."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -136,7 +136,7 @@ class ComparedByValue:
     def __eq__(self: Any, other: object) -> bool:
         if type(self) is not type(other):
             return NotImplemented
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        pairs = ((getattr(self, part.name), getattr(other, part.name)) for part in fields(self) if part.compare)
         return all(np.array_equal(a, b) if isinstance(a, np.ndarray) else a == b for a, b in pairs)
 
 
@@ -158,6 +158,7 @@ class Selection(ComparedByValue):
         cost: the picks' total, if `costs` were given.
         avoided: the rows that were left out as near-copies of `avoid`.
         avoid_within: the distance below which a row counted as such a copy.
+        ids: each pick's id, in a run of the command whose pool had ids. `subset` follows them where it can.
     """
 
     indices: Array
@@ -173,6 +174,7 @@ class Selection(ComparedByValue):
     cost: float | None = None
     avoided: tuple[int, ...] = field(default=(), repr=False)
     avoid_within: float | None = None
+    ids: tuple[str, ...] | None = field(default=None, repr=False, compare=False)
 
     def __len__(self) -> int:
         return len(self.indices)

@@ -17,7 +17,7 @@ from gist_select.solvers.asymmetric import _digraph
 from gist_select.solvers.asymmetric._ball_antichain import DEFAULT_WORK, BallAntichain
 from gist_select.solvers.max_min import _search
 from gist_select.spaces._matrix import TOLERANCE, obeys_triangle, require_square
-from gist_select.spaces._source import Source
+from gist_select.spaces._source import RowReader
 
 ALGORITHMS = ("auto", "exact", "greedy", "antichain", "bac", "bcr", "bcf", "random")
 RANDOM_TRIES = 10
@@ -82,7 +82,7 @@ def _instance(
     """The matrix, its nodes' positions among the ids, the ids, and whether it holds shortest paths."""
     graph = _digraph.as_digraph(distances)
     if graph is None:
-        source = Source(distances, "distances")
+        source = RowReader(distances, "distances")
         require_square(source)
         require_memory((64 if closure else 32) * source.rows**2, memory, f"a matrix of {source.rows:,} nodes")
         matrix = _checks.numeric(distances, "distances").astype(np.float64)

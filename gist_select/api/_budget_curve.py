@@ -21,7 +21,7 @@ from gist_select.api._select import checked_clues, checked_labels, in_row_order,
 from gist_select.evidence._features import features_of
 from gist_select.evidence._linear import SCORES, ridge_score
 from gist_select.selectors._auto import STREAM
-from gist_select.spaces._source import Source
+from gist_select.spaces._source import RowReader
 from gist_select.spaces._workspace import restarted_smaller
 
 BUDGETS = (0.05, 0.1, 0.3, 0.5, 0.7)
@@ -71,7 +71,7 @@ def budget_curve(
     pool = Points(embeddings, "embeddings", metric, runtime)
     source = pool.data
     scores, logits, labels = in_row_order(embeddings, scores, logits, labels)
-    if not isinstance(source, Source):
+    if not isinstance(source, RowReader):
         raise InputError("budget_curve needs embeddings or a distance matrix, not a graph")
     budgets, methods = _listed(budgets, "budgets"), _listed(methods, "methods")
     methods = [_checks.choice(method, "methods", METHODS) for method in methods if method != "random"]
@@ -105,7 +105,7 @@ def budget_curve(
         for repeat in range(repeats):
             test = np.sort(rng.permutation(labelled)[:judges])
             rest = np.setdiff1d(rows, test)
-            given = cast(Source, pool.of(rest).data).original
+            given = cast(RowReader, pool.of(rest).data).original
 
             def accuracy(picks: Array, rest: Array = rest, test: Array = test) -> float:
                 trained = np.union1d(rest[picks], rest[fixed[rest]])

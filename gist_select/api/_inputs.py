@@ -20,7 +20,7 @@ from gist_select.neighbors._graph import NeighborGraph
 from gist_select.spaces._embedding import EmbeddingSpace
 from gist_select.spaces._frame import Frame
 from gist_select.spaces._matrix import MatrixSpace
-from gist_select.spaces._source import Rows, Shards, Source, joined, spans
+from gist_select.spaces._source import RowReader, Rows, Shards, joined, spans
 from gist_select.spaces._space import Space
 from gist_select.utilities._modular import Linear
 from gist_select.utilities._utility import SetFunction, Utility, with_rows
@@ -32,7 +32,7 @@ DIAMETER_MODES = ("auto", "exact", "estimate")
 class _SomeRows:
     """Rows of a source that read as an array of their own."""
 
-    def __init__(self, source: Source, rows: Array) -> None:
+    def __init__(self, source: RowReader, rows: Array) -> None:
         self.source, self.rows = source, rows
         self.shape, self.dtype = (len(rows), source.columns), self[:1].dtype
 
@@ -49,7 +49,7 @@ class Points:
     def __init__(self, points: Any, name: str, metric: str, runtime: Runtime) -> None:
         self.metric, self.runtime = _checks.choice(metric, "metric", METRICS), runtime
         self.data = as_graph(points) or _source(points, name)
-        if isinstance(self.data, Source) and hasattr(points, "columns") and metric != "precomputed":
+        if isinstance(self.data, RowReader) and hasattr(points, "columns") and metric != "precomputed":
             check_columns(self.data.original, list(points.columns), name)
         self.size = len(self.data) if isinstance(self.data, NeighborGraph) else self.data.rows
 
@@ -86,7 +86,7 @@ class Points:
             self.runtime,
         )
 
-    def vectors(self, purpose: str) -> Source:
+    def vectors(self, purpose: str) -> RowReader:
         if isinstance(self.data, NeighborGraph) or self.metric == "precomputed":
             raise InputError(f"{purpose} needs embeddings, not a graph or a precomputed matrix")
         return self.data
@@ -95,7 +95,7 @@ class Points:
         if isinstance(self.data, NeighborGraph):
             raise InputError(f"{purpose} needs embeddings or a distance matrix, not a graph")
 
-    def other(self, points: Any, name: str) -> Source | None:
+    def other(self, points: Any, name: str) -> RowReader | None:
         """The embeddings of another set, checked as these will be."""
         if points is None:
             return None
@@ -108,17 +108,17 @@ class Points:
         Frame.fit(source, self.metric == "cosine").rescaled(source)  # Names the first bad row.
         return source
 
-    def space_with(self, other: Source | None, purpose: str) -> EmbeddingSpace:
+    def space_with(self, other: RowReader | None, purpose: str) -> EmbeddingSpace:
         """The space of these embeddings, followed by those of the `other` set."""
         source, runtime = self.vectors(purpose), self.runtime
         if other is not None:
-            source = Source(Shards([*_parts(source), *_parts(other)]), source.name)
+            source = RowReader(Shards([*_parts(source), *_parts(other)]), source.name)
         return runtime.engine._space(source, self.metric == "cosine", runtime.device, runtime.memory)
 
 
-def _source(points: Any, name: str) -> Source:
+def _source(points: Any, name: str) -> RowReader:
     try:
-        return Source(points, name)
+        return RowReader(points, name)
     except InputError:
         if hasattr(points, "embeddings") and hasattr(points, "margins"):
             raise InputError(f"{name} is the whole result of embed: pass its .embeddings") from None
@@ -128,7 +128,7 @@ def _source(points: Any, name: str) -> Source:
         raise
 
 
-def _parts(source: Source) -> list[Any]:
+def _parts(source: RowReader) -> list[Any]:
     data = source.original
     return data.parts if isinstance(data, Shards) else [to_host(data) if isinstance(data, torch.Tensor) else data]
 

@@ -16,20 +16,20 @@ from gist_select.selectors._copies import copies_of_fixed
 from gist_select.selectors._copy_threshold import likely_copies
 from gist_select.selectors._targeted import Demand, serving_rows
 from gist_select.spaces._embedding import EmbeddingSpace
-from gist_select.spaces._source import Source
+from gist_select.spaces._source import RowReader
 
 # Candidates for each pick. The first rows train best, so the default looks beyond them only for scores or dynamics.
 CHOICE, AUTO_CHOICE = 2.0, 1.25
 
 
-def _space_with(pool: Points, other: Source) -> EmbeddingSpace:
+def _space_with(pool: Points, other: RowReader) -> EmbeddingSpace:
     with pool.runtime.monitor.task("Reading"):
         space = pool.space_with(other, other.name)
     space.watch(pool.runtime.monitor)
     return space
 
 
-def near_copies(pool: Points, avoid: Source, within: float | None) -> tuple[Array, float]:
+def near_copies(pool: Points, avoid: RowReader, within: float | None) -> tuple[Array, float]:
     """The rows that copy one of `avoid`, and the distance below which they count as copies."""
     space = _space_with(pool, avoid)
     within = likely_copies(space, pool.size) if within is None else within
@@ -51,7 +51,7 @@ def explained_by(avoided: Array, within: float | None) -> Iterator[None]:
 
 
 def near_target(
-    candidates: Candidates, open_rows: Array, target: Source, limit: CostLimit | None, method: str
+    candidates: Candidates, open_rows: Array, target: RowReader, limit: CostLimit | None, method: str
 ) -> Candidates:
     """Of a mask of rows, those that serve the target: a few more than the budget needs."""
     budget, pool = candidates.budget, candidates.points
@@ -73,7 +73,7 @@ def near_target(
 
 
 def topped_up(
-    pool: Candidates, open_rows: Array, target: Source, limit: CostLimit, near: Candidates, picks: Array
+    pool: Candidates, open_rows: Array, target: RowReader, limit: CostLimit, near: Candidates, picks: Array
 ) -> tuple[Candidates, Array]:
     """Spend what the rows `near` the target left over on the nearest others that fit. Returns both, extended."""
     left = limit.total - limit.spent(picks)

@@ -16,7 +16,7 @@ from gist_select import _checks
 from gist_select._device import exact_math, to_host
 from gist_select._errors import InputError
 from gist_select._typing import Array
-from gist_select.spaces._source import Rows, Shards, Source, joined
+from gist_select.spaces._source import RowReader, Rows, Shards, joined
 
 KINDS = ("auto", "logits", "probabilities", "multilabel_logits", "multilabel_probabilities")
 _ROUNDING = 1e-6  # How far below 0 a probability may lie.
@@ -126,7 +126,7 @@ class _Outputs:
         values = (of(self._probabilities(source, piece)) for source in self.passes)
         return functools.reduce(torch.add, values) / len(self.passes)
 
-    def _probabilities(self, source: Source, piece: Rows) -> Tensor:
+    def _probabilities(self, source: RowReader, piece: Rows) -> Tensor:
         values = _finite(source, piece)
         if self.kind.endswith("logits"):
             return torch.stack([-values, values], 2).sigmoid() if self.independent else values.softmax(1)[:, None]
@@ -164,24 +164,24 @@ class _Outputs:
         return "probabilities"
 
 
-def _passes(outputs: Any, name: str) -> list[Source]:
+def _passes(outputs: Any, name: str) -> list[RowReader]:
     """One (rows, columns) source for each pass."""
     listed = isinstance(outputs, list | tuple) and len(outputs) > 0 and getattr(outputs[0], "ndim", None) == 2
     if not listed and not isinstance(outputs, Tensor | np.ndarray) and len(getattr(outputs, "shape", ())) < 2:
         outputs = _checks.numeric(outputs, name)
     shape = () if listed else tuple(outputs.shape)
     if len(shape) in (1, 2):
-        return [Source(outputs[:, None] if len(shape) == 1 else outputs, name)]
+        return [RowReader(outputs[:, None] if len(shape) == 1 else outputs, name)]
     if not listed and (len(shape) != 3 or 0 in shape):
         raise InputError(f"{name} must have shape (rows, classes), (rows,) or (passes, rows, classes), not {shape}")
     arrays = [array for part in outputs.parts for array in part] if isinstance(outputs, Shards) else outputs
-    passes = [Source(array, f"{name}[{number}]") for number, array in enumerate(arrays)]
+    passes = [RowReader(array, f"{name}[{number}]") for number, array in enumerate(arrays)]
     if len(shapes := {(source.rows, source.columns) for source in passes}) > 1:
         raise InputError(f"{name} lists passes of different shapes, {sorted(shapes)}. Batches must be concatenated")
     return passes
 
 
-def _finite(source: Source, piece: Rows) -> Tensor:
+def _finite(source: RowReader, piece: Rows) -> Tensor:
     """In float64, so that confident rows keep their order. Minus infinity is a logit: that of a masked class."""
     values = source.take(piece).double()
     if (row := _first(~values.amax(1).isfinite(), piece)) is not None:

@@ -1,28 +1,23 @@
 """Items that are tensors through a network, a batch at a time."""
 
 import functools
-import random
-import re
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from gist_select._device import to_host
-from gist_select._errors import FormatError, InputError
+from gist_select._errors import InputError
 from gist_select._typing import Array
+from gist_select.embedding._image_model import ImageModel
 from gist_select.embedding._items import Item
-from gist_select.embedding._outputs import Reading, read_batch
-from gist_select.embedding._precision import Precision
+from gist_select.embedding._randomness import own_random_numbers
 from gist_select.embedding._store import Chunk
 from gist_select.spaces._source import spans
-
-_MISFIT = re.compile("shape|size|dimension|channels|height|width|type", re.IGNORECASE)
 
 
 class Items(Protocol):
@@ -43,15 +38,10 @@ class _Loaded(NamedTuple):
 
 @dataclass(frozen=True)
 class Embedder:
-    """`missing` names the network's void weights."""
-
     items: Items
-    network: nn.Module
-    missing: list[str]
-    layer: str | None
+    model: ImageModel
     batch_size: int
     workers: int
-    precision: Precision = field(default_factory=Precision)
 
     def loader(self, device: torch.device, *, lasting: bool = False) -> "Loader":
         load = functools.partial(_stacked, self.items)
@@ -62,7 +52,7 @@ class Embedder:
         for batch in loader.batches(rows):
             arrays, kind = [], "logits"
             if batch.inputs is not None:
-                embeddings, logits, kind = self.read(batch.inputs, device, batch.contents[0])
+                embeddings, logits, kind = self.model.read(batch.inputs, device, batch.contents[0])
                 arrays = [to_host(part.float()) for part in (embeddings, logits) if part is not None]
             readable, problems = np.array([not problem for problem in batch.problems]), filter(None, batch.problems)
             labels, digests = np.array(batch.labels, np.int64), np.array(batch.digests, np.int64)
@@ -71,32 +61,6 @@ class Embedder:
     def digests(self, rows: range) -> Iterator[Array]:
         for digests in Loader(functools.partial(_each, self.items.digest), self.batch_size, self.workers).batches(rows):
             yield np.array(digests, np.int64)
-
-    def read(self, inputs: Tensor, device: torch.device, content: int = 0) -> Reading:
-        """`content`, a digest of the inputs, seeds a network that draws random numbers even in evaluation mode."""
-        return self.precision.run(functools.partial(self._read, inputs, device, content), device)
-
-    def _read(self, inputs: Tensor, device: torch.device, content: int) -> Reading:
-        own = next((weight.dtype for weight in self.network.parameters() if weight.is_floating_point()), None)
-        inputs = inputs.to(device, own if inputs.is_floating_point() else None, non_blocking=True)
-        try:
-            with own_random_numbers(device) as seed:
-                seed(content % 2**32)
-                reading = read_batch(self.network.to(device), inputs, self.layer)
-        except (RuntimeError, AssertionError, ValueError) as error:
-            if isinstance(error, InputError) or not _MISFIT.search(str(error)):
-                raise
-            raise InputError(
-                f"the model cannot take items of shape {tuple(inputs.shape[1:])} and {inputs.dtype}:"
-                f" check image_size and transform. It says: {error}"
-            ) from error
-        if self.missing and reading.embeddings.isnan().any(1).all():
-            raise FormatError(
-                f"the checkpoint does not fit the model: the embedding needs weights that it lacks, which begin with"
-                f" {self.missing[0]}. If it holds only a backbone, set layer to the backbone's last module"
-            )
-        untrained = self.missing and reading.logits is not None and reading.logits.isnan().all()
-        return reading._replace(logits=None) if untrained else reading
 
 
 class Loader:
@@ -154,28 +118,6 @@ def _each(function: Callable[[int], Any], rows: range) -> list[Any]:
             seed(row)
             results.append(function(row))
     return results
-
-
-@contextmanager
-def own_random_numbers(device: torch.device | None = None) -> Iterator[Callable[[int], None]]:
-    """Yields a function that seeds the global generators, which are put back afterwards."""
-    generators = [torch.default_generator]
-    if device is not None and device.type == "cuda":
-        current = torch.cuda.current_device()  # This also makes the generators.
-        generators.append(torch.cuda.default_generators[current if device.index is None else device.index])
-
-    def seed(number: int) -> None:
-        for generator in generators:
-            generator.manual_seed(number)
-        random.seed(number)
-        np.random.seed(number)
-
-    with ExitStack() as restore:
-        for generator in generators:
-            restore.callback(generator.set_state, generator.get_state())
-        restore.callback(random.setstate, random.getstate())
-        restore.callback(np.random.set_state, np.random.get_state())
-        yield seed
 
 
 def read_item(items: Items, row: int) -> Item:

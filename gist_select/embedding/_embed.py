@@ -25,13 +25,15 @@ from gist_select._typing import Array
 from gist_select.api._scores import margin
 from gist_select.data._table import ReadOptions
 from gist_select.data._texts import Texts, open_texts
-from gist_select.embedding._batches import Embedder, own_random_numbers
+from gist_select.embedding._batches import Embedder
 from gist_select.embedding._filling import Adapter, Filling, unreadable
 from gist_select.embedding._guards import lasting_interrupt
 from gist_select.embedding._image_adapter import ImageAdapter
+from gist_select.embedding._image_model import load_image_model
 from gist_select.embedding._images import dataset_fingerprint
 from gist_select.embedding._items import ImageItems, as_dataset, holds_images
-from gist_select.embedding._networks import names_an_image_model, resolve_model
+from gist_select.embedding._networks import names_an_image_model
+from gist_select.embedding._randomness import own_random_numbers
 from gist_select.embedding._store import EmbeddingStore
 from gist_select.embedding._text_adapter import TextAdapter
 from gist_select.embedding._text_models import DEFAULT_TEXT_MODEL, TextEncoder, is_sentence_transformer, load_text_model
@@ -140,9 +142,11 @@ def embed(
         else:
             _refuse(of_texts, "texts, but the model is one for images")
             dataset, given = as_dataset(images), model if isinstance(model, nn.Module) else None
-            loaded = resolve_model(model, None if weights is None else Path(weights), classes, image_size)
-            items = ImageItems(dataset, transform or loaded.preparation)
-            embedder = Embedder(items, loaded.network, loaded.missing, layer, batch_size, workers)
+            loaded = load_image_model(
+                model, weights=weights, classes=classes, layer=layer, transform=transform, image_size=image_size
+            )
+            items = ImageItems(dataset, loaded.transform)
+            embedder = Embedder(items, loaded, batch_size, workers)
             embedded = _of_images(items, embedder, given, run)
         return _in_memory(embedded) if out is None else embedded
 
@@ -221,7 +225,7 @@ def _of_texts(texts: Texts, model: Any, batch_size: int, run: _Run, warn: Callab
 
 def _of_images(items: ImageItems, embedder: Embedder, given: nn.Module | None, run: _Run) -> Embedded:
     """`given` is the caller's own module, by which the first release knew a folder."""
-    adapter, network = ImageAdapter(items, embedder, run.device), embedder.network
+    adapter, network = ImageAdapter(items, embedder, run.device), embedder.model.network
 
     def check(filling: Filling) -> None:
         if filling.store.done <= len(filling.store.digests):
@@ -229,10 +233,10 @@ def _of_images(items: ImageItems, embedder: Embedder, given: nn.Module | None, r
         with own_random_numbers():
             fingerprint = dataset_fingerprint(items.dataset)
         printed = network if given is None else given
-        adapter.adopt(filling, job_of(network, fingerprint, embedder.layer, printed, items.transform))
+        adapter.adopt(filling, job_of(network, fingerprint, embedder.model.layer, printed, items.transform))
 
     _, embedded = run.filled(adapter, len(items), check)
-    if embedder.missing and embedded.logits is None:
+    if embedder.model.missing and embedded.logits is None:
         log.warning("The model's head has no trained weights, so there are no logits or margins")
     if isinstance(network, torch.jit.ScriptModule) and embedded.logits is None:
         width = embedded.embeddings.shape[1]

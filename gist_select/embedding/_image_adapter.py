@@ -33,8 +33,8 @@ class ImageAdapter:
     def __init__(self, items: ImageItems, embedder: Embedder, device: torch.device) -> None:
         self.items, self.embedder, self.device, self.variety = items, embedder, device, Variety()
         items.pixels = self._needs_pixels_prepared()
-        network, own_transform = embedder.network, getattr(items.dataset, "transform", None)
-        self.job = job_of(network, len(items), embedder.layer, network, items.transform, own_transform)
+        network, own_transform = embedder.model.network, getattr(items.dataset, "transform", None)
+        self.job = job_of(network, len(items), embedder.model.layer, network, items.transform, own_transform)
 
     def _needs_pixels_prepared(self) -> bool:
         """Whether the items are arrays of raw pixels, and the network cannot take them as they are."""
@@ -42,7 +42,7 @@ class ImageAdapter:
         if first is None or not are_pixels(first[0]):
             return False
         try:
-            self.embedder.read(first, self.device)
+            self.embedder.model.read(first, self.device)
         except (InputError, RuntimeError, TypeError, ValueError):
             return True
         return False
@@ -100,12 +100,12 @@ class ImageAdapter:
         firsts = (self.items.read(row) for row in np.flatnonzero(store.readable)[:2].tolist())
         self.variety.contents.update(item.content for item in firsts)
         filling.inspect_written()
-        if embedder.layer is not None and store.outputs:
+        if embedder.model.layer is not None and store.outputs:
             # That release could take another tensor than the layer's, or pool the wrong axes. It flattened tokens.
             first = first_input(self.items, range(store.done))
-            width = 1 if first is None else embedder.read(first, self.device).embeddings.shape[1]
+            width = 1 if first is None else embedder.model.read(first, self.device).embeddings.shape[1]
             if store.written()[0].shape[1] % width:
-                raise store.stale(f"embeddings that are not the {width} features of layer {embedder.layer!r}")
+                raise store.stale(f"embeddings that are not the {width} features of layer {embedder.model.layer!r}")
         store.job, store.digests = self.job, np.concatenate([digests for _, digests in filling.digests()])
         store.save()
 

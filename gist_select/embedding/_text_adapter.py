@@ -130,4 +130,9 @@ class TextAdapter:
 def _encoded(
     device: torch.device, encoder: TextEncoder, texts: list[str], advance: Advance = lambda done: None
 ) -> Encoded | None:
-    return encoder.encode(texts, device, advance) if texts else None
+    places, parts = [], []
+    for rows, encoded in encoder.batches(texts, device) if texts else ():
+        places += rows.tolist()
+        parts.append(encoded)
+        advance(len(places))
+    return Encoded(*(np.concatenate(part)[np.argsort(places)] for part in zip(*parts, strict=True))) if parts else None

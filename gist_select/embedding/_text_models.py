@@ -6,7 +6,7 @@ import math
 import os
 import re
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,10 +17,10 @@ import torch
 from gist_select._device import to_host
 from gist_select._errors import InputError, missing_extra
 from gist_select._typing import Array
-from gist_select.embedding._batches import own_random_numbers
 from gist_select.embedding._networks import private_copy
 from gist_select.embedding._outputs import Reading
 from gist_select.embedding._precision import Precision
+from gist_select.embedding._randomness import own_random_numbers
 
 DEFAULT_TEXT_MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 _PIECE = 4096  # Characters that are tokenised at once. The model is given only the pieces that it will read.
@@ -117,18 +117,16 @@ class TextEncoder:
         reading = [vocabulary, self._ids([probe]), self.prompt, self.room, self.reads_the_end]
         return [steps, reading, self.network.truncate_dim]
 
-    def encode(self, texts: list[str], device: torch.device, advance: Callable[[int], object]) -> Encoded:
-        """Texts of similar length share a batch, so that little of it is padding."""
+    def batches(self, texts: list[str], device: torch.device) -> Iterator[tuple[Array, Encoded]]:
+        """Embed the texts, and yield each batch with its positions. Texts of similar length share a batch."""
         readable, tokens, unknown = self._measured(texts)
         self.network.to(device)
         order = np.argsort(-tokens, kind="stable")
-        parts = []
         for span in _batches(np.minimum(tokens[order], self.room) + 2, self.batch_size, device):
             batch = [readable[row] for row in order[span]]
             reading = self.precision.run(lambda batch=batch: self._read(batch, device), device)  # type: ignore[misc]
-            parts.append(to_host(reading.embeddings.float()))
-            advance(span.stop)
-        return Encoded(np.concatenate(parts)[np.argsort(order)], np.stack([tokens, unknown], 1))
+            rows = order[span]
+            yield rows, Encoded(to_host(reading.embeddings.float()), np.stack([tokens[rows], unknown[rows]], 1))
 
     def _read(self, texts: list[str], device: torch.device) -> Reading:
         # A model that also takes pictures would open a text that looks like a path or an address.

@@ -8,7 +8,7 @@ import torch
 from gist_select._device import Device
 from gist_select.neighbors._builder import LocalProposer, Proposer
 from gist_select.spaces._embedding import EmbeddingSpace
-from gist_select.spaces._source import Source
+from gist_select.spaces._source import RowReader
 
 Result = TypeVar("Result")
 
@@ -18,7 +18,7 @@ class Engine:
         """This engine for one call, whose workers obey that call's `device` argument as the user gave it."""
         return self
 
-    def _space(self, source: Source, cosine: bool, device: torch.device, memory: int) -> EmbeddingSpace:
+    def _space(self, source: RowReader, cosine: bool, device: torch.device, memory: int) -> EmbeddingSpace:
         return EmbeddingSpace(source, cosine, device, memory)
 
     def _proposer(self, space: EmbeddingSpace) -> Proposer:

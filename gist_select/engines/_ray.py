@@ -22,7 +22,7 @@ from gist_select.engines._worker import Parcel, Shard, shard_parts
 from gist_select.neighbors._builder import Proposer
 from gist_select.neighbors._indexes import ApproximateIndex, Proposals
 from gist_select.spaces._embedding import EmbeddingSpace
-from gist_select.spaces._source import Source
+from gist_select.spaces._source import RowReader
 from gist_select.spaces._space import Pairs
 
 REMOTE_WORK = 2**27  # Multiplications below which a search is quicker than the trip to the workers.
@@ -125,7 +125,7 @@ class RayEngine(Engine):
             log.warning("%s. Those workers compute on the CPU", problem)
         return False
 
-    def _space(self, source: Source, cosine: bool, device: torch.device, memory: int) -> EmbeddingSpace:
+    def _space(self, source: RowReader, cosine: bool, device: torch.device, memory: int) -> EmbeddingSpace:
         return _ShardedSpace(self, source, cosine, device, memory)
 
     def _proposer(self, space: EmbeddingSpace) -> Proposer:
@@ -153,7 +153,7 @@ class RayEngine(Engine):
 
 
 class _ShardedSpace(EmbeddingSpace):
-    def __init__(self, engine: RayEngine, source: Source, cosine: bool, device: torch.device, memory: int) -> None:
+    def __init__(self, engine: RayEngine, source: RowReader, cosine: bool, device: torch.device, memory: int) -> None:
         super().__init__(source, cosine, device, memory)
         self.engine = engine
 

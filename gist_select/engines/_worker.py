@@ -23,7 +23,7 @@ from gist_select.neighbors._indexes import Proposals
 from gist_select.spaces._embedding import EmbeddingSpace
 from gist_select.spaces._frame import Frame
 from gist_select.spaces._sketch import Projection
-from gist_select.spaces._source import Shards, Source, spans
+from gist_select.spaces._source import RowReader, Shards, spans
 from gist_select.spaces._space import Pairs
 from gist_select.spaces._workspace import restarted_smaller
 
@@ -86,7 +86,7 @@ class Parcel:
         return torch.load(io.BytesIO(import_ray().get(self.reference)), map_location="cpu", weights_only=False)
 
 
-def shard_parts(source: Source, span: slice) -> list[FileRows | Array]:
+def shard_parts(source: RowReader, span: slice) -> list[FileRows | Array]:
     data = source.original
     if not isinstance(data, Shards | np.memmap):
         return [to_host(source.take(span))]
@@ -142,7 +142,7 @@ class Worker:
         device, memory = self.device(shard.on_cpu), shard.memory
         if device.type == "cuda" and memory > free_memory(device):  # It was meant for the caller's host.
             memory = UnstatedMemory(memory)
-        return EmbeddingSpace(Source(rows, "embeddings"), shard.frame.cosine, device, memory, shard.frame)
+        return EmbeddingSpace(RowReader(rows, "embeddings"), shard.frame.cosine, device, memory, shard.frame)
 
     @restarted_smaller
     @exact_math()

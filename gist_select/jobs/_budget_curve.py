@@ -7,7 +7,13 @@ from gist_select import _checks
 from gist_select._errors import InputError
 from gist_select._result import CurvePoint
 from gist_select.jobs._job import Config, Outcome, engine_of
-from gist_select.jobs._selection import check_settings, curve_of
+from gist_select.jobs._pool_settings import (
+    AVOID_SETTINGS,
+    POOL_CONDITIONS,
+    POOL_KEYS,
+)
+from gist_select.jobs._selection import SELECTOR_CONDITIONS, check_settings, curve_of
+from gist_select.jobs._settings import Job, only_with
 from gist_select.jobs._sources import load_pool
 from gist_select.jobs._store import as_csv
 
@@ -36,3 +42,11 @@ def run_budget_curve(config: Config, folder: Path) -> Outcome:
         return curve_page(curve)
 
     return Outcome(curve, {"curve.csv": table}, {**figures, "verdict": curve.verdict}, pool.inputs, report)
+
+
+_CONDITIONS = (
+    only_with(f"{AVOID_SETTINGS} data.costs data.target", "job.name", "select"),
+    *POOL_CONDITIONS,
+    *SELECTOR_CONDITIONS,
+)
+JOB = Job(run_budget_curve, f"{POOL_KEYS} selector.name selector.diversity", _CONDITIONS)

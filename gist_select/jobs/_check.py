@@ -21,7 +21,7 @@ from gist_select.jobs import _interrupts, _machine
 from gist_select.jobs._failures import describe
 from gist_select.kernels._choice import kernel_for, rates
 from gist_select.spaces._embedding import EmbeddingSpace
-from gist_select.spaces._source import Source
+from gist_select.spaces._source import RowReader
 
 SMALL = (600, 32)
 PROJECTED = (8000, 1024)  # Enough for a search through a projection.
@@ -95,7 +95,7 @@ def _streamed(device: str) -> Array:
 @exact_math()
 def _projected(device: str) -> Array:
     points, scores, _ = _pool(*PROJECTED)
-    space = EmbeddingSpace(Source(points, "points"), False, torch.device(device), DEFAULT_MEMORY)
+    space = EmbeddingSpace(RowReader(points, "points"), False, torch.device(device), DEFAULT_MEMORY)
     space.workspace.pace = 1  # A GPU would otherwise turn to its float16 filter only on a far larger pool.
     budget = Budget.checked(len(points), SHARE)
     return METHODS["gist"](Request(space, scores, budget, diversity=0.5, eps=0.2, seed=0, monitor=SILENT)).rows

@@ -12,7 +12,13 @@ from gist_select._result import LabelCheck
 from gist_select.api._check_labels import check_labels
 from gist_select.jobs._job import Config, Outcome, engine_of
 from gist_select.jobs._pool import Pool
+from gist_select.jobs._pool_settings import (
+    AVOID_SETTINGS,
+    POOL_CONDITIONS,
+    POOL_KEYS,
+)
 from gist_select.jobs._selection import check_settings, suggestions
+from gist_select.jobs._settings import Job, only_with
 from gist_select.jobs._sources import load_pool
 from gist_select.jobs._store import label_check_file
 
@@ -66,3 +72,13 @@ def _in_users_rows(found: LabelCheck, pool: Pool) -> LabelCheck:
     suggested = np.full((len(doubt), *found.suggested.shape[1:]), gap, found.suggested.dtype)
     doubt[pool.rows], suggested[pool.rows] = found.doubt, found.suggested
     return replace(found, doubtful=pool.users(found.doubtful), doubt=doubt, suggested=suggested)
+
+
+_CONDITIONS = (
+    only_with(
+        f"diversity quota {AVOID_SETTINGS} data.avoid_* data.costs data.target data.preselected", "job.name", "select"
+    ),
+    only_with("data.groups data.score*", "job.name", "select"),
+    *POOL_CONDITIONS,
+)
+JOB = Job(run_label_check, POOL_KEYS, _CONDITIONS)

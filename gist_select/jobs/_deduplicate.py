@@ -18,6 +18,12 @@ from gist_select.jobs._export import check_export, export
 from gist_select.jobs._folder import CHECKPOINT
 from gist_select.jobs._job import Config, Outcome, engine_of
 from gist_select.jobs._pool import Pool
+from gist_select.jobs._pool_settings import (
+    EXPORT_KEYS,
+    POOL_CONDITIONS,
+    POOL_KEYS,
+)
+from gist_select.jobs._settings import Job, only_with
 from gist_select.jobs._sources import load_pool
 from gist_select.jobs._store import as_csv, duplicate_arrays
 
@@ -125,3 +131,12 @@ def _table(found: Deduplication, result: Deduplication, pool: Pool, unread: Arra
         "unread": unread.astype(int).tolist(),
     }
     return as_csv(list(columns), zip(*columns.values(), strict=True))
+
+
+_CONDITIONS = (
+    only_with("diversity quota data.costs data.target data.preselected data.avoid_within", "job.name", "select"),
+    only_with("data.groups data.label_kind", "job.name", "select"),
+    only_with("data.score data.logits_kind", "data.logits"),
+    *POOL_CONDITIONS,
+)
+JOB = Job(run_deduplication, f"{POOL_KEYS} checkpoint_every {EXPORT_KEYS}", _CONDITIONS)

@@ -25,8 +25,13 @@ from gist_select.embedding._trainer import Recipe, accuracy, new_network, train
 from gist_select.evidence._dynamics import Dynamics
 from gist_select.jobs._image_pool import pool_of_images, up_to_date
 from gist_select.jobs._job import Config, Outcome, cache_folder, engine_of
+from gist_select.jobs._pool_settings import (
+    COMMON_KEYS,
+    FILE_CONDITIONS,
+)
 from gist_select.jobs._pools import with_files
-from gist_select.jobs._selection import check_settings, outcome_of, selected
+from gist_select.jobs._selection import SELECTOR_CONDITIONS, SELECTOR_KEYS, check_settings, outcome_of, selected
+from gist_select.jobs._settings import Condition, Job, only_with
 
 STAGE_FORMAT = 1
 _CONTENT, _DYNAMICS = "content of the images", "dynamics: "
@@ -136,3 +141,27 @@ def run_protocol(config: Config, folder: Path) -> Outcome:
     measured = _cached(stages / f"accuracy-{key}.npz", content + _content(test, monitor), retrained)
     figures |= {name: float(value) for name, value in measured.items()}
     return outcome_of(pool, selection, figures, config)
+
+
+def _on_fashion_mnist(config: Config) -> bool:
+    return config["data"]["source"] == "fashion_mnist"
+
+
+_CONDITIONS = (
+    *FILE_CONDITIONS,
+    *SELECTOR_CONDITIONS,
+    only_with(
+        "data.embeddings data.skip_unreadable data.texts data.records data.costs data.target", "job.name", "select"
+    ),
+    only_with("data.avoid* data.against data.test_texts data.test_embeddings data.label_kind", "job.name", "select"),
+    only_with("data.source", "data.source", "images", "fashion_mnist"),
+    only_with("train.dynamics", "selector.name", "auto"),
+    Condition("data.root", "with data.source=fashion_mnist", _on_fashion_mnist),
+    Condition(
+        "data.images data.test_images model.image_size",
+        "without data.source=fashion_mnist",
+        lambda config: not _on_fashion_mnist(config),
+    ),
+)
+
+JOB = Job(run_protocol, f"{COMMON_KEYS} {SELECTOR_KEYS} train.* model.image_size data.root", _CONDITIONS)

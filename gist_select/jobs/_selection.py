@@ -28,6 +28,12 @@ from gist_select.jobs._export import check_export, export
 from gist_select.jobs._folder import CHECKPOINT
 from gist_select.jobs._job import Config, Outcome, cache_folder, engine_of
 from gist_select.jobs._pool import Pool, check_budget, quota_of
+from gist_select.jobs._pool_settings import (
+    EXPORT_KEYS,
+    POOL_CONDITIONS,
+    POOL_KEYS,
+)
+from gist_select.jobs._settings import Condition, Job, only_with
 from gist_select.jobs._sources import load_pool
 
 VERDICT_ROWS = 25_000  # So that the report's estimate takes seconds on any pool.
@@ -213,3 +219,21 @@ def outcome_of(pool: Pool, selection: Selection, figures: dict[str, Any], config
         report,
         verdict=verdict if selection.method == "auto" and "accuracy" not in figures else None,
     )
+
+
+def _has_graph(config: Config) -> bool:
+    selector = config["selector"]
+    return config["graph"]["degree"] is not None or ("submod" in str(selector["name"]) and not selector["partition"])
+
+
+SELECTOR_KEYS = "k selector.* graph.* verify checkpoint_every"
+SELECTOR_CONDITIONS = (
+    only_with("selector.eps", "selector.name", "gist", "gist_submod"),
+    Condition("graph.backend", "where it builds a graph: see graph.degree", _has_graph),
+    Condition(
+        "diversity",
+        "where selector.diversity does not replace it",
+        lambda config: config["selector"]["diversity"] == config["diversity"],
+    ),
+)
+JOB = Job(run_selection, f"{POOL_KEYS} {SELECTOR_KEYS} {EXPORT_KEYS}", (*POOL_CONDITIONS, *SELECTOR_CONDITIONS))

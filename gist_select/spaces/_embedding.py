@@ -14,7 +14,7 @@ from gist_select.spaces._diameter import estimated_diameter, exact_diameter
 from gist_select.spaces._frame import Frame
 from gist_select.spaces._index import PairIndex
 from gist_select.spaces._rows import FramedRows
-from gist_select.spaces._source import Source, growing, joined, spans
+from gist_select.spaces._source import RowReader, growing, joined, spans
 from gist_select.spaces._space import Diameter, Pairs, Space
 from gist_select.spaces._workspace import retried_smaller
 
@@ -29,7 +29,7 @@ class EmbeddingSpace(Space):
     """
 
     def __init__(
-        self, source: Source, cosine: bool, device: torch.device, memory: int, frame: Frame | None = None
+        self, source: RowReader, cosine: bool, device: torch.device, memory: int, frame: Frame | None = None
     ) -> None:
         super().__init__(source.rows, device, memory)
         self.rows = rows = FramedRows(source, cosine, self.workspace, frame)

@@ -10,7 +10,7 @@ from gist_select import _checks
 from gist_select._device import to_device, to_host
 from gist_select._errors import InputError
 from gist_select._typing import Array
-from gist_select.spaces._source import Source
+from gist_select.spaces._source import RowReader
 
 _FITS_FLOAT32 = (torch.float16, torch.bfloat16, torch.float32, torch.int8, torch.uint8, torch.int16, torch.bool)
 
@@ -28,14 +28,14 @@ class Frame:
         return Frame, (self.cosine, self.centre, self.scale)  # A worker may lack the caller's device.
 
     @staticmethod
-    def fit(source: Source, cosine: bool) -> "Frame":
+    def fit(source: RowReader, cosine: bool) -> "Frame":
         rows = np.unique(np.linspace(0, source.rows - 1, 255).astype(np.int64))
         sample = _directions(source.take(rows)) if cosine else source.take(rows).double()
         values = np.nan_to_num(to_host(sample), posinf=0, neginf=0)
         centre = np.sort(values, axis=0)[len(values) // 2]
         return Frame(cosine, centre, _scale_for(np.abs(values - centre).max()))
 
-    def rescaled(self, source: Source) -> "Frame":
+    def rescaled(self, source: RowReader) -> "Frame":
         """Fit the scale to every row. Raises for the first row that no scale can save."""
         extent = 0.0
         for piece in source.pieces():

@@ -9,7 +9,7 @@ from gist_select._errors import InputError
 from gist_select._result import Guarantee
 from gist_select._typing import Array, compiled
 from gist_select.spaces._sketch import sample_rows
-from gist_select.spaces._source import Shards, Source, SparseRows
+from gist_select.spaces._source import RowReader, Shards, SparseRows
 from gist_select.spaces._space import Diameter, Space
 
 TOLERANCE = 1e-5  # Share of the largest entry that float32 arithmetic may have left behind.
@@ -31,7 +31,7 @@ def obeys_triangle(matrix: Array, pivots: Array, tolerance: float) -> bool:
     return True
 
 
-def require_square(source: Source) -> None:
+def require_square(source: RowReader) -> None:
     if isinstance(source.data, SparseRows):
         raise InputError(f"{source.name} must be a dense matrix of distances: a sparse one's gaps would count as 0")
     if source.rows != source.columns:
@@ -44,10 +44,10 @@ class MatrixSpace(Space):
     The diagonal counts as 0, and so does an entry that rounding made negative.
     """
 
-    def __init__(self, source: Source, device: torch.device, memory: int) -> None:
+    def __init__(self, source: RowReader, device: torch.device, memory: int) -> None:
         require_square(source)
         super().__init__(source.rows, device, memory)
-        self.source = Source(np.asarray(source.data), source.name) if isinstance(source.data, Shards) else source
+        self.source = RowReader(np.asarray(source.data), source.name) if isinstance(source.data, Shards) else source
         self._symmetric = True
         largest = self._check_entries()
         self._check_shape(largest)

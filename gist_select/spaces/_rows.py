@@ -13,7 +13,7 @@ from gist_select.kernels._choice import kernel_for
 from gist_select.kernels._kernel import LEAST_WIDTH, MOST_WIDTH, Kernel, Operand, Rounded
 from gist_select.spaces import _kernels
 from gist_select.spaces._frame import Frame
-from gist_select.spaces._source import Rows, Source, spans
+from gist_select.spaces._source import RowReader, Rows, spans
 from gist_select.spaces._workspace import Workspace
 
 UPLOAD_SHARE = 0.6  # Of the device's budget.
@@ -23,7 +23,7 @@ KERNEL_WORK = 2**30  # Multiplications for all pairs of a pool.
 class FramedRows:
     """`norms` are squared. A float32 squared distance is off by at most the `slack` of its two rows."""
 
-    def __init__(self, source: Source, cosine: bool, workspace: Workspace, frame: Frame | None = None) -> None:
+    def __init__(self, source: RowReader, cosine: bool, workspace: Workspace, frame: Frame | None = None) -> None:
         self.source, self.workspace = source, workspace
         self.size, self.dimensions = source.rows, source.columns
         self.frame = frame or Frame.fit(source, cosine)

@@ -106,7 +106,7 @@ def as_sparse(data: Any) -> SparseRows | None:
     return SparseRows(data.tocsr()) if scipy_sparse and scipy_sparse.issparse(data) and data.ndim == 2 else None
 
 
-class Source:
+class RowReader:
     """A two-dimensional tensor, array, memmap, sparse matrix, column of vectors or `Shards`."""
 
     def __init__(self, data: Any, name: str) -> None:

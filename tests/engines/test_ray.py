@@ -20,7 +20,7 @@ from gist_select.engines._local_ray import LOOPBACK, connect, private_nodes
 from gist_select.engines._worker import FileRows, shard_parts
 from gist_select.jobs import _parallel
 from gist_select.spaces import _index
-from gist_select.spaces._source import Source
+from gist_select.spaces._source import RowReader
 
 pytestmark = pytest.mark.xdist_group("ray")
 POINTS, SCORES = ref.clustered(4000, 128)
@@ -70,8 +70,8 @@ def on_each_worker(engine, function):
 def test_workers_sit_on_both_nodes_and_open_their_own_files(engine, shards):
     assert len(set(on_each_worker(engine, lambda _: ray.get_runtime_context().get_node_id()))) == 2
     assert {node["NodeManagerAddress"] for node in ray.nodes()} == {LOOPBACK}
-    assert all(isinstance(part, FileRows) for part in shard_parts(Source(shards, "points"), slice(100, 2000)))
-    assert isinstance(shard_parts(Source(shards.parts[0][5:], "points"), slice(0, 9))[0], np.ndarray)
+    assert all(isinstance(part, FileRows) for part in shard_parts(RowReader(shards, "points"), slice(100, 2000)))
+    assert isinstance(shard_parts(RowReader(shards.parts[0][5:], "points"), slice(0, 9))[0], np.ndarray)
 
 
 def test_the_exact_scan_gives_the_same_result_when_a_worker_is_killed(engine, shards, monkeypatch):

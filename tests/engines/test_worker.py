@@ -9,14 +9,14 @@ from pretend_gpu import PretendCard
 from gist_select._device import DEFAULT_MEMORY
 from gist_select.engines._worker import Shard, Worker
 from gist_select.spaces._frame import Frame
-from gist_select.spaces._source import Source
+from gist_select.spaces._source import RowReader
 
 POINTS = ref.clustered(300, 16)[0]
 
 
 def answers(memory=DEFAULT_MEMORY):
     worker = Worker(torch.get_num_threads(), has_gpu=True)
-    shard = Shard("token", [POINTS], Frame.fit(Source(POINTS, "points"), False), memory, on_cpu=False)
+    shard = Shard("token", [POINTS], Frame.fit(RowReader(POINTS, "points"), False), memory, on_cpu=False)
     pairs = worker.close_pairs(shard, None, POINTS[:20], np.arange(300), np.full(300, 1e-3))
     nearest = worker.propose(shard, POINTS[:20], 3, False, None, 0).rows
     return worker, (sorted(zip(pairs.row.tolist(), pairs.target.tolist(), strict=True)), nearest.tolist())
