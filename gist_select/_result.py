@@ -159,6 +159,8 @@ class Selection(ComparedByValue):
         avoided: the rows that were left out as near-copies of `avoid`.
         avoid_within: the distance below which a row counted as such a copy.
         ids: each pick's id, in a run of the command whose pool had ids. `subset` follows them where it can.
+        pool_size: the number of rows that `indices` count in. None where they are a digraph's own node ids,
+            and in runs stored by version 0.1.0.
     """
 
     indices: Array
@@ -175,6 +177,7 @@ class Selection(ComparedByValue):
     avoided: tuple[int, ...] = field(default=(), repr=False)
     avoid_within: float | None = None
     ids: tuple[str, ...] | None = field(default=None, repr=False, compare=False)
+    pool_size: int | None = field(default=None, repr=False, compare=False)
 
     def __len__(self) -> int:
         return len(self.indices)

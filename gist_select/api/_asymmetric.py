@@ -73,7 +73,10 @@ def asymmetric_max_min(
     numbered = all(isinstance(node, int | np.integer) and abs(int(node)) < 2**63 for node in ids)
     details = AsymmetricDetails(algorithm, bound <= value, bound, work, nodes, len(matrix))
     indices = np.array(nodes, np.int64) if numbered else places[picks]
-    return Selection(indices, value, 0.0, value, True, *guarantee, "asymmetric_max_min", details=details)
+    rows = len(ids) if not numbered or set(ids) == set(range(len(ids))) else None
+    return Selection(
+        indices, value, 0.0, value, True, *guarantee, "asymmetric_max_min", details=details, pool_size=rows
+    )
 
 
 def _instance(

@@ -95,4 +95,5 @@ def submodular_densest_subgraph(
         *guarantee,
         "densest_subgraph",
         details=details,
+        pool_size=pool.size,
     )

@@ -66,7 +66,15 @@ class DynamicMaxSum:
         worth, spread = float(keeper.weights[keeper.picks].sum()), float(keeper.sums[keeper.picks].sum() / 2)
         details = SearchDetails("dynamic", iterations=self._swaps)
         return Selection(
-            keeper.picks.copy(), keeper.value, worth, spread, True, *self._guarantee, "max_sum", details=details
+            keeper.picks.copy(),
+            keeper.value,
+            worth,
+            spread,
+            True,
+            *self._guarantee,
+            "max_sum",
+            details=details,
+            pool_size=len(keeper.weights),
         )
 
     def _row(self, row: int, name: str) -> int:

@@ -1,5 +1,6 @@
 """`gist`: utility plus the smallest distance between picks."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -76,7 +77,7 @@ def gist(
     else:
         goal = Goal.on(space, space.diameter(diameter), budget, lam, exact_k)
         result = baseline(algorithm, space, function, goal, diameter, eps, rng, monitor)
-    return verified_minimum(result, lam, embeddings, budget, monitor)
+    return verified_minimum(replace(result, pool_size=pool.size), lam, embeddings, budget, monitor)
 
 
 def verified_minimum(

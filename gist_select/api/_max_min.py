@@ -74,7 +74,9 @@ def max_min(
         guarantee = OPTIMAL if details.optimal and space.route == "exact" else guarantee
     exact = space.route == "exact" and (minimum < np.inf or space.diameter().exact)
     minimum = space.diameter().value if minimum == np.inf else minimum
-    result = Selection(picks, minimum, 0.0, minimum, exact, *guarantee, "max_min", space.route, details)
+    result = Selection(
+        picks, minimum, 0.0, minimum, exact, *guarantee, "max_min", space.route, details, pool_size=pool.size
+    )
     return verified_minimum(result, 1.0, embeddings, budget, monitor)
 
 

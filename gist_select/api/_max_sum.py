@@ -103,7 +103,18 @@ def max_sum(
     picks, guarantee, details = solve(problem, effort)
     worth, spread = problem.utility.value(picks), summed_distance(space, picks, budget.preselected)
     exact = space.route == "exact"
-    return Selection(picks, worth + lam * spread, worth, spread, exact, *guarantee, "max_sum", space.route, details)
+    return Selection(
+        picks,
+        worth + lam * spread,
+        worth,
+        spread,
+        exact,
+        *guarantee,
+        "max_sum",
+        space.route,
+        details,
+        pool_size=pool.size,
+    )
 
 
 def _as_matroid(constraint: Any, rows: int, budget: Budget) -> Matroid | None:

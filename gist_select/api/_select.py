@@ -164,7 +164,7 @@ def select(
         top_up = partial(topped_up, candidates, open_rows, target, limit) if limit else None
         result = plan.selection(near_target(candidates, open_rows, target, limit, method), limit, labels, top_up)
         result = replace(result, guarantee=None, guarantee_reason="only rows near the target were candidates")
-    return replace(result, avoided=tuple(avoided.tolist()), avoid_within=avoid_within)
+    return replace(result, avoided=tuple(avoided.tolist()), avoid_within=avoid_within, pool_size=pool.size)
 
 
 def in_row_order(embeddings: Any, scores: Any, logits: Any, labels: Any) -> list[Any]:

@@ -211,8 +211,9 @@ def outcome_of(pool: Pool, selection: Selection, figures: dict[str, Any], config
         known = (pool.scores, pool.labels, pool.items(), figures.get("accuracy"), verdict(), read, suggested)
         return run_page(Shown(selection, points.space(), config["selector"]["diversity"], *known))
 
+    users = replace(selection, indices=pool.users(picks), avoided=tuple(pool.users(avoided).tolist()))
     return Outcome(
-        replace(selection, indices=pool.users(picks), details=details, avoided=tuple(pool.users(avoided).tolist())),
+        replace(users, details=details, pool_size=len(pool.embeddings)),
         files,
         {**figures_of(selection, len(pool.embeddings)), **pool.figures, **figures},
         pool.inputs,
