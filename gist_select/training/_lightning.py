@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from torch.utils.data import DistributedSampler, RandomSampler, SequentialSampler
 
 from gist_select._errors import InputError
-from gist_select.training._attach import Attached
+from gist_select.training._attached import Attached
 
 if TYPE_CHECKING or "lightning.pytorch" not in sys.modules:  # Lightning has two names.
     from pytorch_lightning import Callback

@@ -88,7 +88,7 @@ class SelectionSampler(Sampler[int]):
 
     def transformers_callback(self) -> Any:
         """A callback with which the Transformers Trainer saves this sampler in its checkpoints, and restores it."""
-        from gist_select.training._transformers import SamplerCheckpoints
+        from gist_select.training._sampler_callback import SamplerCheckpoints
 
         return SamplerCheckpoints(self)
 

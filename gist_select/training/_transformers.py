@@ -12,11 +12,11 @@ from transformers import TrainerCallback
 from gist_select._atomic import atomic_write
 from gist_select._errors import FormatError, InputError
 from gist_select.evidence._dynamics import checked_dynamics
-from gist_select.training._attach import Attached
+from gist_select.training._attached import Attached
 from gist_select.training._numbered import numbered
 
 STATE_FILE = "gist_select.pt"
-_KEY, _ROWS = "SelectionSampler", "gist_select_rows"
+_ROWS = "gist_select_rows"
 
 
 class TrainerHooks(TrainerCallback):
@@ -105,24 +105,3 @@ class _WithRows:
 
     def __call__(self, pairs: list[tuple[int, Any]]) -> dict[str, Any]:
         return {**self.collate([item for _, item in pairs]), _ROWS: torch.tensor([row for row, _ in pairs])}
-
-
-class SamplerCheckpoints(TrainerCallback):
-    """For `SelectionSampler.transformers_callback`. The state travels in trainer_state.json.
-
-    This is no `ExportableState`: the Trainer restores those only on request, and as new objects without the sampler.
-    """
-
-    def __init__(self, sampler: Any) -> None:
-        self.sampler, self.noted = sampler, False
-
-    def on_train_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
-        if _KEY in state.stateful_callbacks:
-            self.sampler.load_state_dict(state.stateful_callbacks[_KEY])
-
-    def on_epoch_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
-        self.noted = False  # The sampler learns of the epoch only after this hook.
-
-    def on_step_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
-        if not self.noted:
-            state.stateful_callbacks[_KEY], self.noted = self.sampler.state_dict(), True
