@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -39,11 +39,15 @@ class ImageModel:
 
     def settings(self) -> list[Any]:
         """What decides the embeddings besides the network, the layer and the transform. Empty by default."""
-        return []
+        return self.precision.settings()
 
     def read(self, inputs: Tensor, device: torch.device, content: int = 0) -> Reading:
         """`content`, a digest of the inputs, seeds a network that draws random numbers even in evaluation mode."""
         return self.precision.run(functools.partial(self._read, inputs, device, content), device)
+
+    def compare_decoding(self, files: Sequence[Encoded], device: torch.device) -> float | None:
+        """Log and return how far decoding at reduced size moves these files' embeddings. None if it is not chosen."""
+        return None
 
     def _read(self, inputs: Tensor, device: torch.device, content: int) -> Reading:
         own = next((weight.dtype for weight in self.network.parameters() if weight.is_floating_point()), None)
@@ -80,4 +84,4 @@ def load_image_model(
 ) -> ImageModel:
     """Load a model by name, or copy a module. The arguments are those of `embed`."""
     loaded = resolve_model(model, None if weights is None else Path(weights), classes, image_size)
-    return ImageModel(loaded.network, transform or loaded.preparation, loaded.missing, layer)
+    return ImageModel(loaded.network, transform or loaded.preparation, loaded.missing, layer, Precision(precision))

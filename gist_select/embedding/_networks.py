@@ -1,6 +1,7 @@
 """Networks by name: two small ones of our own, ResNet-56, torchvision's and timm's."""
 
 import copy
+import os
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,7 +12,9 @@ import torch
 from torch import Tensor, nn
 
 from gist_select import _checks
+from gist_select._atomic import PathLike
 from gist_select._errors import InputError, missing_extra
+from gist_select.embedding._hub import has_image_processor, json_file
 from gist_select.embedding._images import standard_transform
 from gist_select.embedding._outputs import read_batch
 from gist_select.embedding._weights import Weights, void
@@ -40,8 +43,20 @@ def _resnet56(classes: int, channels: int, size: int) -> nn.Module:
 OWN_NETWORKS = {"small_cnn": _small_cnn, "mlp": _mlp, "resnet56": _resnet56}
 
 
-def names_an_image_model(name: str) -> bool:
-    """Also a misspelt one. Text models have an owner, a hyphen or a capital in their names, or are folders."""
+def names_an_image_model(model: PathLike, looks_like_images: bool = False) -> bool:
+    """Whether a name or folder is a model for images. The data decides for one that takes both, such as CLIP."""
+    name = os.path.expanduser(model)
+    if isinstance(model, str) and _is_built_by_name(name):
+        return True
+    if name.startswith("sentence-transformers/") or (takes_images := has_image_processor(name)) is False:
+        return False
+    if takes_images is None or json_file(name, "tokenizer_config.json") != {}:
+        return looks_like_images
+    return True
+
+
+def _is_built_by_name(name: str) -> bool:
+    """Also if misspelt. Hugging Face's models have an owner, a hyphen or a capital in their names, or are folders."""
     if name in OWN_NETWORKS or name.startswith(("timm/", "torchvision/")):
         return True
     if not re.fullmatch(r"[a-z0-9_]+", name):
@@ -131,6 +146,11 @@ def private_copy(model: Any) -> nn.Module:
     # Tensors kept from a training step, as by weight_norm, cannot be copied with their history.
     kept = (value for module in model.modules() for value in vars(module).values() if isinstance(value, Tensor))
     return copy.deepcopy(model, {id(value): value.detach().clone() for value in kept if not value.is_leaf})
+
+
+def weight_type(network: nn.Module) -> torch.dtype | None:
+    """The type of the first floating-point weight, if there is one."""
+    return next((weight.dtype for weight in network.parameters() if weight.is_floating_point()), None)
 
 
 def _named_network(name: str, checkpoint: Weights | None, classes: int | None, size: int) -> nn.Module:

@@ -18,6 +18,15 @@ class Reading(NamedTuple):
     logits: Tensor | None
     kind: str
 
+    @property
+    def tensors(self) -> list[Tensor]:
+        return [part for part in (self.embeddings, self.logits) if part is not None]
+
+    def has_form_of(self, other: "Reading") -> bool:
+        """Whether both have the same kind of logits and the same widths."""
+        ours, theirs = ([part.shape[1:] for part in reading.tensors] for reading in (self, other))
+        return self.kind == other.kind and ours == theirs
+
 
 class _Classifier(NamedTuple):
     """`name` is the output that it gave, and `head` the step that made the logits, if that is known."""

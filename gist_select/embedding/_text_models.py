@@ -1,5 +1,7 @@
 """Models of sentence-transformers: loading one, counting tokens as it does, and running it."""
 
+import copy
+import functools
 import json
 import logging
 import math
@@ -7,24 +9,27 @@ import os
 import re
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
+from gist_select import _checks
 from gist_select._device import to_host
 from gist_select._errors import InputError, missing_extra
 from gist_select._typing import Array
-from gist_select.embedding._networks import private_copy
+from gist_select.embedding._hub import quiet_loading
+from gist_select.embedding._long_texts import PieceMeans, split_text
+from gist_select.embedding._networks import private_copy, weight_type
 from gist_select.embedding._outputs import Reading
 from gist_select.embedding._precision import Precision
 from gist_select.embedding._randomness import own_random_numbers
 
 DEFAULT_TEXT_MODEL = "sentence-transformers/all-MiniLM-L6-v2"
-_PIECE = 4096  # Characters that are tokenised at once. The model is given only the pieces that it will read.
-_PIECES_A_CALL = 256
+LONG_TEXTS = ("cut", "pieces")
+_SPAN = 4096  # Characters that are tokenised at once. The model is given only the spans that it will read.
+_SPANS_A_CALL = 256
 _STEP_OPTIONS = "pooling_mode|include_prompt|do_lower_case"
 _BATCH_COST = {"cpu": 64, "cuda": 4096}  # What one more batch costs, in tokens of padding.
 _MOST_TOKENS = {"cpu": 32, "cuda": 512}  # Of a batch, for each text of batch_size. A CPU gains nothing from more.
@@ -51,7 +56,7 @@ def load_text_model(model: Any) -> Any:
     if int(sentence_transformers.__version__.split(".")[0]) < 6 and any(Path(name).glob("*.py")):
         raise InputError(f"model {name!r} holds code, which sentence-transformers before version 6 would run")
     try:
-        with _quiet_loading(), own_random_numbers() as seed:
+        with quiet_loading("sentence_transformers", logging.WARNING), own_random_numbers() as seed:
             seed(0)  # Weights that the files lack, such as an unused pooler's, are drawn.
             return sentence_transformers.SentenceTransformer(name, device="cpu", trust_remote_code=False).eval()
     except Exception as error:  # Each file of a model has its own reader, and each reader its own errors.
@@ -63,22 +68,6 @@ def load_text_model(model: Any) -> Any:
         raise InputError(f"the text model {name!r} could not be loaded: {error}") from None
 
 
-@contextmanager
-def _quiet_loading() -> Iterator[None]:
-    """No bars, and not the package's notes. Its warnings stay."""
-    from transformers.utils import logging as switches
-
-    notes = logging.getLogger("sentence_transformers")
-    set_hook = getattr(switches, "set_tqdm_hook", lambda hook: None)  # Older versions lack it.
-    level, hook = notes.level, set_hook(lambda bar, args, named: bar(*args, **named | {"disable": True}))
-    notes.setLevel(max(notes.getEffectiveLevel(), logging.WARNING))
-    try:
-        yield
-    finally:
-        notes.setLevel(level)
-        set_hook(hook)
-
-
 class Encoded(NamedTuple):
     """`tokens` has two counts for each text: all its tokens, and those that are not in the vocabulary."""
 
@@ -87,24 +76,53 @@ class Encoded(NamedTuple):
 
 
 class TextEncoder:
-    """`room` is the number of a text's tokens that the model reads."""
+    """Runs a text model. The options are those of `embed`.
 
-    def __init__(self, network: Any, batch_size: int) -> None:
-        self.network, self.batch_size, self.precision = network, batch_size, Precision()
+    Attributes:
+        network: the model with its weights as they were stored.
+        room: the number of a text's tokens that are read. Infinite if long texts are read in pieces.
+    """
+
+    def __init__(
+        self,
+        network: Any,
+        batch_size: int,
+        *,
+        precision: str | None = None,
+        prompt: str | None = None,
+        long_texts: str = "cut",
+    ) -> None:
+        self.network, self.batch_size, self.precision = network, batch_size, Precision(precision)
+        self.in_pieces = _checks.choice(long_texts, "long_texts", LONG_TEXTS) == "pieces"
+        if not isinstance(prompt, str | None):
+            raise InputError(f"prompt must be a string, not a {type(prompt).__name__}")
+        self._converted: Any = None
         own = getattr(network, "tokenizer", None)
         self.tokenizer: Any = getattr(own, "tokenizer", own)  # A processor holds one.
         if not callable(self.tokenizer) and not hasattr(self.tokenizer, "encode_batch"):
             raise InputError("model must have a tokenizer of Hugging Face's transformers or tokenizers")
-        self.prompt = network.prompts.get(network.default_prompt_name) or ""
+        self.prompt = (network.prompts.get(network.default_prompt_name) or "") if prompt is None else prompt
+        truncation = None
         self.unknown_id = getattr(self.tokenizer, "unk_token_id", None)
         if not callable(self.tokenizer):
             self.unknown_id = self.tokenizer.token_to_id(getattr(self.tokenizer.model, "unk_token", None) or "")
+            if truncation := self.tokenizer.truncation:  # A static model declares no limit, but its tokenizer cuts.
+                self.tokenizer = copy.deepcopy(self.tokenizer)
+                self.tokenizer.no_truncation()
         else:  # A decoder such as GPT-2 has no padding, and knows every byte.
             self.unknown_id = None if self.unknown_id == self.tokenizer.eos_token_id else self.unknown_id
             self.tokenizer.pad_token = self.tokenizer.pad_token or self.tokenizer.eos_token
-        added = self.tokenizer.num_special_tokens_to_add(False) + len(self._ids([self.prompt.strip()])[0])
-        self.room = float(network.max_seq_length or math.inf) - added
+        prompted = self._counts([self.prompt.strip()])[0]
+        self._window = float(network.max_seq_length or math.inf) - prompted
+        self._window -= self.tokenizer.num_special_tokens_to_add(False)
         self.reads_the_end = getattr(self.tokenizer, "truncation_side", "right") == "left"
+        self._declared = [self._window, self.reads_the_end]  # Stored folders are known by these.
+        if truncation:
+            self._window = min(self._window, float(truncation["max_length"] - prompted))
+            self.reads_the_end = truncation["direction"] == "left"
+        if self._window < 1:
+            raise InputError(f"the prompt has {prompted} tokens, and leaves the model no room for a text")
+        self.room = math.inf if self.in_pieces else self._window
 
     def settings(self) -> list[Any]:
         """What decides the embeddings besides the weights."""
@@ -114,43 +132,74 @@ class TextEncoder:
             (type(step).__name__, [item for item in sorted(vars(step).items()) if re.match(_STEP_OPTIONS, item[0])])
             for step in self.network
         ]
-        reading = [vocabulary, self._ids([probe]), self.prompt, self.room, self.reads_the_end]
-        return [steps, reading, self.network.truncate_dim]
+        reading = [vocabulary, self._ids([probe]), self.prompt, *self._declared]
+        pieces = [("pieces", self._window)] if self.in_pieces else []
+        return [steps, reading, self.network.truncate_dim, *self.precision.settings(), *pieces]
 
     def batches(self, texts: list[str], device: torch.device) -> Iterator[tuple[Array, Encoded]]:
         """Embed the texts, and yield each batch with its positions. Texts of similar length share a batch."""
         readable, tokens, unknown = self._measured(texts)
-        self.network.to(device)
+        for rows, embeddings in (self._by_pieces if self.in_pieces else self._by_length)(readable, tokens, device):
+            yield rows, Encoded(embeddings, np.stack([tokens[rows], unknown[rows]], 1))
+
+    def _by_length(self, texts: list[str], tokens: Array, device: torch.device) -> Iterator[tuple[Array, Array]]:
         order = np.argsort(-tokens, kind="stable")
-        for span in _batches(np.minimum(tokens[order], self.room) + 2, self.batch_size, device):
-            batch = [readable[row] for row in order[span]]
-            reading = self.precision.run(lambda batch=batch: self._read(batch, device), device)  # type: ignore[misc]
-            rows = order[span]
-            yield rows, Encoded(to_host(reading.embeddings.float()), np.stack([tokens[rows], unknown[rows]], 1))
+        for span in _batches(np.minimum(tokens[order], self._window) + 2, self.batch_size, device):
+            read = functools.partial(self._read, [texts[row] for row in order[span]], device)
+            yield order[span], to_host(self.precision.run(read, device).embeddings.float())
+
+    def _by_pieces(self, texts: list[str], tokens: Array, device: torch.device) -> Iterator[tuple[Array, Array]]:
+        split = [split_text(text, size, self._window, self._counts) for text, size in zip(texts, tokens, strict=True)]
+        sizes = np.array([size for pieces in split for _, size in pieces], np.int64)
+        means = PieceMeans(np.repeat(np.arange(len(texts)), [len(pieces) for pieces in split]), sizes)
+        for places, embeddings in self._by_length([piece for pieces in split for piece, _ in pieces], sizes, device):
+            rows, joined = means.add(places, embeddings)
+            if len(rows):
+                yield rows, joined
+
+    def _running(self, device: torch.device) -> Any:
+        """The network in the type that it runs in. Another type needs a copy, as caches know the stored weights."""
+        stored = weight_type(self.network)
+        slow = stored == torch.float16 and device.type == "cpu" and self.precision.name is None
+        wanted = torch.float32 if slow else self.precision.weight_type(stored, device)
+        if wanted == stored:
+            return self.network
+        if self._converted is None:
+            self._converted = private_copy(self.network).to(wanted)
+        return self._converted
 
     def _read(self, texts: list[str], device: torch.device) -> Reading:
         # A model that also takes pictures would open a text that looks like a path or an address.
         takes_media = {"image", "audio", "video"} & set(getattr(self.network, "modalities", ()))
         inputs = [{"text": text} for text in texts] if takes_media else texts
-        embeddings = self.network.encode(
-            inputs, batch_size=len(texts), device=str(device), convert_to_tensor=True, show_progress_bar=False
+        embeddings = self._running(device).encode(
+            inputs,
+            prompt=self.prompt,
+            batch_size=len(texts),
+            device=str(device),
+            convert_to_tensor=True,
+            show_progress_bar=False,
         )
         return Reading(embeddings, None, "logits")
 
     def _measured(self, texts: list[str]) -> tuple[list[str], Array, Array]:
         """Enough of each text to fill the model's room, and the counts for all of it."""
         step = -1 if self.reads_the_end else 1
-        pieces = [(row, piece) for row, text in enumerate(texts) for piece in _pieces(text)[::step]]
+        spans = [(row, span) for row, text in enumerate(texts) for span in _spans(text)[::step]]
         kept: list[list[str]] = [[] for _ in texts]
         tokens, unknown = np.zeros(len(texts), np.int64), np.zeros(len(texts), np.int64)
-        for start in range(0, len(pieces), _PIECES_A_CALL):
-            some = pieces[start : start + _PIECES_A_CALL]
-            for (row, piece), ids in zip(some, self._ids([piece for _, piece in some]), strict=True):
+        for start in range(0, len(spans), _SPANS_A_CALL):
+            some = spans[start : start + _SPANS_A_CALL]
+            for (row, span), ids in zip(some, self._ids([span for _, span in some]), strict=True):
                 if tokens[row] <= self.room + 64:  # The margin covers a cut within a word.
-                    kept[row].append(piece)
+                    kept[row].append(span)
                 tokens[row] += len(ids)
                 unknown[row] += ids.count(self.unknown_id)
         return ["".join(some[::step]) for some in kept], tokens, unknown
+
+    def _counts(self, texts: list[str]) -> list[int]:
+        some = (texts[start : start + _SPANS_A_CALL] for start in range(0, len(texts), _SPANS_A_CALL))
+        return [len(ids) for part in some for ids in self._ids(part)]
 
     def _ids(self, texts: list[str]) -> list[list[Any]]:
         if not callable(self.tokenizer):
@@ -159,15 +208,15 @@ class TextEncoder:
         return found["input_ids"]
 
 
-def _pieces(text: str) -> list[str]:
+def _spans(text: str) -> list[str]:
     """Cut before a space where there is one, as no token spans that."""
-    pieces, start = [], 0
-    while len(text) - start > _PIECE:
-        space = text.rfind(" ", start + _PIECE // 2, start + _PIECE)
-        stop = space if space > 0 else start + _PIECE
-        pieces.append(text[start:stop])
+    spans, start = [], 0
+    while len(text) - start > _SPAN:
+        space = text.rfind(" ", start + _SPAN // 2, start + _SPAN)
+        stop = space if space > 0 else start + _SPAN
+        spans.append(text[start:stop])
         start = stop
-    return [*pieces, text[start:]]
+    return [*spans, text[start:]]
 
 
 def _batches(lengths: Array, batch_size: int, device: torch.device) -> Iterator[slice]:
