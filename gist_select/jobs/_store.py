@@ -162,6 +162,8 @@ def record(
     config: Mapping[str, Any], inputs: Mapping[str, Any], result: Result | None, figures: Mapping[str, Any]
 ) -> bytes:
     versions = {name: metadata.version(name) for name in ("torch", "numpy", "numba", "scipy")}
+    if isinstance(result, Selection | Deduplication):
+        result = dataclasses.replace(result, ids=None)
     if isinstance(result, Deduplication):
         checksums: dict[str, Any] = {name: _content_checksum(getattr(result, name)) for name in _DUPLICATE_ARRAYS}
         result = dataclasses.replace(result, **checksums)
@@ -180,6 +182,8 @@ def record(
         described = _plain(result)
     if isinstance(result, Selection | Ranking):
         described["indices"] = _checksum(result.indices)
+    if isinstance(result, Selection | Deduplication):
+        del described["ids"]  # They are in ids.json.
     return as_json(
         {
             "format": RUN_FORMAT,
@@ -215,6 +219,20 @@ def _tuples(value: Any) -> Any:
     return tuple(map(_tuples, value)) if isinstance(value, list) else value
 
 
+def _ids(folder: Path, count: int) -> tuple[str, ...] | None:
+    """The ids of a run's `count` rows, if its pool had any."""
+    path = stored(folder, "ids.json")
+    if not path.is_file():
+        return None
+    try:
+        ids = json.loads(path.read_bytes())
+    except (ValueError, RecursionError) as error:
+        raise FormatError(f"{path} is damaged: {error}") from None
+    if not isinstance(ids, list) or len(ids) != count:
+        raise FormatError(f"{path} is not the one that this run wrote")
+    return tuple(map(str, ids))
+
+
 def load_run(folder: PathLike) -> Any:
     """The result that the command line stored in a folder: a `Selection`, or what else that job returns."""
     folder = Path(folder).parent if Path(folder).name == RECORD else Path(folder)
@@ -236,12 +254,12 @@ def load_run(folder: PathLike) -> Any:
             arrays = load_arrays(stored(folder, "duplicates.npz"), RUN_FORMAT)
             if any(_content_checksum(arrays[name]) != fields[name] for name in _DUPLICATE_ARRAYS):
                 raise FormatError(f"{folder / 'duplicates.npz'} is not the one that this run wrote")
-            return Deduplication(**{**fields, **arrays})
+            return Deduplication(**{**fields, **arrays, "ids": _ids(folder, len(arrays["keep"]))})
         indices = np.array(read_npy(stored(folder, "indices.npy"))["array"], np.int64)
         if _checksum(indices) != fields["indices"]:
             raise FormatError(f"{folder / 'indices.npy'} is not the one that this run wrote")
         if kind == "Ranking":
             return Ranking(**{**fields, "indices": indices, "cover_times": np.array(fields["cover_times"])})
-        return Selection(**{**fields, "indices": indices})
+        return Selection(**{**fields, "indices": indices, "ids": _ids(folder, len(indices))})
     except (KeyError, TypeError, AttributeError) as error:
         raise FormatError(f"{folder / RECORD} is damaged: {error!r}") from None
