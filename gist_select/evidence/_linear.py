@@ -1,5 +1,6 @@
 """Linear models in closed form, from one pass over the labelled rows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -111,8 +112,16 @@ def dense(table: Any, device: torch.device) -> Tensor:
 
 def ridge_score(features: Features, labels: Labels, rows: Array, test: Array) -> float:
     """How well a ridge regression on `rows` does on the `test` rows, in percent: see SCORES."""
-    if labels.kind == "classes" or len(rows) == 0:
-        return ridge_accuracy(features, labels.values, rows, test)
+    return ridge_scores(features, labels, rows, test, [np.arange(len(test))])[0]
+
+
+def ridge_scores(features: Features, labels: Labels, rows: Array, test: Array, parts: Sequence[Array]) -> list[float]:
+    """The scores of one such regression on several `parts`, each of which lists places in `test`."""
+    if len(rows) == 0:
+        return [0.0] * len(parts)
+    if labels.kind == "classes":
+        hits = ridge_hits(features, labels.values, rows, test)
+        return [100 * float(hits[part].mean()) for part in parts]
     from sklearn import metrics
 
     if labels.kind == "numbers":
@@ -121,18 +130,23 @@ def ridge_score(features: Features, labels: Labels, rows: Array, test: Array) ->
         counts = labels.values[test].sum(0)
         asked = labels.values[:, np.argsort(-counts, kind="stable")[: min(SCORED_LABELS, np.count_nonzero(counts))]]
         if asked.shape[1] == 0:
-            return 0.0
+            return [0.0] * len(parts)
     ridge = Ridge(features, rows, asked[rows])
     predicted = to_host(joined((ridge.predicted(vectors) for _, vectors in features.pieces(test)), len(test)))
     if labels.kind == "numbers":
-        return 100 * float(metrics.r2_score(asked[test], predicted)) if len(test) > 1 else 0.0
-    return 100 * float(metrics.average_precision_score(asked[test].toarray(), predicted))
+        truth = asked[test]
+        return [100 * float(metrics.r2_score(truth[part], predicted[part])) if len(part) > 1 else 0.0 for part in parts]
+    truth = asked[test].toarray()
+
+    def precision(part: Array) -> float:
+        present = np.ix_(part, truth[part].any(0))
+        return float(metrics.average_precision_score(truth[present], predicted[present])) if truth[part].any() else 0.0
+
+    return [100 * precision(part) for part in parts]
 
 
-def ridge_accuracy(features: Features, classes: Array, rows: Array, test: Array) -> float:
-    """The percentage of the `test` rows that a ridge regression on `rows` puts in their class."""
-    if len(rows) == 0:
-        return 0.0
+def ridge_hits(features: Features, classes: Array, rows: Array, test: Array) -> Array:
+    """A mask of the `test` rows that a ridge regression on `rows` puts in their class."""
     present, own = np.unique(classes[rows], return_inverse=True)
     moments = Moments.of(features, rows, own, len(present))
     root = _inverse_root(moments.scatter, RIDGE * moments.scatter.trace() / len(rows))
@@ -140,4 +154,4 @@ def ridge_accuracy(features: Features, classes: Array, rows: Array, test: Array)
     offsets, weights = (moments.counts / len(rows) - moments.centre @ weights).float(), weights.float()
     pieces = features.pieces(test, len(present))
     predicted = joined((torch.addmm(offsets, vectors, weights).argmax(1) for _, vectors in pieces), len(test))
-    return 100 * float(np.mean(present[to_host(predicted)] == classes[test]))
+    return present[to_host(predicted)] == classes[test]

@@ -49,7 +49,8 @@ def test_the_ridge_probe_equals_scikit_learns():
     rows, test = np.flatnonzero(labels[:200] != 3), np.arange(200, 1500)
     model = Ridge(_linear.RIDGE * points[rows].var(0).sum()).fit(points[rows], np.eye(7)[labels[rows]])
     expected = 100 * np.mean(model.predict(points[test]).argmax(1) == labels[test])
-    assert 30 < expected < 90 and _linear.ridge_accuracy(features(points), labels, rows, test) == approx(expected)
+    assert 30 < expected < 90
+    assert 100 * _linear.ridge_hits(features(points), labels, rows, test).mean() == approx(expected)
 
 
 def test_the_ridge_regression_equals_a_refit_without_each_row():
