@@ -34,11 +34,12 @@ class Clues:
     def with_dynamics(self, dynamics: Any, rows: int) -> "Clues":
         if dynamics is None:
             return self
+        dynamics = checked_dynamics(dynamics, rows)
+        recorded = dynamics._predictions().labels
         if self.labels and self.labels.kind != "classes":
             raise InputError(f"dynamics are those of a classifier, but the labels are {self.labels.kind}")
-        dynamics = checked_dynamics(dynamics, rows)
         run, classes = run_evidence(dynamics, self.classes)
-        names = np.unique(dynamics._current().labels[classes >= 0]).tolist()
+        names = np.unique(recorded[classes >= 0]).tolist()
         return replace(self, labels=self.labels or Labels("classes", classes, classes >= 0, names), run=run)
 
     def identity(self) -> tuple[Any, ...]:

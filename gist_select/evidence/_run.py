@@ -9,6 +9,7 @@ from gist_select._errors import InputError
 from gist_select._typing import Array
 from gist_select.evidence._dynamics import Dynamics
 from gist_select.evidence._evidence import LabelEvidence
+from gist_select.evidence._losses import LossTally
 
 SEPARATION = 3.0  # Two groups of AUMs are told apart from this many standard deviations between them.
 RECENT_VISITS = 3
@@ -25,7 +26,7 @@ class RunEvidence(LabelEvidence):
 
 def run_evidence(dynamics: Dynamics, classes: Array | None) -> tuple[RunEvidence, Array]:
     """The evidence on the rows that were seen under their present label, and the classes: by default those recorded."""
-    tally = dynamics._current()
+    tally = dynamics._predictions()
     if not tally.visits.any():
         raise InputError("dynamics has recorded nothing: call record() for each batch of a training run")
     recorded = np.unique(np.append(np.where(tally.visits > 0, tally.labels, -1), -1), return_inverse=True)[1][:-1] - 1
@@ -95,10 +96,14 @@ def joined(run: LabelEvidence, probe: LabelEvidence | None) -> tuple[LabelEviden
 def worth_of_a_visit(dynamics: Dynamics) -> Array:
     """The chance that a row's label can be learnt, times the chance that it is not learnt yet. NaN if never seen.
 
-    Each class has a mean of 1, so that the model sees the classes in their true proportions.
+    Each class has a mean of 1, so that the model sees the classes in their true proportions. Losses tell only
+    the first chance.
     """
     tally = dynamics._current()
     rows, worth = np.flatnonzero(tally.visits), np.full(dynamics.size, np.nan)
+    if isinstance(tally, LossTally):
+        worth[rows] = LEAST_WORTH + tally.belief(rows) if len(rows) else []
+        return worth
     fit, classes = tally.recent_fit(rows, RECENT_VISITS), tally.labels[rows]
     counts = np.bincount(classes)
     found = LEAST_WORTH + fit / (fit + ABOVE_GUESSING * counts[classes] / len(rows)) * (1 - fit)

@@ -8,13 +8,41 @@ from torch import Tensor
 
 from gist_select._typing import Array, compiled
 
+SUM_TOLERANCE = 0.02  # Half precision leaves sums of probabilities this far from 1.
+LEAST_PROBABILITY = 1e-12
+NOT_A_CLASS = 2**31 - 1  # Stands for a label that is not a whole number.
+
 
 class Visits(NamedTuple):
-    """One entry a visit, in the order of training. `measures` is (visits, 4), as `measured` makes it."""
+    """One entry a visit, in the order of training. `measures` is (visits, 4) from `measured`, or (visits, 1) losses."""
 
     rows: Array
     labels: Array
     measures: Array
+
+
+def are_probabilities(outputs: Tensor, earlier_were: bool) -> Tensor:
+    """One flag, on the device, for all these rows. Zeros and ones alone, and rows of NaN, show nothing."""
+    unlike = (outputs.amin(1) < 0) | (outputs.amax(1) > 1 + SUM_TOLERANCE)
+    if outputs.shape[1] > 1:
+        unlike |= (outputs.sum(1) - 1).abs() > SUM_TOLERANCE
+    return ~unlike.any() & (((outputs > 0) & (outputs < 1)).any() | earlier_were)
+
+
+def as_logits(outputs: Tensor, probabilities: Tensor | None) -> Tensor:
+    """(rows, classes), also of a binary classifier's one column. The flag says whether to take logarithms."""
+    logits = outputs if outputs.shape[1] > 1 else torch.cat([torch.zeros_like(outputs), outputs], 1)
+    if probabilities is None:
+        return logits
+    shares = outputs if outputs.shape[1] > 1 else torch.cat([1 - outputs, outputs], 1)
+    return torch.where(probabilities, shares.clamp_min(LEAST_PROBABILITY).log(), logits)
+
+
+def class_numbers(labels: Tensor) -> Tensor:
+    """As integers. A binary loss wants its labels as floats."""
+    if not labels.is_floating_point():
+        return labels.long()
+    return torch.where(labels == labels.round(), labels.long(), NOT_A_CLASS)
 
 
 def measured(logits: Tensor, labels: Tensor) -> Tensor:

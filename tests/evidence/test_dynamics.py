@@ -5,6 +5,7 @@ import pytest
 import torch
 from plain_dynamics import SCORES, plain_scores
 from pretend_gpu import PretendGpu, on_gpu
+from scipy import special
 
 import gist_select as gs
 
@@ -34,6 +35,79 @@ def test_each_score_equals_a_plain_loop(window, convert):
         dynamics.visits().tolist()
         == np.bincount(np.concatenate([batch[0] for batch in batches]), minlength=30).tolist()
     )
+
+
+@pytest.mark.parametrize("kind", ["auto", "probabilities"])
+def test_probabilities_score_as_their_logits(kind):
+    batches, dynamics = random_batches(300), gs.Dynamics(30, logits_kind=kind)
+    for rows, logits, labels in batches:
+        dynamics.record(rows, special.softmax(logits, 1), labels)
+    assert_plain(dynamics, batches)
+
+
+@pytest.mark.parametrize("shape, squash", [((-1,), np.asarray), ((-1, 1), np.asarray), ((-1,), special.expit)])
+def test_a_binary_classifier_has_one_output_and_float_labels(shape, squash):
+    batches, dynamics = random_batches(300, classes=2), gs.Dynamics(30)
+    for rows, logits, labels in batches:
+        dynamics.record(rows, squash(np.diff(logits.astype(float) / 2)).reshape(shape), labels.reshape(shape) * 1.0)
+    assert_plain(dynamics, [(rows, logits / 2, labels) for rows, logits, labels in batches])
+
+
+def test_logits_that_look_like_probabilities():
+    told, guessing, misled = gs.Dynamics(1, logits_kind="logits"), gs.Dynamics(1), gs.Dynamics(1)
+    for dynamics, logits in ((told, [0.25, 0.75]), (guessing, [-1, 2])):
+        for logit in logits:
+            dynamics.record([0], [logit], [1]), dynamics.merge()
+    guessing.record([0], [0.5], [1])
+    assert told.aum() == guessing.aum() == 0.5
+    misled.record([0], [0.5], [1]), misled.merge(), misled.record([0], [3], [1])
+    with pytest.warns(UserWarning, match="later ones are logits"):
+        misled.merge()
+    wrongly_told = gs.Dynamics(1, logits_kind="probabilities")
+    with pytest.raises(gs.InputError, match="logits_kind is 'probabilities', but"):
+        wrongly_told.record([0], [[2, -1]], [0]), wrongly_told.merge()
+
+
+def test_losses_equal_a_plain_mean_also_across_a_saved_state():
+    rng, dynamics, seen = np.random.default_rng(0), gs.Dynamics(30), [[] for _ in range(30)]
+    for step, (rows, losses, _) in enumerate(random_batches(400)):
+        mask = rng.random(losses.shape) < 0.4
+        dynamics.record_loss(rows, np.where(mask, losses, np.nan), mask=mask)
+        for row, own, counted in zip(rows, losses, mask, strict=True):
+            seen[row] += [own[counted].mean()] if counted.any() else []
+        if step == 123:
+            state, dynamics = dynamics.state_dict(), gs.Dynamics(30)
+            dynamics.load_state_dict(state)
+    assert dynamics.visits().tolist() == list(map(len, seen))
+    np.testing.assert_allclose(dynamics.loss(), [np.mean(own) if own else np.nan for own in seen], atol=1e-5)
+
+
+def test_losses_and_predictions_are_not_mixed():
+    losses, predictions = gs.Dynamics(2), gs.Dynamics(2)
+    losses.record_loss([0, 1], [1.0, 2.0]), predictions.record([0], [[0, 2]], [1])
+    for call, message in (
+        (losses.aum, "holds losses"),
+        (lambda: gs.select([[0], [1]], 1, dynamics=losses), "holds losses"),
+        (predictions.loss, "not losses"),
+        (lambda: losses.record([0], [[0, 2]], [1]), "either record or record_loss"),
+        (lambda: predictions.record_loss([0], [1.0]), "either record or record_loss"),
+        (lambda: losses.record_loss([0, 1], torch.tensor(1.5)), "not their mean"),
+        (lambda: losses.record_loss([0], [[1.0, 2.0]], mask=[True]), "mask must have the shape"),
+    ):
+        with pytest.raises(gs.InputError, match=message):
+            call()
+    assert losses.loss().tolist() == [1, 2]
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1e6])
+def test_the_guided_sampler_turns_from_losses_that_stand_out_in_any_unit(unit):
+    losses = unit * np.random.default_rng(0).uniform(1, 2, 200) * np.where(np.arange(200) < 20, 10, 1)
+    sampler = gs.RedrawSampler(200, 0.5, dynamics=gs.Dynamics(200))
+    for epoch in range(20):
+        sampler.set_epoch(epoch)
+        sampler.dynamics.record_loss(rows := list(sampler), losses[rows])
+    visits = sampler.dynamics.visits()
+    assert visits[:20].min() >= 1 and visits[:20].max() <= 3 and visits[20:].min() >= 7
 
 
 def test_scores_that_a_reader_can_check():
@@ -103,10 +177,12 @@ def test_recording_never_waits_for_a_gpu(monkeypatch):
             return super().__torch_function__(function, types, arguments, options)
 
     batches, dynamics, stream = random_batches(300), gs.Dynamics(30), Stream()
+    losses = gs.Dynamics(30)
     monkeypatch.setattr(torch.cuda, "current_stream", lambda device: stream)
     with WithBackgroundCopies() as gpu:
         for rows, logits, labels in batches:
             dynamics.record(rows, on_gpu(logits), on_gpu(labels))
+            losses.record_loss(rows, on_gpu(logits), mask=on_gpu(logits > 0))
     assert gpu.crossings == stream.waits == 0
     assert_plain(dynamics, batches)
     assert stream.waits > 0, "scores must wait for the copies"
@@ -146,7 +222,9 @@ def test_unlabelled_rows_and_overflows_are_no_visits():
         ([0], [[0, 1]], [[0.2, 0.8]], "labels must hold one integer"),
         ([0.5], [[0, 1]], [0], "rows must hold one integer"),
         ([0, 1], [[0, 1]], [0], "rows must hold one integer"),
-        ([0], [0.3], [0], "two classes or more"),
+        ([0], [0.3], [0.7], "some are fractions. For regression"),
+        ([0], [0.3], [25.0], "class numbers from 0 to 1 .for regression, use record_loss"),
+        ([0], [[[0, 1]]], [[0]], "a label for each token, record a loss"),
         ([0], [[0, 1]], ["cat"], "labels must be an array of real numbers"),
     ],
 )
