@@ -13,10 +13,16 @@ _MARK = "_gist_select_attached"
 def attach(trainer: Any, *, sampler: SelectionSampler | None = None, dynamics: Dynamics | None = None) -> None:
     """Make a Lightning or Transformers trainer record into `dynamics`, and keep it and `sampler` in its checkpoints.
 
-    A Transformers trainer needs nothing else. For Lightning, give the sampler to the loader too. To record there,
-    load `numbered(dataset)`, and return "logits" and "labels" beside the "loss" from `training_step`.
+    A Transformers trainer needs nothing else. What its own sampler does, such as repeating prompts or grouping by
+    length, it then does with the sampler's rows. For Lightning, give the sampler to the loader too. To record there,
+    load `numbered(dataset)`, and return "logits" and "labels", or each row's "losses", from `training_step`.
+
+    Training raises an `InputError` at its start if the trainer holds other rows than the sampler or the dynamics
+    were made for, as after TRL has dropped, shuffled or packed them. Give such a trainer `subset(dataset, picks)`.
 
     Args:
+        trainer: a `Trainer` of Lightning or Transformers, or a subclass such as TRL's.
+        sampler: chooses the rows of each epoch.
         dynamics: by default those that guide the sampler.
     """
     for name, value, kind in (("sampler", sampler, SelectionSampler), ("dynamics", dynamics, Dynamics)):

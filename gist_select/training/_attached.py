@@ -19,6 +19,15 @@ class Attached:
     sampler: SelectionSampler | None
     dynamics: Dynamics | None
 
+    @property
+    def names_rows(self) -> bool:
+        """Whether it matters which row has which number. It does not to equal turns."""
+        return self.dynamics is not None or not isinstance(self.sampler, RedrawSampler) or self.sampler._has_copies
+
+    @property
+    def knows_pool(self) -> bool:
+        return self.dynamics is not None or (self.sampler is not None and self.sampler._pool_size is not None)
+
     def state_dict(self) -> dict[str, Any]:
         return {"format": STATE_FORMAT, **{name: part.state_dict() for name, part in self._parts().items()}}
 

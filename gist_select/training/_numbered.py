@@ -8,7 +8,11 @@ from gist_select._errors import InputError
 
 
 def numbered(dataset: Any) -> Dataset[tuple[int, Any]]:
-    """The same items as pairs `(row, item)`, so that a loader's batches are `(rows, batch)`."""
+    """The same items as pairs `(row, item)`, so that a loader's batches are `(rows, batch)`.
+
+    Args:
+        dataset: anything that has a length and gives items by row number.
+    """
     if isinstance(dataset, IterableDataset) or not (hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__")):
         raise InputError(f"dataset must have a length and give items by row number, unlike a {type(dataset).__name__}")
     return _Numbered(dataset)

@@ -26,6 +26,7 @@ class RedrawSampler(SelectionSampler):
 
     Without `dynamics` the rows take equal turns in a random order (RS2; Okanovic et al., 2024). With them, turns go
     to the rows that the model is learning, and seldom to those that it has learnt or whose labels it rejects.
+    Where the dynamics hold losses, turns are taken from the rows whose losses stand out.
     Ranks, `set_epoch` and resuming work as for `SelectionSampler`.
 
     Args:
@@ -34,6 +35,10 @@ class RedrawSampler(SelectionSampler):
         dynamics: those that you record this run into. The sampler's state holds theirs, so save it on all ranks.
         copies: the result of `deduplicate`. A row and its copies share one row's turns, and copies of `against`
             get none.
+        seed: decides the turns and the order.
+        drop_last: as for `SelectionSampler`.
+        rank: as for `SelectionSampler`.
+        replicas: as for `SelectionSampler`.
     """
 
     def __init__(
@@ -56,7 +61,10 @@ class RedrawSampler(SelectionSampler):
         # The turns that each group was owed when the current rows were drawn.
         self._owed, self._visits = np.zeros(self._count, np.float32), 0
         self._last_pass, first = -1, self._in_turn(0)
-        super().__init__(first, seed=seed, reselect=self._drawn, drop_last=drop_last, rank=rank, replicas=replicas)
+        super().__init__(
+            first, seed=seed, reselect=self._drawn, drop_last=drop_last, rank=rank, replicas=replicas, pool_size=size
+        )
+        self._has_copies = copies is not None
         if type(self) is RedrawSampler and replicas != 1:
             self.__class__ = _SplittingRedrawSampler
 

@@ -26,10 +26,15 @@ class SelectionSampler(Sampler[int]):
 
     Args:
         selection: a `Selection`, or row numbers.
-        reselect: a function from the epoch to a new selection, called every `every` epochs after the first.
+        shuffle: whether each epoch has a new order. Otherwise the rows come in pick order.
+        seed: decides the order.
+        reselect: a function from the epoch to a new selection.
+        every: the number of epochs between two calls of `reselect`.
         drop_last: where the picks do not divide evenly, drop some instead of repeating some.
-        rank, replicas: default those of the process group, also one that starts later. Giving them
-            turns the exchange of picks off.
+        rank: this process's number. By default that in the process group, also in one that starts later.
+        replicas: the number of processes, likewise. Giving it and `rank` turns the exchange of picks off.
+        pool_size: the number of rows that the row numbers count in; a `Selection` knows it. `attach` refuses a
+            trainer that holds another number.
     """
 
     def __init__(
@@ -43,6 +48,7 @@ class SelectionSampler(Sampler[int]):
         drop_last: bool = False,
         rank: int | None = None,
         replicas: int | None = None,
+        pool_size: int | None = None,
     ) -> None:
         if (rank is None) != (replicas is None):
             raise InputError("give both rank and replicas, or neither")
@@ -53,6 +59,8 @@ class SelectionSampler(Sampler[int]):
         self._shuffle, self._reselect, self._drop_last = shuffle, reselect, drop_last
         self._epoch, self._finished = 0, False
         self._passes: int | None = None
+        self._pool_size = None if pool_size is None else _checks.integer(pool_size, "pool_size", 1)
+        self._trainer_size: int | None = None
         self._adopt(selection)
         if type(self) is SelectionSampler and replicas != 1:  # With replicas=1 the split is left to the trainer.
             self.__class__ = _SplittingSampler
@@ -63,6 +71,7 @@ class SelectionSampler(Sampler[int]):
         return self._rows.copy()
 
     def set_epoch(self, epoch: int) -> None:
+        """Begin the epoch with the number `epoch`, which decides the order and whether to select again."""
         epoch = _checks.integer(epoch, "epoch")
         if _trainers.counts_passes():  # Such a number only tells that a pass begins: go on from our own epoch.
             moved_on = self._finished or self._passes not in (None, epoch)
@@ -83,7 +92,7 @@ class SelectionSampler(Sampler[int]):
         if state["format"] != STATE_FORMAT:
             raise FormatError(f"the sampler's state has format {state['format']!r}: upgrade gist_select to read it")
         epoch, seed = (_checks.integer(state.get(name), f"state[{name!r}]") for name in ("epoch", "seed"))
-        self._rows = _not_empty(_checks.row_numbers(state.get("rows"), "state['rows']", 2**62))
+        self._rows = _not_empty(_checks.row_numbers(state.get("rows"), "state['rows']", self._trainer_size or 2**62))
         self._epoch, self._seed, self._finished, self._passes = epoch, seed, bool(state.get("finished")), None
 
     def transformers_callback(self) -> Any:
@@ -120,11 +129,24 @@ class SelectionSampler(Sampler[int]):
         return self._rank, self._replicas
 
     def _adopt(self, selection: Any) -> None:
+        self._pool_size = getattr(selection, "pool_size", None) or self._pool_size
         agreed: list[Any] = [_checks.row_numbers(selection, "selection", 2**62), self._seed]
         if self._follows_group and in_group():  # Ranks can differ in the last bits of their scores, and so in picks.
             distributed.broadcast_object_list(agreed, src=0)
             self._shared = True
         self._rows, self._seed = _not_empty(agreed[0]), agreed[1]
+        if self._trainer_size is not None:
+            self._require_pool(self._trainer_size)
+
+    def _require_pool(self, size: int) -> None:
+        """Raise unless the picks, and all later ones, count in a trainer's data set of `size` rows."""
+        if self._pool_size not in (None, size):
+            raise InputError(
+                f"the sampler was made for {self._pool_size:,} rows, but the trainer holds {size:,}, so its numbers"
+                " would name other rows. If the trainer drops or packs rows, give it gs.subset(dataset, picks) instead"
+            )
+        _checks.row_numbers(self._rows, "selection", size)
+        self._trainer_size = size
 
     def _join_group(self) -> None:
         """Lightning starts its processes only after the loader is built."""
