@@ -13,6 +13,7 @@ from typing import Any
 from unittest import mock
 
 from gist_select._errors import InputError, missing_extra
+from gist_select._internals import require_internals
 from gist_select._progress import Deadline
 
 LOOPBACK = "127.0.0.1"
@@ -35,21 +36,43 @@ def _set_variable(name: str, value: str | None) -> None:
 
 
 @contextmanager
-def private_nodes() -> Iterator[None]:
-    """Nodes started in this block listen on loopback and contact no other host.
+def _variable(name: str, value: str) -> Iterator[None]:
+    """Restores this one alone: Ray sets variables of its own, which must stay."""
+    before = os.environ.get(name)
+    _set_variable(name, value)
+    try:
+        yield
+    finally:
+        _set_variable(name, before)
 
-    Outside its single-machine mode Ray swaps 127.0.0.1 for the public interface. And its API server
-    asks the cloud metadata addresses which provider this is, even with the dashboard and the usage
+
+@contextmanager
+def _replaced(path: str, value: Any) -> Iterator[None]:
+    """Replace a name within `ray._private`."""
+    require_internals("ray", import_ray(), f"_private.{path}")
+    with mock.patch(f"ray._private.{path}", value):
+        yield
+
+
+@contextmanager
+def quiet_nodes() -> Iterator[None]:
+    """Nodes started in this block contact no host outside their cluster.
+
+    Ray's API server asks the cloud metadata addresses which provider this is, even with the dashboard and the usage
     statistics off. No option stops that, so the server is not started.
     """
-    import_ray()
-    quiet = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
-    with ExitStack() as stack:
-        for name, value in quiet.items():  # One by one: Ray sets variables of its own, which must stay.
-            stack.callback(_set_variable, name, os.environ.get(name))
-            _set_variable(name, value)
-        stack.enter_context(mock.patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False))
-        stack.enter_context(mock.patch("ray._private.node.Node.start_api_server", lambda *_, **__: None))
+    with _variable("RAY_USAGE_STATS_ENABLED", "0"), _replaced("node.Node.start_api_server", lambda *_, **__: None):
+        yield
+
+
+@contextmanager
+def private_nodes() -> Iterator[None]:
+    """Quiet nodes that listen on loopback. Outside its single-machine mode Ray swaps that for the public interface."""
+    with (
+        quiet_nodes(),
+        _variable("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0"),
+        _replaced("ray_constants.ENABLE_RAY_CLUSTER", False),
+    ):
         yield
 
 
@@ -71,6 +94,8 @@ def connect(address: str | None, settings: Mapping[str, Any] | None = None) -> b
     try:
         with private_nodes() if address.startswith((LOOPBACK, "localhost")) else ExitStack(), _short_waits():
             ray.init(**options | {"address": address})
+    except InputError:
+        raise
     except (ConnectionError, RuntimeError, ValueError) as error:
         ray.shutdown()
         raise InputError(
@@ -96,12 +121,10 @@ def _require_listener(address: str) -> None:
 @contextmanager
 def _short_waits() -> Iterator[None]:
     """Ray has no options for how long it greets a server that is not Ray, or looks for this machine's node."""
-    services = import_ray()._private.services
-    find_node = services.get_node_to_connect_for_driver
+    ray, path = import_ray(), "services.get_node_to_connect_for_driver"
+    require_internals("ray", ray, f"_private.{path}")
+    find_node = ray._private.services.get_node_to_connect_for_driver
     if "timeout_seconds" in inspect.signature(find_node).parameters:
         find_node = functools.partial(find_node, timeout_seconds=JOINING)
-    with (
-        mock.patch.object(services, "get_node_to_connect_for_driver", find_node),
-        mock.patch("ray._private.ray_constants.NUM_REDIS_GET_RETRIES", 1),
-    ):
+    with _replaced(path, find_node), _replaced("ray_constants.NUM_REDIS_GET_RETRIES", 1):
         yield
