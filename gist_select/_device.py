@@ -144,7 +144,9 @@ def moved(values: torch.Tensor, device: torch.device) -> torch.Tensor:
     """On the device. An upload goes through pinned memory, since any other waits for the device."""
     if device.type == "cpu" or values.is_cuda:
         return values.to(device)
-    return (values.pin_memory() if torch.cuda.is_available() else values).to(device, non_blocking=True)
+    if torch.cuda.is_available():
+        values = values.contiguous().pin_memory()  # Pinning keeps the strides, and takes all that they span.
+    return values.to(device, non_blocking=True)
 
 
 class Conveyor:

@@ -20,21 +20,26 @@ WIDTH = 384  # Wider rows are projected onto this many principal directions.
 OUTLINE_WIDTH = 32
 CELL_ROWS = 1024
 PIECE_ELEMENTS = 2**20
+LARGEST_STRETCH = 16
 
 
 @dataclass(frozen=True)
 class Features:
-    """`squared` turns a distance of the space into a squared distance between these vectors."""
+    """`squared` turns a distance of the space into a squared distance between these vectors.
+
+    Pieces are `stretch` times as long as on a CPU, since each costs a GPU many launches and a wait.
+    """
 
     size: int
     width: int
     device: torch.device
     fetch: Callable[[Array], Tensor]
     squared: Callable[[float], float]
+    stretch: int = 1
 
     def pieces(self, rows: Array, columns: int = 0) -> Iterator[tuple[slice, Tensor]]:
         """The vectors, in pieces short enough for a table of that many `columns` beside each."""
-        for span in spans(len(rows), min(CELL_ROWS, PIECE_ELEMENTS // max(1, columns))):
+        for span in spans(len(rows), self.stretch * min(CELL_ROWS, PIECE_ELEMENTS // max(1, columns))):
             yield span, self.fetch(rows[span])
 
 
@@ -45,16 +50,17 @@ def features_of(space: Space) -> Features:
     def squared(distance: float) -> float:
         return float(space.frame.squared(np.array(distance)))
 
+    stretch = int(np.clip(space.workspace.tile // (4 * PIECE_ELEMENTS), 1, LARGEST_STRETCH))
     if space.dimensions <= WIDTH:
-        return Features(space.size, space.dimensions, space.device, space.vectors, squared)
+        return Features(space.size, space.dimensions, space.device, space.vectors, squared, stretch)
     sample = sample_rows(space.size, int(np.clip(2**23 // space.dimensions, WIDTH, 4096)))
     basis = principal_basis(space.vectors(sample), WIDTH)
 
     def projected(rows: Array) -> Tensor:
-        parts = spans(len(rows), 2 * PIECE_ELEMENTS // space.dimensions)
+        parts = spans(len(rows), 2 * stretch * PIECE_ELEMENTS // space.dimensions)
         return joined((space.vectors(rows[part]) @ basis for part in parts), len(rows))
 
-    return _kept(Features(space.size, basis.shape[1], space.device, projected, squared), space)
+    return _kept(Features(space.size, basis.shape[1], space.device, projected, squared, stretch), space)
 
 
 def _kept(features: Features, space: Space) -> Features:

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 import torch
 
 import gist_select
-from gist_select.neighbors._indexes import OLDEST_CARD, faiss_gpus, has_faiss
+from gist_select.neighbors._indexes import OLDEST_CARD, faiss_gpus, faiss_may_clash, has_faiss, runs_beside_torch
 
 LEAST_DRIVERS = {11: 450, 12: 525, 13: 580}  # For each major version of CUDA.
 SHARED_MEMORY = "/dev/shm"
@@ -144,6 +144,10 @@ def _faiss(found: Survey) -> None:
     if not has_faiss():
         found.facts["FAISS"] = "absent"
         found.notes.append(f"FAISS is not installed, so there are no approximate neighbour graphs. Run {install}.")
+        return
+    if faiss_may_clash() and not runs_beside_torch():
+        found.facts["FAISS"] = "crashes beside PyTorch"
+        found.notes.append("There are no approximate neighbour graphs. Install FAISS and PyTorch from conda-forge.")
         return
     wheels = [name for name in ("faiss-cpu", "faiss-gpu") if _version(name)]
     try:

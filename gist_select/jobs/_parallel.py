@@ -94,7 +94,7 @@ def _prepare_joblib(launcher: DictConfig) -> Path | None:
         return None
     visible = os.environ.get("CUDA_VISIBLE_DEVICES")
     leases = Path(tempfile.mkdtemp(prefix="gist-select-gpus-"))
-    (leases / "gpus").write_text(",".join(visible.split(",")[:count] if visible else map(str, range(count))))
+    (leases / "gpus").write_text(",".join(visible.split(",")[:count] if visible else map(str, range(count))), "ascii")
     os.environ[_LEASES] = str(leases)
     return leases
 
@@ -102,7 +102,7 @@ def _prepare_joblib(launcher: DictConfig) -> Path | None:
 @functools.cache
 def _lease(leases: Path) -> FileLock:
     """Take the first free seat, for the life of the process: CUDA reads CUDA_VISIBLE_DEVICES only once."""
-    gpus, seats = (leases / "gpus").read_text().split(","), itertools.count()
+    gpus, seats = (leases / "gpus").read_text("ascii").split(","), itertools.count()
     while True:
         seat = next(seats)
         lock = FileLock(leases / f"{seat}.lock", timeout=0)

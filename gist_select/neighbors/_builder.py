@@ -15,7 +15,8 @@ from gist_select.neighbors._indexes import (
     Proposals,
     faiss_exact,
     faiss_gpus,
-    has_faiss,
+    faiss_may_clash,
+    prefers_faiss,
     searched_exact,
 )
 from gist_select.spaces._embedding import EmbeddingSpace
@@ -67,7 +68,7 @@ def build_graph(
     if backend == "auto":
         speedup = space.rows.kernel.speedup if space.rows.kernel else 1
         affordable = space.size**2 * space.dimensions <= EXACT_WORK * max(speedup, 200 * len(faiss_gpus(space.device)))
-        backend = "torch" if not has_faiss() else "exact" if affordable else "approximate"
+        backend = "torch" if not prefers_faiss() else "exact" if affordable else "approximate"
     with monitor.task("Building the index"):
         effort = _sufficient_effort(space, degree, proposer) if backend == "approximate" and degree else None
     if backend == "approximate" and effort is None:
@@ -75,7 +76,7 @@ def build_graph(
         backend = "exact"
     if effort is None and space.device.type == "cpu":  # Slow enough that the bar should move in between.
         at_once = min(at_once, max(LEAST_EXACT_ROWS, space.size // EXACT_STEPS))
-    use_faiss = backend == "faiss" or (backend == "exact" and space.rows.kernel is None)
+    use_faiss = backend == "faiss" or (backend == "exact" and space.rows.kernel is None and not faiss_may_clash())
     indices, distances = np.empty((space.size, degree), np.int64), np.empty((space.size, degree))
     with monitor.task("Neighbours", space.size) as advance:
         for span in spans(space.size if degree else 0, at_once):

@@ -2,13 +2,15 @@
 
 import functools
 import importlib.util
+import subprocess
+import sys
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from gist_select._device import require_memory, to_host
-from gist_select._errors import missing_extra
+from gist_select._device import free_memory, require_memory, to_host
+from gist_select._errors import InputError, missing_extra
 from gist_select._progress import log
 from gist_select._typing import Array, compiled
 from gist_select.spaces import _kernels
@@ -19,12 +21,23 @@ from gist_select.spaces._source import Rows, growing, spans
 
 GPU_LIMIT = 2048  # FAISS's largest k and nprobe on a GPU.
 GPU_SCRATCH = 10**9  # Bytes that one search may take of the 1.5 GiB that FAISS reserves. Beyond those it allocates.
+GPU_START = 25 * 10**8  # Free bytes below which FAISS may abort the process as it takes that scratch.
 OLDEST_CARD = (7, 0)  # The faiss-gpu wheel has no kernels for older ones, and would abort the process.
 PROJECTED_WIDTH = 256
 QUERIES = 8192
 SPARE = 8  # Proposals beyond the degree, so that rounding at the edge seldom matters.
 WORK_PER_CALL, LEAST_QUERIES = 2 * 10**10, 512  # On a CPU: FAISS hears Ctrl-C only every 4,096 queries.
 FLOAT16_NORM = 2**14
+_BOTH_IN_THREADS = """
+import torch
+points = torch.rand(4096, 64)
+(points @ points.T).sum()
+import faiss
+faiss.Kmeans(64, 64, niter=2).train(points.numpy())
+(points @ points.T).sum()
+"""
+
+_resources: dict[int, Any] = {}
 
 
 class Proposals(NamedTuple):
@@ -50,10 +63,34 @@ def has_faiss() -> bool:
     return importlib.util.find_spec("faiss") is not None
 
 
+def faiss_may_clash() -> bool:
+    """On macOS the wheels of FAISS and PyTorch each bring an OpenMP runtime, and the second can end the process."""
+    return sys.platform == "darwin"
+
+
+def prefers_faiss() -> bool:
+    """Whether to use FAISS without being asked for it."""
+    return has_faiss() and not faiss_may_clash()
+
+
+@functools.cache
+def runs_beside_torch() -> bool:
+    """Tries both in another process, which may die."""
+    try:
+        return not subprocess.run([sys.executable, "-c", _BOTH_IN_THREADS], capture_output=True, timeout=120).returncode
+    except subprocess.TimeoutExpired:
+        return False
+
+
 def _faiss() -> Any:
     # Late, because its OpenMP runtime can clash with torch's and hangs after a fork.
     if not has_faiss():
         raise missing_extra("FAISS", "cpu")
+    if faiss_may_clash() and not runs_beside_torch():
+        raise InputError(
+            "FAISS and PyTorch crash in one process here, as they do where each brings its own OpenMP. Use"
+            " backend='exact', or install both from conda-forge"
+        )
     import faiss
 
     return faiss
@@ -69,10 +106,21 @@ def faiss_gpus(device: torch.device) -> list[int]:
     ]
 
 
-@functools.cache
 def _gpu_resources(gpu: int) -> Any:
     """One a device for the life of the process: each holds up to 1.5 GiB of scratch."""
-    return _faiss().StandardGpuResources()
+    if gpu not in _resources:
+        _resources[gpu] = _faiss().StandardGpuResources()
+    return _resources[gpu]
+
+
+def _has_room(gpu: int) -> bool:
+    """FAISS starts on several cards within an OpenMP loop, where an exception ends the process."""
+    if gpu in _resources or not torch.cuda.is_available():
+        return True
+    try:
+        return free_memory(torch.device("cuda", gpu)) >= GPU_START
+    except RuntimeError:  # Too full even to be asked.
+        return False
 
 
 def placed_index(index: Any, gpus: list[int], count: int) -> Any:
@@ -94,7 +142,12 @@ class FilledIndex:
     """An index of `points`. It is trained, filled and searched on the GPUs, or on the CPU where those cannot."""
 
     def __init__(self, empty: Any, points: Array, gpus: list[int]) -> None:
-        self.on_cpu, self.points, self.gpus = empty, points, gpus
+        self.on_cpu, self.points, self.gpus = empty, points, [gpu for gpu in gpus if _has_room(gpu)]
+        if full := [f"cuda:{gpu}" for gpu in gpus if gpu not in self.gpus]:
+            others = "uses the other GPUs" if self.gpus else "searches on the CPU"
+            log.warning(
+                "FAISS needs %.1f GB free, more than %s has, so it %s", GPU_START / 1e9, ", ".join(full), others
+            )
         self.on_gpus: Any = None
         self.scratch = GPU_SCRATCH
 

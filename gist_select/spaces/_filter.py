@@ -18,6 +18,7 @@ from gist_select.spaces._source import joined, spans
 PROBES = 128
 WIDER_BELOW = (0.25, 0.1)  # Shares of the pairs that meet.
 HALF_RANGE = 2.0**13  # The largest squared norm in a float16 product, which then cannot overflow.
+HALF_MULTIPLE = 8  # Tensor cores want the sides of a float16 product to be multiples of this.
 HALF_UNDERFLOW = 0.5  # What it loses at most, even if all entries below 2^-14 count as 0.
 
 
@@ -121,6 +122,8 @@ class ProjectionFilter:
         # Tall tiles with round sides are the quickest on a CPU.
         height = min(len(queries), max(128, int((4 * entries) ** 0.5), entries // len(targets)) // 128 * 128)
         width = max(1, min(len(targets), entries // max(height, 512)))
+        if self._half_scale:
+            width += -width % HALF_MULTIPLE
         if len(self._scratch) < height * width:
             self._scratch = queries.new_empty(height * width)
         for across in spans(len(targets), width):
@@ -130,6 +133,7 @@ class ProjectionFilter:
             limits = self.sketch.halves[:, stage].index_select(0, index) - self._half_squares.index_select(0, mine)
             if self._half_scale:
                 points, limits = _halved(points, self._half_scale, 1), limits * self._half_scale**2 - HALF_UNDERFLOW
+                points, limits = _kernels.padded(points, limits, HALF_MULTIPLE)
             points = points.T.contiguous().T  # A CPU multiplies by this layout a little sooner.
             for down in spans(len(queries), height):
                 row, column, _ = _kernels.entries_above(_kernels.product(queries[down], points, self._scratch), limits)

@@ -105,10 +105,11 @@ class PairSearch:
         """The pairs in a new order, and `x.y` of each. Each row is fetched once, and each target."""
         rows, row_numbers = _renumbered(rows, row_order)
         vectors = self.row_pool.vectors(self.rows[rows])
-        if self.pool.resident is not None:  # Targets are read where they lie.
+        resident = self.pool.resident
+        if resident is not None and resident.numel() <= self.workspace.largest_operand:  # Read where they lie.
             pattern = sparse.csr_array((1 + targets, (row_numbers, self.targets[targets])))
             if pattern.nnz == len(targets):  # Unless one is listed twice.
-                listed = _kernels.listed_products(vectors, self.pool.resident, *self._on_device(pattern))
+                listed = _kernels.listed_products(vectors, resident, *self._on_device(pattern))
                 return np.repeat(rows, np.diff(pattern.indptr)), pattern.data - 1, listed
         targets, target_numbers = _renumbered(targets, target_order)
         pattern = sparse.csr_array((np.ones(len(row_numbers), bool), (target_numbers, row_numbers)))

@@ -117,7 +117,8 @@ class RowReader:
         elif isinstance(data, torch.Tensor):
             if data.is_complex() or data.layout != torch.strided:
                 raise InputError(f"{name} must be a matrix of real numbers, not {data.dtype}, {data.layout}")
-            data = data.detach()
+            # Nothing here computes on other devices, and Apple's has no float64.
+            data = data.detach() if data.device.type in ("cpu", "cuda") else data.detach().cpu()
         elif not isinstance(data, Shards | np.memmap) or data.dtype.kind not in "fiub":
             data = _checks.numeric(data, name)
         if 0 in data.shape:

@@ -35,6 +35,7 @@ class Workspace:
         tile: the number of entries that one step may compute. A CPU wants them to stay in its cache.
         pace: how many times as much arithmetic as on a CPU takes as long as starting a step and waiting for it.
         breadth: how many times as many rows as on a CPU the host should settle at once.
+        largest_operand: the most entries of a sparse product's dense operand. cuSPARSE may count them in 32 bits.
     """
 
     def __init__(self, device: torch.device, memory: int) -> None:
@@ -44,6 +45,7 @@ class Workspace:
         self.device_memory = int(_share.get() * (FREE_SHARE * free_memory(device) if follows else memory))
         self.tile = min(2**27, self.device_memory // 64, memory // 32) if on_gpu else min(2**21, memory // 128)
         self.pace, self.breadth = (100, 4) if on_gpu else (1, 1)
+        self.largest_operand = 2**31 - 1 if on_gpu else 2**62
         self._smallest_tile = max(SMALLEST_TILE, self.tile // 64)
         self.tile = max(self.tile, SMALLEST_TILE)
 

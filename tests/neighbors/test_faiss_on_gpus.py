@@ -115,6 +115,19 @@ def test_faiss_is_kept_off_cards_for_which_it_has_no_kernels(monkeypatch):
     assert _indexes.faiss_gpus(torch.device("cuda")) == [1]
 
 
+def test_faiss_does_not_start_on_cards_that_others_have_filled(monkeypatch, caplog):
+    def free_memory(device):
+        if device.index == 3:
+            raise RuntimeError("CUDA error: out of memory")
+        return [10**9, 3 * 10**9, 10**9][device.index]
+
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(_indexes, "free_memory", free_memory)
+    monkeypatch.setattr(_indexes, "_resources", {2: "its scratch is what fills this card"})
+    assert _indexes.FilledIndex(None, POINTS, [0, 1, 2, 3]).gpus == [1, 2] and "cuda:0, cuda:3" in caplog.text
+    assert not _indexes.FilledIndex(None, POINTS, [0]).fits_gpus(5) and "searches on the CPU" in caplog.text
+
+
 @pytest.mark.parametrize("backend", ["torch", "exact", "approximate"])
 def test_a_graph_survives_running_out_of_memory_in_pytorch(monkeypatch, request, backend):
     def neighbours(card):

@@ -57,6 +57,38 @@ def test_without_a_budget_the_free_memory_decides_whether_rows_are_streamed(meth
     assert working.record_event().synchronize.call_count == max(0, working.uses.call_count - 2)
 
 
+class WatchedCard(PretendCard):
+    """Notes the strides of what is pinned, and the shapes of float16 products."""
+
+    def __init__(self):
+        super().__init__()
+        self.pinned_in_order, self.sides = [], []
+
+    def __torch_function__(self, function, types, arguments=(), options=None):
+        name = getattr(function, "__name__", "")
+        if name == "pin_memory":
+            self.pinned_in_order.append(arguments[0].is_contiguous())
+        if name == "mm" and arguments[0].dtype == torch.float16:
+            self.sides += [*arguments[0].shape, arguments[1].shape[1]]
+        return super().__torch_function__(function, types, arguments, options)
+
+
+@pytest.mark.parametrize("strided", [np.asfortranarray, lambda points: np.stack([points] * 4, 1)[:, 0]])
+def test_a_piece_of_a_strided_pool_pins_only_itself(strided):
+    points = ref.clustered(300, 32)[0]
+    with WatchedCard() as card:
+        picks = gs.select(strided(points), 4, method="max_min")
+    assert picks == gs.select(points, 4, method="max_min") and set(card.pinned_in_order) == {True}
+
+
+def test_float16_products_suit_tensor_cores(projected):
+    points, scores = ref.clustered(1501, 256)
+    with WatchedCard() as card:
+        picks = gs.select(points, 0.3, scores=scores, method="gist")
+    assert {side % 8 for side in card.sides} == {0}
+    assert picks.indices.tolist() == gs.select(points, 0.3, scores=scores, method="gist").indices.tolist()
+
+
 def test_a_card_too_small_for_the_projection_is_named(projected):
     points, scores = ref.clustered(3000, 256)
     with PretendCard(20 * 10**6), pytest.raises(gs.BudgetError, match="cuda has room for 16MB"):
