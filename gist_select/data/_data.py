@@ -18,19 +18,15 @@ from gist_select._errors import FormatError
 from gist_select._frames import lopsided_columns
 from gist_select._progress import log
 from gist_select._typing import Array
-from gist_select.data import _arrays, _files, _layout
-from gist_select.data._arrays import ArrayTable
-from gist_select.data._arrow import ArrowTable, ParquetTable
-from gist_select.data._delimited import read_delimited
+from gist_select.data import _layout
 from gist_select.data._field import Field
-from gist_select.data._json import read_json
 from gist_select.data._names import CATEGORIES, MATRICES, NUMBERS, is_prose, stem
-from gist_select.data._records import Records
+from gist_select.data._source import Source
 from gist_select.data._table import INTEGER, NUMBER, ReadOptions, Table, is_text
 from gist_select.data._text import shown
+from gist_select.data.formats._arrays import OBJECTS, ArrayTable
+from gist_select.data.formats._open import open_source
 from gist_select.spaces._source import Shards, SparseRows
-
-_OPEN_FILES = 128  # Half of the lowest usual limit.
 
 
 def read_embeddings(
@@ -64,7 +60,7 @@ def read_field(
     rows: int | None = None,
 ) -> Field:
     """Every matrix has its rows first, even a stack of logits. `rows`, those of the pool, settle what only they can."""
-    field = _field(_tables(location, role, options, memory), location, role, options, memory, scratch)
+    field = _field(open_source(location, options, memory).value_tables(role), location, role, options, memory, scratch)
     table, *others = field.tables
     if rows is None or len(field.values) == rows or others or table.lines is None:
         return field
@@ -76,9 +72,9 @@ def read_field(
     return field
 
 
-def records_field(records: Records) -> Field:
+def records_field(records: Source) -> Field:
     """The records' numbers, to line up with other files. A column counts as their ids only if it can be no other."""
-    tables, given, ids = records.outline, records.options.id_column, None
+    tables, given, ids = records.tables, records.options.id_column, None
     try:
         named = _layout.id_column(tables[0], given, [])
         if named is not None and (given is not None or tables[0].roles[named] in ("ids", "index")):
@@ -88,20 +84,20 @@ def records_field(records: Records) -> Field:
             raise
     if ids is None or (given is None and len(set(ids)) < len(ids)):
         ids = named = None
-    return Field(records.source, np.arange(len(records)), ids, "records", tables, [], named, given)
+    return Field(records.location, np.arange(len(records)), ids, "records", tables, [], named, given)
 
 
-def records_column(records: Records, role: str, key: Any) -> Field:
+def records_column(records: Source, role: str, key: Any) -> Field:
     """Scores, costs or labels that stand in the records themselves."""
     options = replace(records.options, key=key, id_column="none")
-    return _field(records.outline, records.source, role, options, DEFAULT_MEMORY, None)
+    return _field(records.tables, records.location, role, options, DEFAULT_MEMORY, None)
 
 
-def mixed_columns(records: Records, names: list[str]) -> dict[str, Array]:
+def mixed_columns(records: Source, names: list[str]) -> dict[str, Array]:
     """Some columns of the records, as `TableEncoding` takes them."""
-    first, found = records.outline[0], {}
+    first, found = records.tables[0], {}
     for name, column in zip(names, _layout.named_columns(first, names, "embeddings_key"), strict=True):
-        parts = [(table, table.counterparts(first, [column])) for table in records.outline]
+        parts = [(table, table.counterparts(first, [column])) for table in records.tables]
         if first.kind(column) not in ("number", "text"):
             raise FormatError(f"{first.path}: column {first.title(column)} must hold one value a row, to be encoded")
         # Codes such as 12 and 12b are categories.
@@ -152,37 +148,9 @@ def _field(
     elif isinstance(first, ArrayTable):
         for name, other, array in zip(first.names, first.roles, first.arrays, strict=True):
             if other == "ids" and array.dtype.hasobject:
-                log.warning("%s is read without ids: %s %s", source, name, _arrays.OBJECTS)
+                log.warning("%s is read without ids: %s %s", source, name, OBJECTS)
                 unread = name
     return Field(source, values, ids, role, tables, columns, named, options.id_column, unread)
-
-
-def _tables(location: PathLike, role: str, options: ReadOptions, memory: int) -> list[Table]:
-    files = _files.shard_files(location)
-
-    def read(path: Path) -> Table:
-        suffix = _files.suffix_of(path)
-        if suffix in (*_files.PARQUET, *_files.ARROW):
-            return (ArrowTable if suffix in _files.ARROW else ParquetTable)(
-                path, _files.partitions(path, location), memory
-            )
-        if suffix in _files.JSON:
-            return read_json(path, options.encoding, role)
-        if suffix in (*_files.DELIMITED, ""):
-            return read_delimited(path, options, role)
-        if suffix == ".npy":
-            return ArrayTable(path, _arrays.read_npy(path, len(files) <= _OPEN_FILES))
-        if suffix in (".pt", ".pth"):
-            return ArrayTable(path, _arrays.read_torch(path, role))
-        if suffix in _files.ARRAYS:
-            return ArrayTable(path, _arrays.read_npz(path) if suffix == ".npz" else _arrays.read_safetensors(path))
-        raise FormatError(f"{path}: cannot read {suffix} files; save it as one of {', '.join(_files.SUFFIXES)}")
-
-    # Spark and Dask write a shard for every part, even an empty one.
-    tables = [table for table in map(read, files) if isinstance(table, ArrayTable) or (table.names and table.rows(0))]
-    if not tables:
-        raise FormatError(f"{location} holds no rows")
-    return tables
 
 
 def _outline(table: Table, wide: bool) -> set[str]:

@@ -22,8 +22,10 @@ from gist_select._errors import InputError
 from gist_select._progress import SILENT, Advance, Monitor, log
 from gist_select._typing import Array
 from gist_select.data import _files
-from gist_select.data._json import JsonType
-from gist_select.data._records import Record, Records
+from gist_select.data._source import Record, Source
+from gist_select.data.formats._arrow import ColumnarSource, holds_bytes
+from gist_select.data.formats._delimited import LineSource
+from gist_select.data.formats._json import JsonSource, JsonType
 
 SHEETS = {".csv": ",", ".tsv": "\t"}
 FORMATS = (*_files.JSON, *_files.PARQUET, *SHEETS, ".txt")
@@ -41,20 +43,22 @@ def is_formula(cell: object) -> bool:
     return isinstance(cell, str) and _FORMULA.match(cell) is not None
 
 
-def check_exportable(records: Records, path: Path) -> None:
+def check_exportable(records: Source, path: Path) -> None:
     """Refuses what the file's format cannot hold, whichever rows are chosen."""
     suffix = _files.suffix_of(path)
-    if suffix == ".txt" and records.kind != "lines":
-        raise InputError(f"export={path} would lose the columns of {records.source}: use .jsonl, .parquet or .csv")
-    if suffix in _files.PARQUET and records.tables:
+    if suffix == ".txt" and not isinstance(records, LineSource):
+        raise InputError(f"export={path} would lose the columns of {records.location}: use .jsonl, .parquet or .csv")
+    if not isinstance(records, ColumnarSource):
+        return
+    if suffix in _files.PARQUET:
         import pyarrow.parquet
 
         try:
             pyarrow.parquet.write_table(_stored_schema(records).empty_table(), pa.BufferOutputStream())
         except pa.ArrowException as error:
-            raise InputError(f"one Parquet file cannot hold the columns of {records.source}: {error}") from None
-    elif binary := [field.name for table in records.tables for field in table.schema if _holds_bytes(field.type)]:
-        raise InputError(f"column {binary[0]!r} of {records.source} holds bytes, which only a .parquet export keeps")
+            raise InputError(f"one Parquet file cannot hold the columns of {records.location}: {error}") from None
+    elif binary := [field.name for table in records.shards for field in table.schema if holds_bytes(field.type)]:
+        raise InputError(f"column {binary[0]!r} of {records.location} holds bytes, which only a .parquet export keeps")
 
 
 def is_format(path: Path) -> bool:
@@ -62,11 +66,11 @@ def is_format(path: Path) -> bool:
     return last in FORMATS or (last in _COMPRESSORS and _files.suffix_of(path) in set(FORMATS) - {*_files.PARQUET})
 
 
-def write_records(records: Records, rows: Array, path: Path, escaped: bool = False, monitor: Monitor = SILENT) -> None:
+def write_records(records: Source, rows: Array, path: Path, escaped: bool = False, monitor: Monitor = SILENT) -> None:
     """`escaped` puts an apostrophe before each cell of a CSV that a spreadsheet might run."""
     suffix, chosen = _files.suffix_of(path), np.zeros(len(records), bool)
     chosen[rows] = True
-    with monitor.task("Exporting", len(records)) as advance, atomic_write(path.resolve()) as file:
+    with monitor.task("Exporting", len(rows)) as advance, atomic_write(path.resolve()) as file:
         if suffix in _files.PARQUET:
             _write_parquet(records, chosen, file, advance)
         else:
@@ -82,9 +86,9 @@ def write_records(records: Records, rows: Array, path: Path, escaped: bool = Fal
         records.check_unchanged()
 
 
-def _picks(records: Records, chosen: Array, advance: Advance) -> Iterator[Record]:
-    for row, record in records.picked(chosen):
-        advance(row)
+def _picks(records: Source, chosen: Array, advance: Advance) -> Iterator[Record]:
+    for done, (_, record) in enumerate(records.picked(chosen)):
+        advance(done)
         yield record
 
 
@@ -109,12 +113,14 @@ def _json(picks: Iterator[Record], as_list: bool) -> Iterator[bytes]:
     yield b"[\n" * as_list
     for place, record in enumerate(picks):
         # Some readers end a line at these three. Half a surrogate pair also turns into its escape.
-        line = record.json or re.sub("[\x85\u2028\u2029]", lambda end: json.dumps(end[0])[1:-1], _as_json(record.cells))
+        line = record.written or re.sub(
+            "[\x85\u2028\u2029]", lambda end: json.dumps(end[0])[1:-1], _as_json(record.cells)
+        )
         yield b"," * (as_list and place > 0) + line.encode(errors="backslashreplace") + b"\n"
     yield b"]\n" * as_list
 
 
-def _sheet(records: Records, picks: Iterator[Record], delimiter: str, escaped: bool) -> Iterator[bytes]:
+def _sheet(records: Source, picks: Iterator[Record], delimiter: str, escaped: bool) -> Iterator[bytes]:
     text, formulas, first = io.StringIO(), 0, ""
     # Quoting all keeps a semicolon within a cell from starting another where that is the spreadsheet's delimiter.
     writer = csv.writer(text, delimiter=delimiter, quoting=csv.QUOTE_ALL if escaped else csv.QUOTE_MINIMAL)
@@ -138,18 +144,11 @@ def _sheet(records: Records, picks: Iterator[Record], delimiter: str, escaped: b
         )
 
 
-def _holds_bytes(kind: pa.DataType) -> bool:
-    if pa.types.is_dictionary(kind):
-        return _holds_bytes(kind.value_type)
-    inner = [kind.field(place).type for place in range(kind.num_fields)]
-    return any(map(_holds_bytes, inner)) if inner else "binary" in str(kind)
-
-
-def _stored_schema(records: Records) -> pa.Schema:
+def _stored_schema(records: ColumnarSource) -> pa.Schema:
     """Of all shards together. It keeps the first one's metadata, such as the class names of `datasets`."""
-    hive = pa.schema({name: pa.string() for table in records.tables for name in table.constants})
-    schema = pa.unify_schemas([*(table.schema for table in records.tables), hive], promote_options="permissive")
-    shared = set.intersection(*(set(table.names) for table in records.tables))
+    hive = pa.schema({name: pa.string() for table in records.shards for name in table.constants})
+    schema = pa.unify_schemas([*(table.schema for table in records.shards), hive], promote_options="permissive")
+    shared = set.intersection(*(set(table.names) for table in records.shards))
     fields = (field.with_nullable(field.nullable or field.name not in shared) for field in schema)
     return pa.schema([field.with_type(_writable(field.type)) for field in fields], schema.metadata)
 
@@ -161,21 +160,16 @@ def _writable(kind: pa.DataType) -> pa.DataType:
     return kind
 
 
-def _stored_tables(records: Records, chosen: Array, schema: pa.Schema, advance: Advance) -> Iterator[pa.Table]:
-    start = 0
-    for batch in records.batches():
-        rows, start = np.flatnonzero(chosen[start : start + len(batch)]), start + len(batch)
-        advance(start)
-        try:
-            table = pa.table(batch.take(rows))
-        except pa.ArrowNotImplementedError:  # Such as the string views of polars.
-            table = pa.Table.from_batches([batch.slice(row, 1) for row in rows], batch.schema).combine_chunks()
-        found = dict(zip(table.column_names, table.columns, strict=True))
-        yield pa.table([found.get(field.name, pa.nulls(len(rows), field.type)) for field in schema], schema=schema)
+def _stored_tables(records: ColumnarSource, chosen: Array, schema: pa.Schema, advance: Advance) -> Iterator[pa.Table]:
+    done = 0
+    for batch in (batch for shard, rows in records.split(chosen) for batch in shard.take(rows)):
+        advance(done := done + len(batch))
+        found = dict(zip(batch.schema.names, batch.columns, strict=True))
+        yield pa.table([found.get(field.name, pa.nulls(len(batch), field.type)) for field in schema], schema=schema)
 
 
-def _parsed_types(records: Records) -> dict[str, pa.DataType | None]:
-    if records.kind != "json":
+def _parsed_types(records: Source) -> dict[str, pa.DataType | None]:
+    if not isinstance(records, JsonSource):
         return dict.fromkeys(records.names, pa.string())
     types = {name: JsonType() for name in records.names}
     for record in records.rows():
@@ -193,10 +187,10 @@ def _parsed_tables(picks: Iterator[Record], schema: pa.Schema, as_json: list[str
         yield pa.Table.from_pylist(list(rows), schema)
 
 
-def _write_parquet(records: Records, chosen: Array, file: BinaryIO, advance: Advance) -> None:
+def _write_parquet(records: Source, chosen: Array, file: BinaryIO, advance: Advance) -> None:
     import pyarrow.parquet
 
-    if records.tables:
+    if isinstance(records, ColumnarSource):
         schema = _stored_schema(records)
         tables = _stored_tables(records, chosen, schema, advance)
     else:
@@ -216,4 +210,4 @@ def _write_parquet(records: Records, chosen: Array, file: BinaryIO, advance: Adv
             if group:
                 writer.write_table(pa.concat_tables(group))
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError, UnicodeError) as error:
-        raise InputError(f"Parquet cannot hold a value of {records.source}: {error}. Export .jsonl") from None
+        raise InputError(f"Parquet cannot hold a value of {records.location}: {error}. Export .jsonl") from None

@@ -1,25 +1,22 @@
 """What was read for one role, and the facts about its other columns that tell which row is which."""
 
 import dataclasses
-import hashlib
 import itertools
 import re
-import unicodedata
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from pathlib import Path
 from typing import Any
 
 from gist_select._typing import Array
-from gist_select.data._arrays import ArrayTable
 from gist_select.data._files import natural
+from gist_select.data._location import File
 from gist_select.data._names import MATRICES, is_anonymous, is_prose, plain_name, role_of
 from gist_select.data._nested import Nested
-from gist_select.data._table import INTEGER, Table
+from gist_select.data._table import INTEGER, Table, comparable
 from gist_select.data._text import shown
+from gist_select.data.formats._arrays import ArrayTable
 
-_TIME = re.compile(r"(\d{4}-\d\d-\d\d)[ T](\d\d:\d\d:\d\d)(?:(\.\d*[1-9])0*|\.0+)?(Z|[+-]\d\d:?\d\d)?")
 _RUNS = re.compile(r"(shard|part|partition|chunk|batch)_?(id|idx|index|number)?")
 
 
@@ -161,16 +158,6 @@ class Pair:
         return f"by {self.mine.title}{other}"
 
 
-def comparable(cell: str) -> str:
-    cell = unicodedata.normalize("NFC", " ".join(cell.split()))  # macOS stores accents apart from their letters.
-    if time := _TIME.fullmatch(cell):  # Each writer has its own spelling, and pandas leaves out midnight.
-        day, clock, fraction, zone = time.groups("")
-        return f"{day} {clock}{fraction}{zone.replace(':', '').replace('Z', '+0000')}".removesuffix(" 00:00:00")
-    if len(cell) <= 100:
-        return cell
-    return cell[:68] + hashlib.blake2b(cell.encode(errors="replace"), digest_size=16).hexdigest()
-
-
 @dataclass(frozen=True)
 class Field:
     """`values` is a matrix, a vector of numbers, or a list of texts. Columns are those of the first table."""
@@ -186,7 +173,7 @@ class Field:
     unread_ids: str | None = None  # The name of an array of ids that is pickled.
 
     @property
-    def paths(self) -> list[Path]:
+    def paths(self) -> list[File]:
         return [table.path.resolve() for table in self.tables]
 
     @property

@@ -10,21 +10,23 @@ from urllib.parse import unquote
 from gist_select._atomic import PathLike
 from gist_select._errors import FormatError
 from gist_select._progress import log
-from gist_select.data import _limits
+from gist_select.data._location import File, Location, existing_file, file_at
 
 ARRAYS = (".npy", ".npz", ".pt", ".pth", ".safetensors")
 PARQUET = (".parquet", ".pq")
 ARROW = (".arrow", ".feather", ".ipc", ".arrows")
 JSON = (".jsonl", ".ndjson", ".json")
 DELIMITED = (".csv", ".tsv", ".tab", ".txt", ".dat", ".vec")
+USUAL_DELIMITERS = {".csv": ",", ".tsv": "\t", ".tab": "\t"}
 SUFFIXES = (*ARRAYS, *PARQUET, *ARROW, *JSON, *DELIMITED)
 # Words in a file's name that say it is no further piece of the others.
 _CONTENTS = frozenset(("image", "img", "text", "txt", "logits", "scores", "labels", "ids", "all", "merged"))
 _RANDOM_PART = r"[0-9a-f]{8}(-?[0-9a-f]{4}){2,}[0-9a-f]*"
 
 
-def suffix_of(path: Path) -> str:
-    return Path(re.sub(r"\.(gz|gzip|bz2|xz)$", "", path.name.lower())).suffix
+def suffix_of(path: File) -> str:
+    """Return the ending that names a file's format, without that of its compression."""
+    return Path(re.sub(r"\.(gz|gzip|bz2|xz|zstd?)$", "", path.name.lower())).suffix.replace(".tgz", ".tar")
 
 
 def partitions(path: Path, location: PathLike) -> dict[str, str | None]:
@@ -41,10 +43,11 @@ def natural(name: object) -> list[int | str]:
     return [int(part) if place % 2 else part for place, part in enumerate(parts)]
 
 
-def shard_files(location: PathLike) -> list[Path]:
-    path = Path(os.path.expanduser(location))
+def shard_files(location: Location, suffixes: tuple[str, ...] = SUFFIXES) -> list[File]:
+    """List the files of a location in natural order. Of a folder, those in the formats of `suffixes` count."""
+    path = file_at(location)
     if path.is_dir():
-        files = _in_folder(path)
+        files = _in_folder(path, suffixes)
     elif not path.exists() and glob.has_magic(str(path)):
         files = [Path(name) for name in glob.glob(str(path), recursive=True) if os.path.isfile(name)]
     else:
@@ -54,30 +57,30 @@ def shard_files(location: PathLike) -> list[Path]:
     if not files:
         folders = ", ".join(sorted(inner.name for inner in path.iterdir() if inner.is_dir())[:8])
         raise FormatError(
-            f"{location} holds no data file ({', '.join(SUFFIXES)})"
+            f"{location} holds no data file ({', '.join(suffixes)})"
             + (folders and f": name one of its folders ({folders})")
         )
-    if len(suffixes := {suffix_of(file) for file in files}) > 1:
-        raise FormatError(f"{location} mixes {sorted(suffixes)} files: choose the shards with a glob")
+    if len(found := {suffix_of(file) for file in files}) > 1:
+        raise FormatError(f"{location} mixes {sorted(found)} files: choose the shards with a glob")
     files.sort(key=natural)
     if len(files) > 1 and (doubt := _not_one_series(files)):
         if path.is_dir() and doubt[1]:
             raise FormatError(f"{location} {doubt[0]}: choose the shards with a glob")
         log.warning("%s %s. All are stacked into one pool; a glob chooses among them", location, doubt[0])
-    return [_limits.existing_file(file) for file in files]
+    return [existing_file(file) for file in files]
 
 
-def _in_folder(folder: Path) -> list[Path]:
+def _in_folder(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
     if (folder / "state.json").is_file() and (saved := list(folder.glob("data-*-of-*.arrow"))):
         return saved  # datasets keeps the caches of later steps beside them.
     entries = [entry for entry in folder.iterdir() if entry.name[0] not in "._" or "=" in entry.name]
     if (folder / "dataset_dict.json").is_file():
         splits = [entry for entry in entries if entry.is_dir()]
-        return _in_folder(splits[0]) if len(splits) == 1 else []
-    files = [entry for entry in entries if suffix_of(entry) in SUFFIXES and not entry.is_dir()]
+        return _in_folder(splits[0], suffixes) if len(splits) == 1 else []
+    files = [entry for entry in entries if suffix_of(entry) in suffixes and not entry.is_dir()]
     data = [file for file in files if suffix_of(file) not in (".txt", ".json")]  # Those are mostly notes.
     parts = (entry for entry in entries if "=" in entry.name and entry.is_dir())
-    return data or [file for part in parts for file in _in_folder(part)] or files
+    return data or [file for part in parts for file in _in_folder(part, suffixes)] or files
 
 
 def _not_one_series(files: list[Path]) -> tuple[str, bool] | None:

@@ -16,11 +16,11 @@ import numpy as np
 from gist_select._errors import FormatError
 from gist_select._progress import log
 from gist_select._typing import Array
-from gist_select.data._arrays import ArrayTable
 from gist_select.data._field import Field, Key, Pair
 from gist_select.data._names import MATRICES, NUMBERS, is_cost, is_group, is_prediction, is_prose, plain_name, stem
 from gist_select.data._table import INTEGER, Table
 from gist_select.data._text import shown
+from gist_select.data.formats._arrays import ArrayTable
 from gist_select.spaces._source import spans
 
 MATCHES = ("auto", "position", "row_number")

@@ -1,10 +1,10 @@
 """What a file may ask of a reader. docs/formats.md lists these."""
 
-import os
 import zipfile
 from pathlib import Path
 
 from gist_select._errors import FormatError
+from gist_select.data._location import File, size_of
 
 LINE_LENGTH = 2**24
 COLUMNS = 200_000
@@ -14,8 +14,8 @@ ALWAYS_ALLOWED = 2**26  # Bytes that any file may expand to, however small.
 MATRIX_NODES = 20_000
 
 
-def check_expansion(path: Path, size: float) -> None:
-    if size > max(ALWAYS_ALLOWED, EXPANSION * path.stat().st_size):
+def check_expansion(path: File, size: float) -> None:
+    if size > max(ALWAYS_ALLOWED, EXPANSION * size_of(path)):
         raise FormatError(
             f"{path} expands to over {EXPANSION} times its size, the limit: if it is sound, store it uncompressed"
         )
@@ -24,12 +24,3 @@ def check_expansion(path: Path, size: float) -> None:
 def check_archive(path: Path) -> None:
     with zipfile.ZipFile(path) as archive:
         check_expansion(path, sum(member.file_size for member in archive.infolist()))
-
-
-def existing_file(path: str | Path) -> Path:
-    path = Path(os.path.expanduser(path))
-    if not path.is_file():
-        raise FormatError(f"{path} is a folder, not a file" if path.is_dir() else f"{path} does not exist")
-    if path.stat().st_size == 0:
-        raise FormatError(f"{path} is empty")
-    return path

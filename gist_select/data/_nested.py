@@ -23,7 +23,7 @@ class Nested(Table):
         if pa.types.is_struct(kind):
             first = self._flat(pa.nulls(0, kind))
         elif column in outer.objects or (is_text(kind) and str(next(iter(outer.head(column)), "")).startswith("{")):
-            first = self._flat(next(self._objects())[:_SAMPLE_ROWS])
+            first = self._flat(next(outer.inner_pieces(column))[:_SAMPLE_ROWS])
         else:
             first = {}
         super().__init__(outer.path, list(first)[:_MOST_FIELDS], [], True)
@@ -33,14 +33,9 @@ class Nested(Table):
         return self.outer.rows(self.column)
 
     def pieces(self, columns: list[int]) -> Iterator[list[Any]]:
-        for cells in self._objects():
+        for cells in self.outer.inner_pieces(self.column):
             found = self._flat(cells, {self.names[column] for column in columns})
             yield [found.get(self.names[column], pa.nulls(len(cells))) for column in columns]
-
-    def _objects(self) -> Iterator[Any]:
-        if self.column in self.outer.objects:
-            return iter(self.outer.objects[self.column].chunks)
-        return (cells for (cells,) in self.outer.pieces([self.column]))
 
     def _flat(self, cells: Any, wanted: set[str] | None = None) -> dict[str, Any]:
         prefix = self.outer.names[self.column]

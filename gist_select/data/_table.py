@@ -1,11 +1,12 @@
 """The table that every format is read as, and its cells as numbers however they were spelled."""
 
+import hashlib
 import math
 import re
+import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gist_select._classes import MISSING
-from gist_select._errors import FormatError
+from gist_select._errors import FormatError, InputError
 from gist_select._typing import Array
 from gist_select.data._limits import check_expansion
+from gist_select.data._location import File
 from gist_select.data._names import plain_name, role_of
 from gist_select.data._text import UNDECODED, UNKNOWN_ENCODING, shown
 
@@ -25,6 +27,9 @@ INTEGER = re.compile(r"[+-]?\d+")
 # What Python, NumPy, PyTorch and PostgreSQL print around the numbers of a vector.
 _WRAPPING = r"[A-Za-z][\w.]*\(|,\s*[a-z_]+=[^)]*|[\[\](){}]"
 _VECTOR = re.compile(r"(\w+\()?\[[\[\s]*([\w.]+\()?[+-]?\.?\d|[({]?\s*([+-]?\d[\d.eE+-]*+[,;\s]++){7}")
+_TIME = re.compile(r"(\d{4}-\d\d-\d\d)[ T](\d\d:\d\d:\d\d)(?:(\.\d*[1-9])0*|\.0+)?(Z|[+-]\d\d:?\d\d)?")
+DELIMITERS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
+DECIMALS = {"point": ".", "comma": ","}
 _NUMERIC = (pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean, pa.types.is_decimal)
 
 
@@ -40,6 +45,14 @@ class ReadOptions:
     header: bool | None = None
 
 
+def named_option(value: str | None, name: str, meanings: dict[str, str]) -> str | None:
+    if value is None or value in meanings.values():
+        return value
+    if not isinstance(value, str) or value not in meanings:
+        raise InputError(f"{name} must be one of {', '.join(meanings)}, not {value!r}")
+    return meanings[value]
+
+
 class Table:
     """Columns of cells, here in memory. A format that can read less overrides `rows` and `pieces`.
 
@@ -48,7 +61,7 @@ class Table:
 
     def __init__(
         self,
-        path: Path,
+        path: File,
         names: list[str],
         columns: list[Any],
         named: bool,
@@ -105,6 +118,10 @@ class Table:
         step = max(1024, 2**18 // len(columns))
         for start in range(0, self.rows(columns[0]), step):
             yield [self.columns[column][start : start + step] for column in columns]
+
+    def inner_pieces(self, column: int) -> Iterator[Any]:
+        """Yield a column of objects, some rows at a time. Bytes inside them may be left out."""
+        return iter(self.objects[column].chunks) if column in self.objects else (p for (p,) in self.pieces([column]))
 
     def head(self, column: int) -> list[Any]:
         """The first cells that hold something; of lists, their first items."""
@@ -255,6 +272,17 @@ class Table:
             )
             raise self.at(first_row + place // per_row, column, problem + hint)
         return values
+
+
+def comparable(cell: str) -> str:
+    """Spell a cell alike for all formats, and shorten a long one by a hash."""
+    cell = unicodedata.normalize("NFC", " ".join(cell.split()))  # macOS stores accents apart from their letters.
+    if time := _TIME.fullmatch(cell):  # Each writer has its own spelling, and pandas leaves out midnight.
+        day, clock, fraction, zone = time.groups("")
+        return f"{day} {clock}{fraction}{zone.replace(':', '').replace('Z', '+0000')}".removesuffix(" 00:00:00")
+    if len(cell) <= 100:
+        return cell
+    return cell[:68] + hashlib.blake2b(cell.encode(errors="replace"), digest_size=16).hexdigest()
 
 
 def is_text(kind: Any) -> bool:

@@ -10,12 +10,14 @@ import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path
 from typing import Any
+
+import pyarrow as pa
 
 from gist_select._errors import FormatError
 from gist_select._progress import log
 from gist_select.data import _limits
+from gist_select.data._location import File
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -28,6 +30,7 @@ _COMPRESSED: tuple[tuple[bytes, Any], ...] = (
     (rb"\x1f\x8b", gzip.open),
     (rb"BZh\d1AY&SY", bz2.open),
     (rb"\xfd7zXZ", lzma.open),
+    (rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18", lambda stream: pa.CompressedInputStream(stream, "zstd")),
 )
 # A run of accented letters means another alphabet; the other patterns are UTF-8's own accents and marks.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|\xc3[\x80-\xbf]|\xe2\x80")
@@ -36,19 +39,27 @@ UNKNOWN_ENCODING = "the text is neither UTF-8 nor Windows-1252: set the option e
 codecs.register_error("gist_select.mark", lambda error: (UNDECODED, getattr(error, "end", 0)))
 
 
-def _opened(path: Path) -> Any:
-    with path.open("rb") as stream:
-        start = stream.read(10)
-    return next((opener for mark, opener in _COMPRESSED if re.match(mark, start)), open)(path, "rb")
+@contextmanager
+def decompressed(file: File) -> Iterator[Any]:
+    """Open a file to read its bytes, expanded if they are gzip, bzip2, xz or Zstandard. Damage is a FormatError."""
+    with file.open("rb") as stream:
+        opener = next((opener for mark, opener in _COMPRESSED if re.match(mark, stream.peek(10))), None)
+        try:
+            with opener(stream) if opener else stream as content:
+                yield content
+        except (EOFError, zlib.error, lzma.LZMAError, OSError) as error:
+            if opener is None or getattr(error, "errno", None):  # From the system, not from a decompressor.
+                raise
+            raise FormatError(f"{file} is a damaged gzip, bzip2, xz or Zstandard file: {error}") from None
 
 
-def _survey(path: Path) -> tuple[bytes, bool, bool]:
+def _survey(path: File) -> tuple[bytes, bool, bool]:
     """The first bytes, whether all are UTF-8, and whether they pass for Western text.
 
     Also stops a compressed file at the limit.
     """
     decoder, size, utf8, western = codecs.getincrementaldecoder("utf-8")(), 0, True, True
-    with _opened(path) as stream:
+    with decompressed(path) as stream:
         start = piece = stream.read(2**20)
         while piece:
             size += len(piece)
@@ -64,7 +75,7 @@ def _survey(path: Path) -> tuple[bytes, bool, bool]:
     return start[:4096], utf8, western
 
 
-def _encoding(path: Path, given: str | None) -> str | None:
+def _encoding(path: File, given: str | None) -> str | None:
     """None for a code page that cannot be told from the bytes."""
     start, utf8, western = _survey(path)
     for mark, name in _MARKS:
@@ -84,15 +95,18 @@ def _encoding(path: Path, given: str | None) -> str | None:
     return "utf-8" if utf8 else "cp1252"
 
 
-def known_encoding(path: Path, given: str | None) -> str:
-    with _undamaged(path):
-        if (encoding := _encoding(path, given)) is None:
-            raise at_line(path, _first_undecodable(path, "utf-8"), f"{UNKNOWN_ENCODING}, or repair this line")
+def known_encoding(path: File, given: str | None) -> str:
+    if (encoding := _encoding(path, given)) is None:
+        raise at_line(path, _first_undecodable(path, "utf-8"), f"{UNKNOWN_ENCODING}, or repair this line")
     return encoding
 
 
-def _first_undecodable(path: Path, encoding: str) -> int:
-    with suppress(UnicodeError), io.TextIOWrapper(_opened(path), encoding, "gist_select.mark") as stream:
+def _first_undecodable(path: File, encoding: str) -> int:
+    with (
+        suppress(UnicodeError),
+        decompressed(path) as raw,
+        io.TextIOWrapper(raw, encoding, "gist_select.mark") as stream,
+    ):
         number = 1
         while piece := stream.read(2**20):
             before, found, _ = piece.partition(UNDECODED)
@@ -102,18 +116,8 @@ def _first_undecodable(path: Path, encoding: str) -> int:
     return 1
 
 
-@contextmanager
-def _undamaged(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except (EOFError, zlib.error, lzma.LZMAError, OSError) as error:
-        if getattr(error, "errno", None):  # From the system, not from a decompressor.
-            raise
-        raise FormatError(f"{path} is a damaged gzip, bzip2 or xz file: {error}") from None
-
-
 def numbered_lines(
-    path: Path, encoding: str | None = None, *, marking: bool = False, any_length: bool = False, verbatim: bool = False
+    path: File, encoding: str | None = None, *, marking: bool = False, any_length: bool = False, verbatim: bool = False
 ) -> Iterator[tuple[int, str]]:
     """Every line with its number from 1, each ending in at most one plain newline.
 
@@ -121,11 +125,10 @@ def numbered_lines(
     With `verbatim`, lines keep their own ends, and `encoding` is one from `known_encoding`.
     """
     if not verbatim:
-        with _undamaged(path):
-            encoding = _encoding(path, encoding) if marking else known_encoding(path, encoding)
+        encoding = _encoding(path, encoding) if marking else known_encoding(path, encoding)
     number, errors, newline = 0, "strict" if encoding else "gist_select.mark", "" if verbatim else None
     try:
-        with _undamaged(path), io.TextIOWrapper(_opened(path), encoding or "utf-8", errors, newline) as stream:
+        with decompressed(path) as raw, io.TextIOWrapper(raw, encoding or "utf-8", errors, newline) as stream:
             while line := stream.readline(-1 if any_length else _limits.LINE_LENGTH + 1):
                 number += 1
                 if len(line) > _limits.LINE_LENGTH and not any_length:
@@ -138,14 +141,14 @@ def numbered_lines(
         raise FormatError(f"encoding {encoding!r} is unknown") from None
 
 
-def numbered_fields(path: Path, encoding: str | None = None) -> Iterator[tuple[int, list[str]]]:
+def numbered_fields(path: File, encoding: str | None = None) -> Iterator[tuple[int, list[str]]]:
     """The space-separated fields of every line that is neither empty nor a comment."""
     for number, line in numbered_lines(path, encoding):
         if (fields := line.split()) and not fields[0].startswith("#"):
             yield number, fields
 
 
-def at_line(path: Path, number: int, problem: str) -> FormatError:
+def at_line(path: File, number: int, problem: str) -> FormatError:
     return FormatError(f"{path}, line {number}: {problem}")
 
 
@@ -155,7 +158,7 @@ def shown(text: object) -> str:
     return quoted if len(quoted) <= 60 else quoted[:57] + "..."
 
 
-def finite(text: str, path: Path, number: int, low: float = -math.inf) -> float:
+def finite(text: str, path: File, number: int, low: float = -math.inf) -> float:
     try:
         value = math.nan if "_" in text else float(text)
     except ValueError:
@@ -167,7 +170,7 @@ def finite(text: str, path: Path, number: int, low: float = -math.inf) -> float:
     return value
 
 
-def whole(text: str, path: Path, number: int, low: int, high: int, meaning: str) -> int:
+def whole(text: str, path: File, number: int, low: int, high: int, meaning: str) -> int:
     value = finite(text, path, number)
     if value % 1 or not low <= value <= high:
         raise at_line(path, number, f"{meaning} must be a whole number from {low:,} to {high:,}, not {shown(text)}")

@@ -9,12 +9,12 @@ from gist_select import _checks
 from gist_select._atomic import PathLike
 from gist_select._errors import FormatError
 from gist_select._progress import log
-from gist_select.data import _limits
-from gist_select.data._delimited import read_delimited
 from gist_select.data._layout import named_columns, only
+from gist_select.data._location import existing_file
 from gist_select.data._names import HEADS, TAILS, WEIGHTS, plain_name, role_of
 from gist_select.data._table import ReadOptions, Table
 from gist_select.data._text import numbered_lines
+from gist_select.data.formats._delimited import read_delimited
 from gist_select.solvers.asymmetric._digraph import Digraph
 
 
@@ -39,7 +39,7 @@ def read_edge_list(
         weight_offset: added to every weight, for files with negative ones.
         directed: default true, unless a SNAP or KONECT comment says otherwise.
     """
-    file = _limits.existing_file(str(path))
+    file = existing_file(str(path))
     offset = _checks.number(weight_offset, "weight_offset", -np.inf)
     opening = [line.strip().lower() for _, line in itertools.islice(numbered_lines(file, encoding, marking=True), 5)]
     notes = " ".join(line[:200] for line in opening if line.startswith(("#", "%")))

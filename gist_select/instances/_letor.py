@@ -11,6 +11,7 @@ from gist_select._atomic import PathLike
 from gist_select._errors import FormatError
 from gist_select._typing import Array
 from gist_select.data import _limits
+from gist_select.data._location import existing_file
 from gist_select.data._text import at_line, finite, numbered_lines, shown, whole
 
 
@@ -24,7 +25,7 @@ class Query(NamedTuple):
 
 def read_letor(path: PathLike, *, encoding: str | None = None) -> dict[str, Query]:
     """From lines of `relevance qid:Q 1:value 2:value ... # comment`. Features left out are 0."""
-    file = _limits.existing_file(str(path))
+    file = existing_file(str(path))
     queries: dict[str, list[int]] = defaultdict(list)
     documents, relevance, entries, width = list[str](), [], array("d"), 0
     for number, line in numbered_lines(file, encoding):

@@ -3,13 +3,13 @@
 import itertools
 from array import array
 from collections.abc import Iterable
-from pathlib import Path
 
 import numpy as np
 
 from gist_select._atomic import PathLike
 from gist_select._typing import Array
 from gist_select.data import _limits
+from gist_select.data._location import File, existing_file
 from gist_select.data._text import at_line, finite, numbered_fields, whole
 
 Lines = Iterable[tuple[int, list[str]]]
@@ -21,7 +21,7 @@ def read_mdplib(path: PathLike, *, encoding: str | None = None) -> tuple[Array, 
     A file holds a line `n k` or `n`, then `i j distance` for each pair. A Geo file holds `n`, the number of
     dimensions, and then `i` and its coordinates for each point; its distances are Euclidean.
     """
-    file = _limits.existing_file(str(path))
+    file = existing_file(str(path))
     lines = numbered_fields(file, encoding)
     number, fields = next(lines, (1, []))
     if len(fields) not in (1, 2):
@@ -35,7 +35,7 @@ def read_mdplib(path: PathLike, *, encoding: str | None = None) -> tuple[Array, 
     return _of_pairs(file, itertools.chain(second, lines), size, number), k
 
 
-def _of_points(file: Path, lines: Lines, size: int, dimensions: int, number: int) -> Array:
+def _of_points(file: File, lines: Lines, size: int, dimensions: int, number: int) -> Array:
     from scipy.spatial.distance import cdist
 
     points: dict[int, list[float]] = {}
@@ -52,7 +52,7 @@ def _of_points(file: Path, lines: Lines, size: int, dimensions: int, number: int
     return cdist(coordinates, coordinates)
 
 
-def _of_pairs(file: Path, lines: Lines, size: int, number: int) -> Array:
+def _of_pairs(file: File, lines: Lines, size: int, number: int) -> Array:
     entries = array("d")
     for number, fields in lines:
         if len(fields) != 3:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from gist_select._atomic import PathLike, write_text
 from gist_select._errors import FormatError, InputError
-from gist_select.data import _limits
+from gist_select.data._location import existing_file
 from gist_select.data._text import at_line, finite, numbered_fields
 
 
@@ -20,7 +20,7 @@ class Topic(NamedTuple):
 
 def read_trec_judgments(path: PathLike, *, encoding: str | None = None) -> dict[str, Topic]:
     """From lines of `topic subtopic docno judgment`. Only judgments above 0 count; topics without one are left out."""
-    file = _limits.existing_file(str(path))
+    file = existing_file(str(path))
     relevant: dict[str, dict[str, set[str]]] = defaultdict(lambda: defaultdict(set))
     for number, fields in numbered_fields(file, encoding):
         if len(fields) != 4:

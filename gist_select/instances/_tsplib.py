@@ -3,7 +3,6 @@
 import re
 from array import array
 from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -12,6 +11,7 @@ from gist_select._atomic import PathLike
 from gist_select._errors import FormatError
 from gist_select._typing import Array
 from gist_select.data import _limits
+from gist_select.data._location import File, existing_file
 from gist_select.data._text import at_line, finite, numbered_lines, shown, whole
 
 
@@ -44,7 +44,7 @@ _FROM_COORDINATES: dict[str, Callable[[Array], Array]] = {
 
 def read_tsplib(path: PathLike, *, encoding: str | None = None) -> Array:
     """The distance matrix, with zeros on its diagonal. Row i is the file's node i + 1."""
-    file = _limits.existing_file(str(path))
+    file = existing_file(str(path))
     header, sections, last = _parsed(file, encoding)
     for keyword in ("DIMENSION", "EDGE_WEIGHT_TYPE"):
         if keyword not in header:
@@ -76,7 +76,7 @@ def read_tsplib(path: PathLike, *, encoding: str | None = None) -> Array:
 Sections = dict[str, tuple[int, "array[float]"]]
 
 
-def _parsed(file: Path, encoding: str | None) -> tuple[dict[str, tuple[int, str]], Sections, int]:
+def _parsed(file: File, encoding: str | None) -> tuple[dict[str, tuple[int, str]], Sections, int]:
     header: dict[str, tuple[int, str]] = {}
     sections: Sections = {}
     numbers, number = None, 0
@@ -96,7 +96,7 @@ def _parsed(file: Path, encoding: str | None) -> tuple[dict[str, tuple[int, str]
     return header, sections, number
 
 
-def _section(file: Path, sections: Sections, name: str, count: int, last: int) -> Array:
+def _section(file: File, sections: Sections, name: str, count: int, last: int) -> Array:
     line, numbers = sections.get(name, (last, array("d")))
     if len(numbers) != count:
         raise at_line(file, line, f"{name} holds {len(numbers):,} numbers, but DIMENSION calls for {count:,}")

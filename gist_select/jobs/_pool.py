@@ -12,7 +12,7 @@ from gist_select.api._scores import SCORES
 from gist_select.constraints._budget import Budget
 from gist_select.constraints._costs import CostLimit
 from gist_select.data._encoding import TableEncoding
-from gist_select.data._records import Records
+from gist_select.data._source import Source
 from gist_select.jobs._job import Config
 from gist_select.jobs._store import row_table, selection_files
 
@@ -43,7 +43,7 @@ class Pool:
     costs: Array | None = None
     texts: Callable[[Array], list[str]] | None = None
     cut_texts: Array | None = None
-    records: Records | None = None
+    records: Source | None = None
     record_rows: Array | None = None
     avoid: "Pool | None" = None
     target: "Pool | None" = None

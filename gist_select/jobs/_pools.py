@@ -14,16 +14,17 @@ from gist_select._errors import InputError
 from gist_select._progress import log
 from gist_select._spellings import merged_spellings
 from gist_select._typing import Array
-from gist_select.data._arrays import ArrayTable
 from gist_select.data._data import mixed_columns, read_field, records_column, records_field
 from gist_select.data._encoding import TableEncoding
 from gist_select.data._field import Field
 from gist_select.data._layout import MATCHES, line_up, named_columns, preselected_rows
 from gist_select.data._names import CATEGORIES, MATRICES, NUMBERS
-from gist_select.data._records import Records
+from gist_select.data._source import Source
 from gist_select.data._table import Table
 from gist_select.data._text import shown
 from gist_select.data._texts import Texts
+from gist_select.data.formats._arrays import ArrayTable
+from gist_select.data.formats._open import open_source
 from gist_select.jobs._export import of_records
 from gist_select.jobs._job import FILE_ROLES, Config, read_options
 from gist_select.jobs._pool import Pool, scorer
@@ -41,10 +42,10 @@ def with_files(pool: Pool | None, config: Config, texts: Texts | None = None) ->
     by = _checks.choice(data["match_by"], "data.match_by", MATCHES)
     for switch in (name for name in ("merge_labels", "encode_table") if not isinstance(data[name], bool)):
         raise InputError(f"data.{switch} must be true or false")
-    records = None if texts is None else texts.records
+    records = None if texts is None else texts.source
     if data["records"] is not None:
-        records = Records(str(data["records"]), read_options(data, "records"))
-    mixed = Records(str(data["embeddings"]), read_options(data, "embeddings")) if data["encode_table"] else None
+        records = open_source(str(data["records"]), read_options(data, "records"))
+    mixed = open_source(str(data["embeddings"]), read_options(data, "embeddings")) if data["encode_table"] else None
     fields = (
         {}
         if pool
@@ -92,9 +93,9 @@ def with_files(pool: Pool | None, config: Config, texts: Texts | None = None) ->
     return replace(pool, inputs=pool.inputs | _inputs(fields, records, values, matches))
 
 
-def _encoded(pool: Pool, mixed: Records, fields: dict[str, Field], key: Any) -> tuple[Pool, Field]:
+def _encoded(pool: Pool, mixed: Source, fields: dict[str, Field], key: Any) -> tuple[Pool, Field]:
     """Without a key, the features are the columns that serve nothing else."""
-    own, table = fields["embeddings"], mixed.outline[0]
+    own, table = fields["embeddings"], mixed.tables[0]
     others = [field for field in fields.values() if field.source == own.source or field.paths == own.paths]
     used = {field.tables[0].names[column] for field in others if field.role != "groups" for column in field.columns}
     unfit = ("ids", "index") if "labels" in fields else ("ids", "index", "labels")
@@ -112,13 +113,13 @@ def _encoded(pool: Pool, mixed: Records, fields: dict[str, Field], key: Any) -> 
 
 
 def _inputs(
-    fields: dict[str, Field], records: Records | None, values: dict[str, Any], matches: dict[str, str]
+    fields: dict[str, Field], records: Source | None, values: dict[str, Any], matches: dict[str, str]
 ) -> dict[str, Any]:
     """For run.json: each role's files, and what was taken from them."""
     fingerprint = cache(lambda path: file_fingerprints([path])[0])  # One file often serves several roles.
 
     def files(field: Field) -> list[Path]:
-        return records.files if records and field.tables is records.outline else [table.path for table in field.tables]
+        return records.files if records and field.tables is records.tables else [table.path for table in field.tables]
 
     inputs = {role: [*map(fingerprint, files(field))] for role, field in fields.items()}
     taken = {role: _taken(field, values.get(role, field.values), matches.get(role)) for role, field in fields.items()}
@@ -130,9 +131,9 @@ def _read(role: str, config: Config, rows: int | None = None) -> Field:
     return read_field(str(data[role]), role, read_options(data, role), resolve_memory(config["memory"]), scratch, rows)
 
 
-def _own_column(records: Records, role: str, data: Config) -> Field | None:
+def _own_column(records: Source, role: str, data: Config) -> Field | None:
     """Where the setting names the records' own file, or just one of its columns."""
-    given, source = (os.path.realpath(os.path.expanduser(str(name))) for name in (data[role], records.source))
+    given, source = (os.path.realpath(os.path.expanduser(str(name))) for name in (data[role], records.location))
     if given == source:
         return records_column(records, role, data[f"{role}_key"])
     named = not os.path.exists(given) and str(data[role]) in records.names
@@ -141,9 +142,9 @@ def _own_column(records: Records, role: str, data: Config) -> Field | None:
     return records_column(records, role, str(data[role])) if named else None
 
 
-def _counts_tokens(records: Records, data: Config) -> bool:
+def _counts_tokens(records: Source, data: Config) -> bool:
     """Whether the model gives the costs. A column of numbers that is named tokens comes first."""
-    table = records.outline[0]
+    table = records.tables[0]
     own = "tokens" in table.names and table.kind(column := table.names.index("tokens")) == "number"
     return data["costs"] == "tokens" and not (own and table.head(column))
 
@@ -157,13 +158,13 @@ def _with_own_records(pool: Pool, embeddings: Field, config: Config) -> Pool:
     data, table = config["data"], embeddings.tables[0]
     if isinstance(table, ArrayTable):
         raise InputError(f"{embeddings.source} holds no records to export: name their file with data.records")
-    records = Records(str(data["embeddings"]), replace(read_options(data, "embeddings"), header=table.named))
+    records = open_source(str(data["embeddings"]), replace(read_options(data, "embeddings"), header=table.named))
     rows = np.arange(len(records))
     if len(rows) != len(pool.embeddings):  # The embeddings were read without the empty rows.
         rows = np.flatnonzero([any(str(cell).strip() for cell in record.cells.values()) for record in records.rows()])
     if len(rows) != len(pool.embeddings):
         raise InputError(
-            f"{records.source} has {len(rows):,} records for {len(pool.embeddings):,} embeddings, so they cannot be"
+            f"{records.location} has {len(rows):,} records for {len(pool.embeddings):,} embeddings, so they cannot be"
             " exported: remove the lines above its header"
         )
     return replace(pool, records=records, record_rows=rows)

@@ -15,7 +15,7 @@ from gist_select._typing import Array
 from gist_select.data._data import read_field
 from gist_select.data._field import Field
 from gist_select.data._layout import MATCHES, line_up
-from gist_select.data._limits import existing_file
+from gist_select.data._location import existing_file
 from gist_select.data._table import ReadOptions
 from gist_select.data._text import numbered_fields
 from gist_select.jobs._job import Config, Outcome

@@ -17,7 +17,8 @@ from gist_select.api._inputs import digest
 from gist_select.data import _files
 from gist_select.data._data import mixed_columns, read_field
 from gist_select.data._export import check_exportable
-from gist_select.data._records import Records
+from gist_select.data._source import Source
+from gist_select.data.formats._open import open_source
 from gist_select.embedding._images import ImageFiles
 from gist_select.engines._engine import Engine
 from gist_select.jobs._export import export_path, of_records
@@ -26,7 +27,7 @@ from gist_select.jobs._job import AVOID_KEYS, FILE_ROLES, Config, read_options
 from gist_select.jobs._pool import Pool, check_budget, scorer
 from gist_select.jobs._pools import state_inputs, with_files
 from gist_select.jobs._store import file_fingerprints
-from gist_select.jobs._text_pool import embedded_texts, opened_texts, records_of
+from gist_select.jobs._text_pool import embedded_texts, opened_texts
 
 
 def load_pool(config: Config, engine: Engine | None) -> Pool:
@@ -110,17 +111,17 @@ def _other_set(role: str, key: str, config: Config, engine: Engine | None) -> Ca
         return lambda _: image_pool(config, engine, key)
     if data["embeddings"] is None and data["texts"] is not None and _holds_texts(key, location):
         texts = opened_texts(config, key, role)
-        unembedded = Pool(range(len(texts)), inputs={"texts": file_fingerprints(records_of(texts).files)})
+        unembedded = Pool(range(len(texts)), inputs={"texts": file_fingerprints(texts.source.files)})
         return lambda _: embedded_texts(unembedded, texts, config, engine)
     if data["encode_table"]:
-        return partial(_encoded_like, Records(location, read_options(data, role)))
+        return partial(_encoded_like, open_source(location, read_options(data, role)))
     other = _other_embeddings(config, role, key)
     return lambda _: other
 
 
-def _encoded_like(records: Records, pool: Pool) -> Pool:
+def _encoded_like(records: Source, pool: Pool) -> Pool:
     assert pool.encoding is not None
-    features = pool.encoding.of(mixed_columns(records, pool.encoding.names), records.source)
+    features = pool.encoding.of(mixed_columns(records, pool.encoding.names), records.location)
     return Pool(features, inputs={"embeddings": file_fingerprints(records.files)})
 
 

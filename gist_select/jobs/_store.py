@@ -21,8 +21,8 @@ from gist_select._duplicates_result import Deduplication
 from gist_select._errors import FormatError
 from gist_select._result import BudgetCurve, Confusion, DiverseSets, LabelCheck, Ranking, Selection
 from gist_select._typing import Array
-from gist_select.data._arrays import read_npy
 from gist_select.data._export import is_formula
+from gist_select.data.formats._arrays import read_npy
 from gist_select.jobs._folder import RECORD, stored
 
 RUN_FORMAT = 1

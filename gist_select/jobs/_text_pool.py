@@ -8,8 +8,8 @@ import numpy as np
 
 from gist_select._errors import InputError
 from gist_select.api._inputs import digest
-from gist_select.data._records import Records
 from gist_select.data._texts import Texts, open_texts
+from gist_select.data.formats._open import open_source
 from gist_select.embedding._embed import Embedded, embed
 from gist_select.embedding._text_models import DEFAULT_TEXT_MODEL
 from gist_select.engines._engine import Engine
@@ -24,7 +24,7 @@ def opened_texts(config: Config, key: str = "texts", role: str = "texts") -> Tex
     """Another set has its texts in the same column as the pool, unless its own key names one."""
     data = config["data"]
     options = read_options(data, role)
-    records, column = Records(str(data[key]), options), options.key
+    records, column = open_source(str(data[key]), options), options.key
     if column is None and (usual := data["texts_key"]) is not None:
         column = usual if set(map(str, usual if isinstance(usual, list) else [usual])) <= set(records.names) else None
     labels = data["labels_key"] if role == "texts" and data["labels"] is None else "none"
@@ -71,11 +71,6 @@ def embedded_texts(pool: Pool, texts: Texts, config: Config, engine: Engine | No
         inputs={**pool.inputs, "model": model},
         figures={"model": model, **counts},
     )
-
-
-def records_of(texts: Texts) -> Records:
-    assert texts.records is not None  # A job's texts come from files.
-    return texts.records
 
 
 def _without_skipped(pool: Pool, embedded: Embedded) -> Pool:

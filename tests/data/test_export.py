@@ -17,14 +17,14 @@ from hypothesis import strategies as st
 from gist_select import InputError
 from gist_select.data import _export
 from gist_select.data._export import check_exportable, write_records
-from gist_select.data._records import Records
+from gist_select.data.formats._open import open_source
 
 CELLS = ["007", "NA", "1.10", "", " a ", "x\n\ny\r\nz\r", '"q", ;\t', "猫 قطة 🐈\u2028", "9" * 30, '{"a": [1]}', "=1+1"]
 ROWS = [{"text": cell, "id": f"{place:03}", "": CELLS[-place]} for place, cell in enumerate(CELLS)]
 
 
 def exported(source, name, rows=None, **options):
-    records, path = Records(source), source.parent / name
+    records, path = open_source(source), source.parent / name
     check_exportable(records, path)
     write_records(records, np.arange(len(records)) if rows is None else np.array(rows), path, **options)
     return path
@@ -154,7 +154,7 @@ def test_what_a_format_cannot_hold_is_refused_and_leaves_no_file(tmp_path):
 
 
 def test_a_source_that_changed_is_not_exported(tmp_path):
-    records = Records(json_lines(tmp_path / "a.jsonl", ROWS))
+    records = open_source(json_lines(tmp_path / "a.jsonl", ROWS))
     assert len(records) == len(ROWS)
     json_lines(tmp_path / "a.jsonl", ROWS[1:])
     with pytest.raises(InputError, match="has changed"):

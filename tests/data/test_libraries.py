@@ -16,9 +16,9 @@ import torch
 from scipy import sparse
 
 import gist_select as gs
-from gist_select.data import _sizes
 from gist_select.data._data import read_field
 from gist_select.data._table import ReadOptions
+from gist_select.data.formats import _sizes
 
 RNG = np.random.default_rng(0)
 X = (RNG.integers(-40, 40, (24, 9)) / 16).astype(np.float32)  # Exact in every format, even at four decimals.
@@ -218,10 +218,10 @@ def test_every_damaged_byte_of_an_arrow_file_is_read_or_refused(tmp_path):
 
 def test_sizes_in_metadata_are_those_of_the_content(tmp_path):
     arrow(X.tolist())(tmp_path / "a.parquet")
-    counts = _sizes.parquet_values(pa.py_buffer((tmp_path / "a.parquet").read_bytes()))
+    counts = _sizes.parquet_values(pa.BufferReader((tmp_path / "a.parquet").read_bytes()))
     assert counts == [[rows, rows, 9 * rows] for rows in (7, 7, 7, 3)]
     pd.DataFrame({"x": np.zeros(1000)}).to_feather(tmp_path / "a.arrow", chunksize=300)
-    assert _sizes.arrow_bytes(pa.py_buffer((tmp_path / "a.arrow").read_bytes())) == 8000
+    assert _sizes.arrow_bytes(pa.BufferReader((tmp_path / "a.arrow").read_bytes())) == 8000
 
 
 IN_MEMORY = {

@@ -1,22 +1,27 @@
 import csv
 import gzip
 import json
+import pickle
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.feather
 import pyarrow.parquet
 import pytest
 
 from gist_select import FormatError
-from gist_select.data._records import Records
+from gist_select.data._columns import label_column
+from gist_select.data._data import records_field
+from gist_select.data._label_column import column_labels
 from gist_select.data._table import ReadOptions
+from gist_select.data.formats._open import open_source
 
 TEXTS = ["007", "NA", "1.10", "", " padded ", "two\n\nlines\r\nmore", 'a "quote", a; comma\t', "猫 قطة 🐈", "x" * 2**20]
 ROWS = [{"utterance": text, "intent": f"class {place % 2}"} for place, text in enumerate(TEXTS)]
 
 
 def cells(path, **options):
-    return [record.cells for record in Records(path, ReadOptions(**options)).rows()]
+    return [record.cells for record in open_source(path, ReadOptions(**options)).rows()]
 
 
 @pytest.mark.parametrize("delimiter", ",;\t|")
@@ -43,7 +48,7 @@ def test_every_other_format_gives_the_same_records(tmp_path):
         pyarrow.parquet.write_table(table.slice(start, 5), tmp_path / "shards" / f"part{number}.parquet")
     for path in tmp_path.iterdir():
         assert cells(path) == ROWS, path.name
-        assert (len(Records(path)), Records(path).names) == (len(ROWS), list(ROWS[0]))
+        assert (len(open_source(path)), open_source(path).names) == (len(ROWS), list(ROWS[0]))
 
 
 @pytest.mark.parametrize(
@@ -89,7 +94,7 @@ def test_files_as_people_save_them(tmp_path, name, content, expected):
 def test_damage_is_named(tmp_path, name, content, message):
     (tmp_path / name).write_text(content)
     with pytest.raises(FormatError, match=message):
-        len(Records(tmp_path / name))
+        len(open_source(tmp_path / name))
 
 
 @pytest.mark.parametrize("encoding", [None, "utf-8"])
@@ -97,3 +102,36 @@ def test_one_broken_byte_is_found(tmp_path, encoding):
     (tmp_path / "a.txt").write_bytes("кошка\n".encode() * 5001 + b"\xff\nmore\n")
     with pytest.raises(FormatError, match="line 5002"):
         cells(tmp_path / "a.txt", encoding=encoding)
+
+
+PICTURES = [{"bytes": bytes([255, row]) * 5000, "path": f"{row}.jpg"} for row in range(12)]
+
+
+@pytest.mark.parametrize("name", ["a.parquet", "saved"])
+def test_shards_give_chosen_cells_and_class_names(tmp_path, name):
+    import datasets
+
+    features = datasets.Features(image=datasets.Image(decode=False), label=datasets.ClassLabel(names=["cat", "dog"]))
+    dataset = datasets.Dataset.from_dict({"image": PICTURES, "label": [1, 0, -1] * 4}, features)
+    dataset.to_parquet(tmp_path / "a.parquet", batch_size=4)
+    dataset.save_to_disk(tmp_path / "saved")
+    source = open_source(tmp_path / name)
+    shard = pickle.loads(pickle.dumps(source.shards[0]))
+    assert list(shard.values("image", [1, 2, 11])) == [PICTURES[row] for row in (1, 2, 11)]
+    assert list(shard.values("image.path", [0, 9])) == ["0.jpg", "9.jpg"] and not list(shard.values("image", []))
+    assert label_column(source, None, "labels", ["image"]) == "label"
+    assert column_labels(source, "label", "labels") == ["dog", "cat", None] * 4
+    assert [(row, record.cells["label"]) for row, record in source.picked(np.arange(12) > 9)] == [(10, 0), (11, -1)]
+
+
+def test_bytes_that_nobody_asks_for_are_not_read(tmp_path):
+    path, table = tmp_path / "a.parquet", pa.table({"image": PICTURES, "label": [0, 1] * 6})
+    pyarrow.parquet.write_table(table, path, row_group_size=4, compression="none", use_dictionary=False)
+    start = pyarrow.parquet.read_metadata(path).row_group(1).column(0).data_page_offset
+    path.write_bytes(path.read_bytes()[:start] + bytes(20) + path.read_bytes()[start + 20 :])
+    source = open_source(path)
+    assert list(source.shards[0].values("image", [3, 8])) == [PICTURES[3], PICTURES[8]]
+    assert column_labels(source, "label", "labels") == ["0", "1"] * 6
+    assert [cell["path"] for cell in PICTURES] in [key.cells for key in records_field(source).keys]
+    with pytest.raises(FormatError, match="a.parquet is not a readable"):
+        list(source.shards[0].values("image", [5]))

@@ -5,7 +5,7 @@ import json
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from pathlib import Path
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,9 +15,11 @@ from gist_select._errors import FormatError
 from gist_select._progress import log
 from gist_select.data import _limits
 from gist_select.data._files import suffix_of
+from gist_select.data._location import File
 from gist_select.data._names import MATRICES, is_known, role_of
+from gist_select.data._source import Record, Source
 from gist_select.data._table import Table
-from gist_select.data._text import at_line, numbered_lines
+from gist_select.data._text import at_line, known_encoding, numbered_lines
 
 _STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?')
 _MOST_COLUMNS = 32  # An object with more keys maps ids to values, whatever they are called.
@@ -44,19 +46,35 @@ _AS_WRITTEN = json.JSONDecoder(parse_float=Fraction, parse_constant=Fraction)
 Value = tuple[int, str | None, Any]  # With its line's number and text, or its row's number and None.
 
 
-def read_json(path: Path, encoding: str | None, role: str) -> Table:
+class JsonSource(Source):
+    """JSON Lines or JSON. A record that is no object has the one column "value"."""
+
+    @cached_property
+    def _encodings(self) -> list[str]:
+        return [known_encoding(file, self.options.encoding) for file in self.files]
+
+    def rows(self, columns: list[str] | None = None) -> Iterator[Record]:
+        for file, encoding in zip(self.files, self._encodings, strict=True):
+            lines = numbered_lines(file, encoding, verbatim=True, any_length=suffix_of(file) == ".json")
+            unmarked = ((number, line.lstrip("\ufeff")) for number, line in lines)
+            for number, line, value in _values(file, unmarked, "texts", _AS_WRITTEN)[0]:
+                unit = "line" if line else "row"
+                if not isinstance(value, dict):
+                    value, line = {"value": value}, line or json.dumps(value)
+                yield Record(value, file, unit, number, line)
+
+    def value_tables(self, role: str) -> list[Table]:
+        return [_read_json(file, self.options.encoding, role) for file in self.files]
+
+
+def _read_json(path: File, encoding: str | None, role: str) -> Table:
     lines = numbered_lines(path, encoding, marking=True, any_length=suffix_of(path) == ".json")
     values, by_line = _values(path, lines, role, _AS_TEXT)
     return _table(path, ((number, value) for number, _, value in values), by_line)
 
 
-def whole_records(path: Path, encoding: str) -> Iterator[Value]:
-    lines = numbered_lines(path, encoding, verbatim=True, any_length=suffix_of(path) == ".json")
-    return _values(path, ((number, line.lstrip("\ufeff")) for number, line in lines), "texts", _AS_WRITTEN)[0]
-
-
 def _values(
-    path: Path, lines: Iterator[tuple[int, str]], role: str, decoder: json.JSONDecoder
+    path: File, lines: Iterator[tuple[int, str]], role: str, decoder: json.JSONDecoder
 ) -> tuple[Iterator[Value], bool]:
     """The rows, and whether each is a line."""
     document, lines = suffix_of(path) == ".json", (line for line in lines if line[1].strip())
@@ -89,7 +107,7 @@ def _depths(text: str) -> np.ndarray:
     return np.cumsum(np.where(codes[(codes == ord("{")) | (codes == ord("}"))] == ord("{"), 1, -1))
 
 
-def _parsed(path: Path, number: int, text: str, decoder: json.JSONDecoder) -> Any:
+def _parsed(path: File, number: int, text: str, decoder: json.JSONDecoder) -> Any:
     if text.count("[") + text.count("{") > _limits.NESTING and _depths(text).max(initial=0) > _limits.NESTING:
         raise at_line(path, number, f"it nests deeper than the limit of {_limits.NESTING}")
     try:
@@ -101,7 +119,7 @@ def _parsed(path: Path, number: int, text: str, decoder: json.JSONDecoder) -> An
         raise at_line(path, number, "it holds a whole number of thousands of digits") from None
 
 
-def _records(path: Path, value: Any, role: str) -> Iterable[Any]:
+def _records(path: File, value: Any, role: str) -> Iterable[Any]:
     """A document's rows. The orients are those of pandas' to_json."""
     if not isinstance(value, dict):
         return value if isinstance(value, list) else [value]
@@ -155,7 +173,7 @@ def _column(values: list[Any], is_list: bool) -> pa.Array:
         return pa.array([value and list(map(_text, value)) for value in unwrapped], pa.list_(pa.string()))
 
 
-def _table(path: Path, records: Iterator[tuple[int, Any]], by_line: bool) -> Table:
+def _table(path: File, records: Iterator[tuple[int, Any]], by_line: bool) -> Table:
     """Every key is a column, of lists if its first value is one."""
     holds_lists: dict[str, bool | None] = {}
     numbers, chunks, cells = [], [], 0

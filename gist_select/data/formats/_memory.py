@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, ValuesView
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -13,37 +13,46 @@ import pyarrow as pa
 from gist_select._classes import is_missing
 from gist_select._errors import InputError
 from gist_select.data._files import SUFFIXES, suffix_of
+from gist_select.data._source import Record, Source
 
-Cells = Mapping[str, Any]
+Cells = dict[str, Any]
 _BATCH_ROWS = 1024
 
 
-class Held(NamedTuple):
-    """`rows` gives at least the columns that it is asked for. `classes` names a column's class numbers."""
+class MemorySource(Source):
+    """Data that a program holds. `cells` yields at least the columns that it is asked for."""
 
-    names: list[str]
-    rows: Callable[[list[str]], Iterable[Cells]]
-    classes: dict[str, list[str]]
+    def __init__(self, data: Any, size: int, names: list[str], cells: Callable[[list[str]], Iterable[Cells]]) -> None:
+        super().__init__(f"the {type(data).__name__}", [])
+        self._survey, self._cells, self._features = (size, names), cells, getattr(data, "features", None)
+
+    def rows(self, columns: list[str] | None = None) -> Iterator[Record]:
+        found = self._cells(self.names if columns is None else columns)
+        return (Record(cells, None, "row", number) for number, cells in enumerate(found))
+
+    def class_names(self, column: str) -> list[str] | None:
+        feature: Any = self._features.get(column) if isinstance(self._features, Mapping) else None
+        return feature.names if hasattr(feature, "int2str") else None
 
 
-def held_records(data: Any) -> Held:
-    """Always by position, whatever index the data has."""
+def memory_source(data: Any) -> MemorySource:
+    """Read a list, a table or a data set by position, whatever index it has."""
     if hasattr(data, "select_columns") and hasattr(data, "__len__") and not isinstance(data, Mapping):
         return _of_hugging_face(data)
     if hasattr(data, "iloc") and data.ndim == 2:
         if data.columns.has_duplicates:
             raise InputError(f"the table has two columns named {data.columns[data.columns.duplicated()][0]!r}")
-        return _of_columns({str(name): data[name] for name in data.columns})
+        return _of_columns(data, {str(name): data[name] for name in data.columns})
     if hasattr(data, "iter_rows"):  # polars
-        return Held(list(data.columns), lambda names: _of_polars(data, names), {})
+        return _of_columns(data, data.to_dict())
     if isinstance(data, pa.Table | pa.RecordBatch):
-        return _of_columns(dict(zip(data.column_names, data.columns, strict=True)))
+        return _of_columns(data, dict(zip(data.column_names, data.columns, strict=True)))
     if isinstance(data, Mapping):
         if not all(_is_column(values) for values in data.values()) or {"train", "test"} & set(data):
             raise InputError(f"the texts must be one data set, but have the keys {list(data)[:10]}: choose one")
-        return _of_columns({str(name): values for name, values in data.items()})
+        return _of_columns(data, {str(name): values for name, values in data.items()})
     if isinstance(data, np.ndarray) and data.dtype.names:
-        return _of_columns({name: data[name] for name in data.dtype.names})
+        return _of_columns(data, {name: data[name] for name in data.dtype.names})
     if isinstance(data, Iterator | ValuesView):
         data = list(data)
     if isinstance(data, bytes) or not (hasattr(data, "__len__") and hasattr(data, "__getitem__")):
@@ -67,7 +76,7 @@ def _values(column: Any) -> Iterable[Any]:
     return column if hasattr(column, "__iter__") else (column[row] for row in range(len(column)))
 
 
-def _of_items(data: Any) -> Held:
+def _of_items(data: Any) -> MemorySource:
     first = list(itertools.islice(_values(data), _BATCH_ROWS))
     if first and all(isinstance(item, Real) and not is_missing(item) for item in first):
         raise InputError(f"the texts are all numbers, such as {first[0]}")
@@ -84,7 +93,7 @@ def _of_items(data: Any) -> Held:
     def rows(_: list[str]) -> Iterator[Cells]:
         return map(record, _values(data))
 
-    return Held(list(dict.fromkeys(name for cells in rows([]) for name in cells)), rows, {})
+    return MemorySource(data, len(data), list(dict.fromkeys(name for cells in rows([]) for name in cells)), rows)
 
 
 def _is_data_file(item: Any) -> bool:
@@ -110,7 +119,7 @@ def _fields(items: list[Any]) -> list[str]:
     return [str(place) for place in range(len(rows[0]))]
 
 
-def _of_columns(columns: dict[str, Any]) -> Held:
+def _of_columns(data: Any, columns: dict[str, Any]) -> MemorySource:
     if len(lengths := {len(values): name for name, values in columns.items()}) > 1:
         found = ", ".join(f"{name!r} has {length}" for length, name in lengths.items())
         raise InputError(f"the columns of the texts differ in their number of rows: {found}")
@@ -119,24 +128,19 @@ def _of_columns(columns: dict[str, Any]) -> Held:
         for cells in zip(*(_values(columns[name]) for name in names), strict=True):
             yield dict(zip(names, cells, strict=True))
 
-    return Held(list(columns), rows, {})
+    return MemorySource(data, max(lengths, default=0), list(columns), rows)
 
 
-def _of_polars(frame: Any, names: list[str]) -> Iterator[Cells]:
-    return frame[names].iter_rows(named=True)
-
-
-def _of_hugging_face(dataset: Any) -> Held:
+def _of_hugging_face(dataset: Any) -> MemorySource:
     """Pictures and sound beside the texts are not decoded, and a format or transform for training is set aside."""
     features, plain = dataset.features, dataset.with_format(None)
-    classes = {name: feature.names for name, feature in features.items() if hasattr(feature, "int2str")}
 
     def rows(names: list[str]) -> Iterator[Cells]:
         wanted = [name for name in names if not hasattr(features[name], "decode_example") or _is_json(features[name])]
         for batch in plain.select_columns(wanted).iter(_BATCH_ROWS) if wanted else ():
             yield from (dict(zip(batch, cells, strict=True)) for cells in zip(*batch.values(), strict=True))
 
-    return Held(list(features), rows, classes)
+    return MemorySource(dataset, len(dataset), list(features), rows)
 
 
 def _is_json(feature: Any) -> bool:

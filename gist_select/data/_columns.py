@@ -1,20 +1,25 @@
 """Which columns hold the texts, and which the labels: an option decides, else names, else being the only candidate."""
 
+import itertools
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import suppress
 from numbers import Real
-from pathlib import Path
 from typing import Any
+
+import pyarrow as pa
 
 from gist_select._classes import is_missing
 from gist_select._errors import FormatError, InputError
 from gist_select._progress import log
 from gist_select.data._chats import is_blank, joined, parts_of, turns_of
 from gist_select.data._layout import given_labels, named_columns, only
+from gist_select.data._location import file_at
 from gist_select.data._names import is_prose, plain_name, role_of
+from gist_select.data._source import Source
 from gist_select.data._table import NUMBER, Table
 
+_SAMPLE_ROWS = 200
 SYSTEM = r"system(_prompt|_message)?"
 _CHAT = r"messages|conversations?|chat|dialog(ue)?"
 # The parts of an example for instruction tuning, in reading order. It needs a request and a response.
@@ -23,61 +28,62 @@ _CONTEXT = r"inputs?|context"
 _RESPONSE = r"outputs?|completion|responses?|answers?|solution|targets?"
 
 
-class Sample:
-    """The first records of a table, by which its columns are judged."""
+def label_column(source: Source, given: Any, option: str, taken: list[str]) -> str | None:
+    """Choose a source's column of labels, if it has one. The columns in `taken` serve otherwise, and are not read."""
+    if given == "none":
+        return None
+    sample = Sample(source, [name for name in source.names if name not in taken])
+    if given is not None:
+        return sample.names[only(sample, named_columns(sample, given, option), "labels", option)]
+    named = [c for c, name in enumerate(sample.names) if role_of(name) == "labels" and name not in taken]
+    columns = [c for c in named if all(map(is_label, sample.head(c))) and not _is_for_tokens(sample.head(c))]
+    if named and not columns:
+        log.warning("%s: %s holds no labels of whole rows, and is not used", sample.path, sample.listed(named))
+    columns = [column for column in sample.matching("labels?") if column in columns] or columns
+    columns = given_labels(sample, columns, sample.head)
+    return sample.names[only(sample, columns, "labels", f"{option}, or set it to none")] if columns else None
 
-    def __init__(self, source: str, names: list[str], records: list[Mapping[str, Any]]) -> None:
-        self.names, self.table = names, Table(Path(source), names, [], True)
-        self.cells = [[cell for record in records if not is_blank(cell := record.get(name))] for name in names]
-        self._records = records
+
+class Sample(Table):
+    """The first records of a source, by which its columns are judged. Only the columns in `read` have cells."""
+
+    def __init__(self, source: Source, read: list[str]) -> None:
+        super().__init__(file_at(source.location), source.names, [], True)
+        self._records = [record.cells for record in itertools.islice(source.rows(read), _SAMPLE_ROWS)]
+        self.types = [pa.null()] * len(self.names)
+        self._heads = {
+            column: [cell for record in self._records if not is_blank(cell := record.get(name))]
+            for column, name in enumerate(self.names)
+        }
 
     def text_columns(self, given: Any, option: str) -> list[str]:
         if given is None:
             columns = self._evident_texts(option)
-        elif not (columns := named_columns(self.table, given, option)):
+        elif not (columns := named_columns(self, given, option)):
             raise InputError(f"{option} names no column")
         return [self.names[column] for column in dict.fromkeys(columns)]
-
-    def label_column(self, given: Any, option: str, texts: list[str]) -> str | None:
-        if given == "none":
-            return None
-        if given is not None:
-            return self.names[only(self.table, named_columns(self.table, given, option), "labels", option)]
-        named = [c for c, name in enumerate(self.names) if role_of(name) == "labels" and name not in texts]
-        columns = [
-            column
-            for column in named
-            if all(map(is_label, self.cells[column])) and not _is_for_tokens(self.cells[column])
-        ]
-        if named and not columns:
-            log.warning(
-                "%s: %s holds no labels of whole rows, and is not used", self.table.path, self.table.listed(named)
-            )
-        columns = [column for column in self._named("labels?") if column in columns] or columns
-        columns = given_labels(self.table, columns, self.cells.__getitem__)
-        return self.names[only(self.table, columns, "labels", f"{option}, or set it to none")] if columns else None
 
     def _evident_texts(self, option: str) -> list[int]:
         if len(self.names) == 1 and role_of(self.names[0]) is None:
             return [0]
         chats = [column for column in range(len(self.names)) if self._mostly(column, turns_of)]
-        plain = self._named("texts?")
-        named_chats = [column for column in self._named(_CHAT) if column in chats]
+        plain = self.matching("texts?")
+        named_chats = [column for column in self.matching(_CHAT) if column in chats]
         example = self._example(option) if len(named_chats) != 1 else []
         if not example and (chats := named_chats or chats):
-            example = [only(self.table, chats, "texts", option), *self._named(SYSTEM)]
+            example = [only(self, chats, "texts", option), *self.matching(SYSTEM)]
         if example:
             # A text column beside these is often the same example in a template. Otherwise it is a rival.
-            if rivals := [column for column in plain if self.cells[column] and not self._repeats(column, example)]:
-                only(self.table, rivals + example, "texts", option)
+            if rivals := [column for column in plain if self.head(column) and not self._repeats(column, example)]:
+                only(self, rivals + example, "texts", option)
             return example
         worded = [column for column in range(len(self.names)) if self._mostly(column, _is_words)]
         free = [column for column in worded if role_of(self.names[column]) is None and self._varies(column)]
-        prose = [column for column in worded if is_prose(self.names[column], self.cells[column])]
+        prose = [column for column in worded if is_prose(self.names[column], self.head(column))]
         if len(prose) == 1:  # Some scripts have no spaces, and long cells may be texts all the same.
-            longest = max((len(_text(cell)) for cell in self.cells[prose[0]]), default=0)
+            longest = max((len(_text(cell)) for cell in self.head(prose[0])), default=0)
             prose += [c for c in free if c not in prose and self._typical_length(c) > max(40, longest)]
-        return [only(self.table, plain or prose or free, "texts", option)]
+        return [only(self, plain or prose or free, "texts", option)]
 
     def _example(self, option: str) -> list[int]:
         requests, contexts, responses = (self._holding_text(names) for names in (_REQUEST, _CONTEXT, _RESPONSE))
@@ -86,25 +92,25 @@ class Sample:
         if not responses or not requests + contexts:
             return []
         if len(requests) > 1 or len(responses) > 1:
-            only(self.table, requests + contexts + responses, "texts", option)
-        return requests + contexts + responses + self._named(SYSTEM)
+            only(self, requests + contexts + responses, "texts", option)
+        return requests + contexts + responses + self.matching(SYSTEM)
 
-    def _named(self, pattern: str) -> list[int]:
+    def matching(self, pattern: str) -> list[int]:
         return [column for column, name in enumerate(self.names) if re.fullmatch(pattern, plain_name(name))]
 
     def _holding_text(self, pattern: str) -> list[int]:
         """A column that starts out empty counts: an input is optional."""
-        return [column for column in self._named(pattern) if not self.cells[column] or self._mostly(column, _text)]
+        return [column for column in self.matching(pattern) if not self.head(column) or self._mostly(column, _text)]
 
     def _mostly(self, column: int, test: Callable[[Any], Any]) -> bool:
-        return 2 * sum(bool(test(cell)) for cell in self.cells[column]) > len(self.cells[column])
+        return 2 * sum(bool(test(cell)) for cell in self.head(column)) > len(self.head(column))
 
     def _varies(self, column: int) -> bool:
         """Unlike a column of classes, which may be all that is left where the texts are missing."""
-        return 2 * len(set(map(str, self.cells[column]))) > len(self.cells[column])
+        return 2 * len(set(map(str, self.head(column)))) > len(self.head(column))
 
     def _typical_length(self, column: int) -> float:
-        return sum(len(_text(cell)) for cell in self.cells[column]) / max(1, len(self.cells[column]))
+        return sum(len(_text(cell)) for cell in self.head(column)) / max(1, len(self.head(column)))
 
     def _repeats(self, column: int, example: list[int]) -> bool:
         pairs = [(_text(row.get(self.names[column])), _text(row.get(self.names[example[0]]))) for row in self._records]

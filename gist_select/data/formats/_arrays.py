@@ -19,11 +19,14 @@ from gist_select._device import to_host
 from gist_select._errors import FormatError
 from gist_select._typing import Array
 from gist_select.data import _limits
-from gist_select.data._arrow import mapped
+from gist_select.data._files import suffix_of
+from gist_select.data._location import File, local
 from gist_select.data._names import MATRICES, role_of
+from gist_select.data._source import Record, Source
 from gist_select.data._table import Table
 from gist_select.spaces._source import SparseRows, as_sparse
 
+_OPEN_FILES = 128  # Half of the lowest usual limit.
 OBJECTS = "holds Python objects, which are never unpickled: save plain arrays (text with dtype=str) or tensors"
 _NUMPY = (
     "holds NumPy values, which PyTorch stores as Python objects that are never unpickled:"
@@ -44,10 +47,27 @@ class _Member:
         return self.load()
 
 
+class ArraySource(Source):
+    """Files of arrays. They hold values, but no records."""
+
+    def rows(self, columns: list[str] | None = None) -> Iterator[Record]:
+        raise FormatError(f"{self.location} holds no records: use CSV, JSON Lines, JSON, Parquet, Arrow or .txt")
+
+    def value_tables(self, role: str) -> list[Table]:
+        def read(path: Path) -> dict[str, Any]:
+            if (suffix := suffix_of(path)) == ".npy":
+                return read_npy(path, len(self.files) <= _OPEN_FILES)
+            if suffix == ".npz":
+                return read_npz(path)
+            return read_safetensors(path) if suffix == ".safetensors" else read_torch(path, role)
+
+        return [ArrayTable(file, read(local(file))) for file in self.files]
+
+
 class ArrayTable(Table):
     """Named arrays as the columns of a table. They may differ in length."""
 
-    def __init__(self, path: Path, arrays: dict[str, Any]) -> None:
+    def __init__(self, path: File, arrays: dict[str, Any]) -> None:
         arrays = {name: array for name, array in arrays.items() if array.shape}
         super().__init__(path, list(arrays), [], True)
         self.arrays = list(arrays.values())
@@ -126,7 +146,8 @@ def read_npy(path: Path, keep_open: bool = True) -> dict[str, Array]:
             raise FormatError(f"{path} {OBJECTS}")
         if keep_open:
             return _named("array", np.load(path, mmap_mode="r", allow_pickle=False))
-        values = np.frombuffer(mapped(path), dtype, math.prod(shape), stream.tell())
+        with pa.memory_map(str(path)) as mapped:
+            values = np.frombuffer(mapped.read_buffer(), dtype, math.prod(shape), stream.tell())
         return _named("array", values.reshape(shape, order="F" if by_column else "C"))
 
 

@@ -5,22 +5,24 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from gist_select._classes import MISSING
-from gist_select._errors import FormatError, InputError
-from gist_select.data import _limits
-from gist_select.data._names import NUMBERS, is_known
-from gist_select.data._table import INTEGER, NUMBER, ReadOptions, Table
-from gist_select.data._text import at_line, numbered_lines, shown
+from gist_select._errors import FormatError
+from gist_select._progress import log
+from gist_select.data import _files, _limits
+from gist_select.data._location import File
+from gist_select.data._names import NUMBERS, is_known, is_prose
+from gist_select.data._source import Record, Source
+from gist_select.data._table import DECIMALS, DELIMITERS, INTEGER, NUMBER, ReadOptions, Table, named_option
+from gist_select.data._text import at_line, known_encoding, numbered_lines, shown
 
-DELIMITERS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
-DECIMALS = {"point": ".", "comma": ","}
 _NONE = "\x1f"  # A delimiter that no file holds: one column.
 _SAMPLE_LINES, _SAMPLE_CHARACTERS, _CHUNK_CELLS = 100, 2**22, 2**19
 _TITLE_LINES = 40
@@ -29,7 +31,53 @@ Line = tuple[int, str]
 Row = tuple[int, list[str]]
 
 
-def read_delimited(path: Path, options: ReadOptions, role: str) -> Table:
+class DelimitedSource(Source):
+    """CSV and its relatives."""
+
+    @cached_property
+    def _sheets(self) -> list["_Sheet"]:
+        return [_Sheet(file, self.options) for file in self.files]
+
+    @property
+    def named(self) -> bool:  # type: ignore[override]
+        return any(sheet.header for sheet in self._sheets)
+
+    def rows(self, columns: list[str] | None = None) -> Iterator[Record]:
+        return (record for sheet in self._sheets for record in sheet.records())
+
+    @cached_property
+    def tables(self) -> list[Table]:
+        (table,) = super().tables
+        table.semicolons = any(sheet.delimiter == ";" for sheet in self._sheets)
+        if re.fullmatch(r"(grand )?totals?:?", (table.columns[0][-1].as_py() or "").lower()):
+            log.warning("The last row of %s looks like a row of totals, and counts as a record", self.location)
+        return [table]
+
+    def value_tables(self, role: str) -> list[Table]:
+        return [read_delimited(file, self.options, role) for file in self.files]
+
+
+class LineSource(Source):
+    """A text on each line, as the column "text". Empty lines count, except at the end, so that rows are lines."""
+
+    @cached_property
+    def _encodings(self) -> list[str]:
+        return [known_encoding(file, self.options.encoding) for file in self.files]
+
+    def rows(self, columns: list[str] | None = None) -> Iterator[Record]:
+        for file, encoding in zip(self.files, self._encodings, strict=True):
+            last = 0
+            for number, line in numbered_lines(file, encoding, verbatim=True):
+                if text := line.rstrip("\r\n"):
+                    yield from (Record({"text": ""}, file, "line", empty) for empty in range(last + 1, number))
+                    yield Record({"text": text}, file, "line", number)
+                    last = number
+
+    def value_tables(self, role: str) -> list[Table]:
+        return [read_delimited(file, self.options, role) for file in self.files]
+
+
+def read_delimited(path: File, options: ReadOptions, role: str) -> Table:
     """The role settles close calls: scores may be one column with decimal commas, and names may hold spaces."""
     decimal = named_option(options.decimal, "decimal", DECIMALS)
     delimiter = named_option(options.delimiter, "delimiter", DELIMITERS)
@@ -100,14 +148,6 @@ def _has_row_names(rows: list[Row]) -> bool:
     return all(cells[-1] and (INTEGER.fullmatch(cells[0]) or not _is_data(cells[0])) for _, cells in rows)
 
 
-def named_option(value: str | None, name: str, meanings: dict[str, str]) -> str | None:
-    if value is None or value in meanings.values():
-        return value
-    if not isinstance(value, str) or value not in meanings:
-        raise InputError(f"{name} must be one of {', '.join(meanings)}, not {value!r}")
-    return meanings[value]
-
-
 def _sample(lines: Iterator[Line]) -> list[Line]:
     sample, size = [], 0
     for line in lines:
@@ -118,7 +158,7 @@ def _sample(lines: Iterator[Line]) -> list[Line]:
     return sample
 
 
-def _rows(path: Path, lines: Iterable[Line], delimiter: str, strict: bool = True) -> Iterator[Row]:
+def _rows(path: File, lines: Iterable[Line], delimiter: str, strict: bool = True) -> Iterator[Row]:
     number = 0
 
     def texts() -> Iterator[str]:
@@ -139,7 +179,7 @@ def _rows(path: Path, lines: Iterable[Line], delimiter: str, strict: bool = True
             raise at_line(path, number, f"{error}; is a quote left open?") from None
 
 
-def _guess_delimiter(path: Path, sample: list[Line], phrases: bool) -> str:
+def _guess_delimiter(path: File, sample: list[Line], phrases: bool) -> str:
     """The one that splits the most lines alike. Spaces also occur within cells, so they need numbers."""
     best, best_lines = _NONE, 0
     for delimiter in DELIMITERS.values():
@@ -166,7 +206,7 @@ def _only_numbers(rows: list[list[str]], delimiter: str) -> bool:
     return any(re.search(rf"\d\s*{re.escape(delimiter)}", cell) for cell in rows[-1])
 
 
-def _is_one_column(path: Path, sample: list[Line], decimal: str | None) -> bool:
+def _is_one_column(path: File, sample: list[Line], decimal: str | None) -> bool:
     """Whether lines such as 0,25 are single numbers."""
     texts = [text.strip() for _, text in sample]
     body = list(itertools.dropwhile(lambda text: not NUMBER.fullmatch(text), texts))
@@ -242,7 +282,7 @@ class _Shape:
         return known or any(words)
 
 
-def _find_start(path: Path, rows: list[Row], forced: bool | None) -> tuple[int, list[str] | None]:
+def _find_start(path: File, rows: list[Row], forced: bool | None) -> tuple[int, list[str] | None]:
     """The position of the first row of data, and the header. Whatever stands above the header is a title."""
     body = [cells for _, cells in rows[len(rows) // 2 :]]
     shape = _Shape.of(body)
@@ -272,7 +312,7 @@ def _find_start(path: Path, rows: list[Row], forced: bool | None) -> tuple[int, 
     return start, header
 
 
-def _counts_columns(path: Path, row: Row, body: list[list[str]]) -> bool:
+def _counts_columns(path: File, row: Row, body: list[list[str]]) -> bool:
     """Whether the row's numbers are 0, 1, 2, ...: the header that pandas writes for columns without names."""
     number, cells = row
     places = [place for place, cell in enumerate(cells) if _is_data(cell)]
@@ -289,7 +329,7 @@ def _counts_columns(path: Path, row: Row, body: list[list[str]]) -> bool:
     return False
 
 
-def _columns(path: Path, rows: Iterable[Row], width: int) -> tuple[np.ndarray, list[pa.ChunkedArray]]:
+def _columns(path: File, rows: Iterable[Row], width: int) -> tuple[np.ndarray, list[pa.ChunkedArray]]:
     numbers, chunks, remaining, last = [], [], iter(rows), (0, [""])
     while batch := list(itertools.islice(remaining, max(8, _CHUNK_CELLS // width))):
         for number, cells in batch:
@@ -309,3 +349,133 @@ def _columns(path: Path, rows: Iterable[Row], width: int) -> tuple[np.ndarray, l
     if width > 1 and last[1][0].lower().rstrip(":") in ("total", "totals", "grand total"):
         raise at_line(path, last[0], "this looks like a row of totals, not data: remove it")
     return np.concatenate(numbers), [pa.chunked_array(column) for column in zip(*chunks, strict=True)]
+
+
+class _Sheet:
+    """One delimited file. The delimiter is the one that splits the most of its first rows alike."""
+
+    def __init__(self, path: File, options: ReadOptions) -> None:
+        encoding = known_encoding(path, options.encoding)
+        self.path, self.encoding, self.quoted, self.spaced = path, encoding, True, False
+        opening = next(numbered_lines(path, encoding, verbatim=True), (1, ""))[1]
+        declared = re.fullmatch(r'"?sep=(.)"?[\r\n]*', opening, re.IGNORECASE)
+        self.skipped = int(bool(declared))
+        given = named_option(options.delimiter, "delimiter", DELIMITERS) or (declared and declared[1])
+        self.delimiter = given or max(_files.USUAL_DELIMITERS[_files.suffix_of(path)] + ",\t;|", key=self._evenness)
+        self.spaced = opening.count(f"{self.delimiter} ") == opening.count(self.delimiter) > 0
+        if self.delimiter == "\t":  # Tab-separated corpora often quote nothing, and a text may open with a quote.
+            self.quoted = self._parses()
+        sample = list(itertools.islice(self._rows(self.delimiter), _SAMPLE_LINES))
+        self.header, self.names = self._header([row for row in sample if any(row[1])], options.header)
+        self.spaced = self.spaced and bool(self.header)
+
+    def _rows(self, delimiter: str, strict: bool = True) -> Iterator[Row]:
+        """Each row with its first line."""
+        lines = numbered_lines(self.path, self.encoding, verbatim=True)
+        reader = csv.reader(
+            (line for number, line in lines if number > self.skipped),
+            delimiter=delimiter,
+            quoting=csv.QUOTE_MINIMAL if self.quoted else csv.QUOTE_NONE,
+            skipinitialspace=self.spaced,
+            strict=strict,
+        )
+        while True:
+            number, limit = self.skipped + reader.line_num + 1, csv.field_size_limit(_limits.LINE_LENGTH)
+            try:
+                cells = next(reader, None)
+            except csv.Error as error:
+                raise at_line(self.path, number, f"{error}; is a quote left open, or not doubled?") from None
+            finally:
+                csv.field_size_limit(limit)  # It belongs to the whole process.
+            if cells is None:
+                return
+            if cells:
+                yield number, cells
+
+    def _parses(self) -> bool:
+        try:
+            return all(self._rows(self.delimiter))
+        except FormatError:
+            return False
+
+    def _evenness(self, delimiter: str) -> float:
+        widths = Counter[int]()
+        with suppress(FormatError):  # With another delimiter, a quote may never close.
+            widths.update(len(cells) for _, cells in itertools.islice(self._rows(delimiter, False), _SAMPLE_LINES))
+        width, rows = max(widths.items(), key=lambda item: item[::-1], default=(1, 0))
+        if width > 1:
+            return rows / widths.total()
+        return 0.75 * (
+            delimiter == _files.USUAL_DELIMITERS[_files.suffix_of(self.path)]
+        )  # One column, with some semicolons.
+
+    def _header(self, rows: list[Row], forced: bool | None) -> tuple[int, list[str]]:
+        """The header's line, or 0, and the names. Narrower rows above a header are a title."""
+        if not rows:
+            return 0, []
+        filled = [max(place for place, cell in enumerate(cells) if cell) + 1 for _, cells in rows]
+        usual = Counter(reversed(filled)).most_common(1)[0][0]
+        start = next(place for place, width in enumerate(filled) if width >= usual)
+        top, wide = rows[0][1], rows[start][1]
+        if filled[0] > 1:
+            titled = _has_usual_name(wide) and not _has_usual_name(top)
+        else:
+            titled = _has_usual_name(wide) or (not _has_usual_name(top) and _may_be_names(wide, rows[start + 1 :]))
+        start *= titled
+        number, cells = rows[start]
+        below = rows[start + 1 :]
+        if forced is None and not _has_usual_name(cells) and not _may_be_names(cells, below):
+            if not _is_like(cells, below) or any(
+                _is_usual(cell) and not _is_like([cell], below, place) for place, cell in enumerate(cells)
+            ):
+                raise at_line(self.path, number, "this may be a header or data: set the option header to true or false")
+            forced = False
+        if forced is False:
+            return 0, [str(place) for place in range(max(filled))]
+        names = cells[: filled[start]]
+        if repeated := [name for name, count in Counter(names).items() if count > 1]:
+            raise at_line(self.path, number, f"two columns are named {shown(repeated[0])}: rename one")
+        return number, names
+
+    def records(self) -> Iterator[Record]:
+        """Rows of empty cells count, except at the end, where spreadsheets leave them."""
+        width, empty = len(self.names), list[int]()
+        for number, cells in self._rows(self.delimiter):
+            if number <= self.header:
+                continue
+            if not any(cells) and len(cells) > 1:
+                empty.append(number)
+                continue
+            if len(cells) < width or any(cells[width:]):
+                if len(cells) == 1 and not cells[0].strip():
+                    continue
+                problem = f"it has {len(cells)} cells for {width} columns"
+                raise at_line(self.path, number, f"{problem}: quote such text, or see the option delimiter")
+            yield from (Record(dict.fromkeys(self.names, ""), self.path, "line", line) for line in empty)
+            yield Record(dict(zip(self.names, cells, strict=False)), self.path, "line", number)
+            empty.clear()
+
+
+def _is_usual(name: str) -> bool:
+    return is_known(name) or is_prose(name, ())
+
+
+def _has_usual_name(cells: list[str]) -> bool:
+    """Whether a row has a usual name beside no sentence and no number, or numbers the columns as pandas does."""
+    numbers = [cell for cell in cells if NUMBER.fullmatch(cell)]
+    if numbers != [str(place) for place in range(len(numbers))]:
+        return False
+    if numbers and len(numbers) == sum(map(bool, cells)):
+        return True
+    return len(numbers) != 1 and all(len(cell.split()) <= 4 for cell in cells) and any(map(_is_usual, cells))
+
+
+def _is_like(cells: list[str], below: list[Row], first: int = 0) -> bool:
+    """Whether a row holds a number, or a cell that recurs in its column, as a label does."""
+    seen = {item for _, later in below for item in enumerate(later)}
+    return any(cell and (NUMBER.fullmatch(cell) or (place, cell) in seen) for place, cell in enumerate(cells, first))
+
+
+def _may_be_names(cells: list[str], below: list[Row]) -> bool:
+    short = all(len(cell) <= 64 and len(cell.split()) <= 2 and not re.search(r"[.!?。？]$", cell) for cell in cells)
+    return short and not _is_like(cells, below)

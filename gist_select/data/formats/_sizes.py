@@ -13,11 +13,18 @@ import pyarrow as pa
 DAMAGED = (IndexError, KeyError, TypeError, struct.error, RecursionError)
 
 
-def parquet_values(content: pa.Buffer) -> list[list[int]]:
-    """The number of values in each leaf column of each row group. The field numbers are parquet.thrift's."""
-    (length,) = struct.unpack("<I", content[-8:-4])
-    footer = _Thrift(content[-8 - length : -8].to_pybytes()).value(12)
+def parquet_values(file: Any) -> list[list[int]]:
+    """Count the values in each leaf column of each row group. The field numbers are parquet.thrift's."""
+    footer = _Thrift(_footer(file, len("PAR1"))).value(12)
     return [[chunk[3][5] for chunk in group[1]] for group in footer[4]]
+
+
+def _footer(file: Any, mark: int) -> bytes:
+    """Read the footer, which both formats follow with its length and a mark."""
+    file.seek(-mark - 4, 2)
+    (length,) = struct.unpack("<I", file.read(4))
+    file.seek(-mark - 4 - length, 2)
+    return bytes(file.read(length))
 
 
 class _Thrift:
@@ -52,13 +59,13 @@ class _Thrift:
         return None
 
 
-def arrow_bytes(content: pa.Buffer) -> int:
+def arrow_bytes(content: pa.NativeFile) -> int:
     """The size of the compressed buffers once expanded. The field numbers are those of Message.fbs and File.fbs."""
     size = 0
     for message in _messages(content):
         if message.type == "schema":
             continue
-        flat = _Flatbuffer(message.metadata)
+        flat = _Flatbuffer(message.metadata.to_pybytes())
         batch = flat.field(flat.root, 2)
         batch = flat.field(batch, 1) if message.type == "dictionary" else batch
         if flat.field(batch, 3):  # Compressed: each buffer starts with its full length.
@@ -67,24 +74,27 @@ def arrow_bytes(content: pa.Buffer) -> int:
     return size
 
 
-def is_arrow_file(content: pa.Buffer) -> bool:
+def is_arrow_file(content: pa.NativeFile) -> bool:
     """As opposed to an Arrow stream, which has no footer."""
-    return bool(content[:6].to_pybytes() == b"ARROW1")
+    mark = content.read(6)
+    content.seek(0)
+    return bool(mark == b"ARROW1")
 
 
-def _messages(content: pa.Buffer) -> Iterator[pa.ipc.Message]:
+def _messages(content: pa.NativeFile) -> Iterator[pa.ipc.Message]:
     if not is_arrow_file(content):
         yield from pa.ipc.MessageReader.open_stream(content)
         return
-    (length,) = struct.unpack("<I", content[-10:-6])
-    footer = _Flatbuffer(content[-10 - length : -10])
+    footer = _Flatbuffer(_footer(content, len("ARROW1")))
     for blocks in filter(None, (footer.field(footer.root, number) for number in (2, 3))):
-        yield from (pa.ipc.read_message(content[start:]) for start, *_ in footer.structs(blocks, "<qi4xq"))
+        for start, *_ in footer.structs(blocks, "<qi4xq"):
+            content.seek(start)
+            yield pa.ipc.read_message(content)
 
 
 class _Flatbuffer:
-    def __init__(self, data: pa.Buffer) -> None:
-        self.data = data.to_pybytes()
+    def __init__(self, data: bytes) -> None:
+        self.data = data
         self.root = self._number("<I", 0)
 
     def _number(self, layout: str, place: int) -> int:
