@@ -2,7 +2,8 @@
 
 import functools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -13,49 +14,104 @@ from torch import Tensor, nn
 
 from gist_select._atomic import PathLike
 from gist_select._errors import FormatError, InputError
-from gist_select.embedding._networks import resolve_model
+from gist_select._progress import log
+from gist_select.embedding._cpu_tuning import CpuTuning
+from gist_select.embedding._hub_images import HubPreparation
+from gist_select.embedding._networks import private_copy, resolve_model, weight_type
 from gist_select.embedding._outputs import Reading, read_batch
 from gist_select.embedding._pixels import Encoded, read_image
-from gist_select.embedding._precision import Precision
+from gist_select.embedding._precision import Precision, in_full, report_shift, row_shifts
 from gist_select.embedding._randomness import own_random_numbers
+from gist_select.embedding._timm import ends_in_projection
 
 _MISFIT = re.compile("shape|size|dimension|channels|height|width|type", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class ImageModel:
-    """A private network in evaluation mode. `missing` names the weights that nobody trained."""
+    """A network and all that it needs to embed pictures.
+
+    Attributes:
+        network: a private copy in evaluation mode. Caches know it by its weights, so they never change.
+        missing: the names of the weights that nobody trained.
+        config: what decides the network's results, and shows in neither its weights nor its printed structure.
+        least_side: the size that large JPEGs may be reduced to as they are decoded. None keeps them whole.
+    """
 
     network: nn.Module
     transform: Callable[[Image.Image], Any]
     missing: list[str]
     layer: str | None
     precision: Precision = field(default_factory=Precision)
+    config: list[Any] = field(default_factory=list)
+    least_side: int | None = None
+    tuning: CpuTuning = field(default_factory=CpuTuning)
+    _converted: dict[torch.dtype | None, nn.Module] = field(default_factory=dict)
+
+    @property
+    def decodes_reduced(self) -> bool:
+        return self.least_side is not None
 
     @property
     def decode(self) -> Callable[[Encoded], Image.Image]:
         """The function from a file or its bytes to a picture. It does not hold the network."""
-        return read_image
+        return functools.partial(read_image, least_side=self.least_side) if self.decodes_reduced else read_image
+
+    @property
+    def projects(self) -> bool:
+        """Whether the head only looks like a classifier. Earlier releases stored its outputs as logits."""
+        return ends_in_projection(self.network)
 
     def settings(self) -> list[Any]:
         """What decides the embeddings besides the network, the layer and the transform. Empty by default."""
-        return self.precision.settings()
+        return [*self.config, *self.precision.settings()]
 
     def read(self, inputs: Tensor, device: torch.device, content: int = 0) -> Reading:
-        """`content`, a digest of the inputs, seeds a network that draws random numbers even in evaluation mode."""
-        return self.precision.run(functools.partial(self._read, inputs, device, content), device)
+        """Embed a batch. `content`, a digest of it, seeds a network that draws random numbers even in evaluation."""
+        forward = functools.partial(self._forward, self._running(device), device=device, content=content)
+        if device.type == "cpu":
+            return self.precision.run(functools.partial(self.tuning.run, forward, inputs), device)
+        return self.precision.run(functools.partial(forward, inputs), device)
 
     def compare_decoding(self, files: Sequence[Encoded], device: torch.device) -> float | None:
         """Log and return how far decoding at reduced size moves these files' embeddings. None if it is not chosen."""
-        return None
+        whole, reduced = [], []
+        for file in files if self.decodes_reduced else ():
+            with suppress(FormatError):  # It is reported when its turn comes.
+                pictures = read_image(file), self.decode(file)
+                whole.append(pictures[0])
+                reduced.append(pictures[1])
+        if not whole:
+            return None
+        if all(one.size == other.size for one, other in zip(whole, reduced, strict=True)):
+            log.info("None of the first %d images is a JPEG large enough to be decoded at reduced size", len(whole))
+            return 0.0
+        moved, exact = (torch.cat([self._embedded(one, device) for one in some]) for some in (reduced, whole))
+        return report_shift("JPEGs decoded at reduced size", row_shifts(moved, exact))
 
-    def _read(self, inputs: Tensor, device: torch.device, content: int) -> Reading:
-        own = next((weight.dtype for weight in self.network.parameters() if weight.is_floating_point()), None)
+    def _embedded(self, picture: Image.Image, device: torch.device) -> Tensor:
+        with own_random_numbers() as seed:
+            seed(0)
+            item = self.transform(picture)
+        inputs = torch.as_tensor(item["pixel_values"][0] if isinstance(item, Mapping) else item)[None]
+        return in_full(functools.partial(self._forward, self._running(device), inputs, device, 0), device).embeddings
+
+    def _running(self, device: torch.device) -> nn.Module:
+        """The network, or a copy of it in the type that the precision asks for."""
+        stored = weight_type(self.network)
+        if (wanted := self.precision.weight_type(stored, device)) == stored:
+            return self.network.to(device)
+        if wanted not in self._converted:
+            self._converted[wanted] = private_copy(self.network).to(wanted)
+        return self._converted[wanted].to(device)
+
+    def _forward(self, network: nn.Module, inputs: Tensor, device: torch.device, content: int) -> Reading:
+        own = weight_type(network)
         inputs = inputs.to(device, own if inputs.is_floating_point() else None, non_blocking=True)
         try:
             with own_random_numbers(device) as seed:
                 seed(content % 2**32)
-                reading = read_batch(self.network.to(device), inputs, self.layer)
+                reading = read_batch(network, inputs, self.layer)
         except (RuntimeError, AssertionError, ValueError) as error:
             if isinstance(error, InputError) or not _MISFIT.search(str(error)):
                 raise
@@ -69,7 +125,7 @@ class ImageModel:
                 f" {self.missing[0]}. If it holds only a backbone, set layer to the backbone's last module"
             )
         untrained = self.missing and reading.logits is not None and reading.logits.isnan().all()
-        return reading._replace(logits=None) if untrained else reading
+        return reading._replace(logits=None) if untrained or self.projects else reading
 
 
 def load_image_model(
@@ -82,6 +138,24 @@ def load_image_model(
     image_size: int | None = None,
     precision: str | None = None,
 ) -> ImageModel:
-    """Load a model by name, or copy a module. The arguments are those of `embed`."""
-    loaded = resolve_model(model, None if weights is None else Path(weights), classes, image_size)
-    return ImageModel(loaded.network, transform or loaded.preparation, loaded.missing, layer, Precision(precision))
+    """Load a model by name or from a folder, or copy a module. The arguments are those of `embed`."""
+    chosen = Precision(precision)
+    loaded = resolve_model(model, None if weights is None else Path(weights), classes, image_size, transform)
+    side = _resized_side(loaded.preparation) if precision == "fast" else None
+    if precision == "fast" and side is None:
+        log.info("JPEGs are decoded whole, as the transform does not begin by resizing them")
+    return ImageModel(loaded.network, loaded.preparation, loaded.missing, layer, chosen, loaded.settings, side)
+
+
+def _resized_side(transform: Any) -> int | None:
+    """The longest side that a transform asks for, if its first step is known to be a resize."""
+    from torchvision import transforms
+    from torchvision.transforms import v2
+
+    if isinstance(transform, HubPreparation):
+        return transform.side
+    if isinstance(transform, transforms.Compose | v2.Compose):
+        return _resized_side(transform.transforms[0]) if transform.transforms else None
+    resizes = isinstance(transform, transforms.Resize | v2.Resize)
+    size = transform.size if resizes else getattr(transform, "resize_size", None)  # As torchvision's own presets say.
+    return max(size) if isinstance(size, Sequence) else size

@@ -1,10 +1,9 @@
-"""Networks by name: two small ones of our own, ResNet-56, torchvision's and timm's."""
+"""Networks by name: two small ones of our own, ResNet-56, torchvision's, timm's and Hugging Face's."""
 
 import copy
 import os
 import re
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,11 +12,21 @@ from torch import Tensor, nn
 
 from gist_select import _checks
 from gist_select._atomic import PathLike
-from gist_select._errors import InputError, missing_extra
+from gist_select._errors import FormatError, InputError
+from gist_select._progress import log
 from gist_select.embedding._hub import has_image_processor, json_file
+from gist_select.embedding._hub_images import HubPreparation, allow_other_sizes, hub_network, hub_settings
 from gist_select.embedding._images import standard_transform
 from gist_select.embedding._outputs import read_batch
-from gist_select.embedding._weights import Weights, void
+from gist_select.embedding._timm import (
+    is_built_for_one_size,
+    is_timm,
+    refuses_size,
+    timm_network,
+    timm_preparation,
+    void_new_head,
+)
+from gist_select.embedding._weights import Weights
 
 
 def _small_cnn(classes: int, channels: int, size: int) -> nn.Module:
@@ -73,7 +82,7 @@ def build_network(name: str, *, classes: int | None, pretrained: bool, channels:
             raise InputError(f"model {name!r} has no pretrained weights: give a checkpoint")
         return OWN_NETWORKS[name](classes, channels, size)
     if name.startswith("timm/"):
-        return _timm_network(name.removeprefix("timm/"), classes, pretrained)
+        return timm_network(name.removeprefix("timm/"), classes, pretrained)
     from torchvision import models
 
     name = name.removeprefix("torchvision/")
@@ -81,61 +90,70 @@ def build_network(name: str, *, classes: int | None, pretrained: bool, channels:
         known = ", ".join(OWN_NETWORKS)
         raise InputError(
             f"model {name!r} is unknown: for images use {known}, a torchvision name, or timm/ and a timm name;"
-            " for texts a folder or a name with its owner"
+            " a Hugging Face model, for images or texts, is a folder or a name with its owner"
         )
     if not pretrained:
         return models.get_model(name, num_classes=classes or 1000)
-    with _downloading(name):
+    try:
         return models.get_model(name, weights="DEFAULT", progress=False)
-
-
-def _timm_network(name: str, classes: int | None, pretrained: bool) -> nn.Module:
-    try:
-        import timm
-    except ImportError:
-        raise missing_extra("timm", "timm") from None
-    if not timm.is_model(name):
-        raise InputError(f"model timm/{name} is unknown to timm")
-    with _downloading(name):
-        return timm.create_model(name, pretrained=pretrained, num_classes=classes)
-
-
-@contextmanager
-def _downloading(name: str) -> Iterator[None]:
-    try:
-        yield
     except (OSError, RuntimeError) as error:
         raise InputError(f"model {name!r} could not be loaded: {error}") from None
 
 
 class Model(NamedTuple):
-    """A private network in evaluation mode, the way that its images are prepared, and the weights that it lacks."""
+    """A private network in evaluation mode.
+
+    Attributes:
+        preparation: turns a picture into the network's input.
+        missing: the names of the weights that nobody trained.
+        settings: what else decides its results.
+    """
 
     network: nn.Module
     preparation: Callable[[Any], Tensor]
     missing: list[str]
+    settings: list[Any]
 
 
-def resolve_model(model: Any, weights: Path | None, classes: int | None, size: int | None) -> Model:
+def resolve_model(
+    model: Any,
+    weights: Path | None,
+    classes: int | None,
+    size: int | None,
+    transform: Callable[[Any], Tensor] | None = None,
+) -> Model:
+    """Load a model by name or from a folder, or copy a module. `transform` replaces its own preparation."""
     size = None if size is None else _checks.integer(size, "image_size", 8)
     classes = None if classes is None else _checks.integer(classes, "classes")
     checkpoint = None if weights is None else Weights(weights)
-    if isinstance(model, nn.Module):
-        if any(map(nn.parameter.is_lazy, model.parameters())):
-            raise InputError("model has lazy layers without weights: run it on one batch first")
-        network = private_copy(model)
-    elif isinstance(model, str):
-        with torch.random.fork_rng([]):
-            network = _named_network(model, checkpoint, classes, size or 224)
-    else:
-        raise InputError(f"model must be a torch module or a name, not a {type(model).__name__}")
-    missing = []
-    if checkpoint is not None:
-        missing = checkpoint.load_into(network)
-    elif isinstance(model, str) and model.startswith("timm/"):
-        missing = _void_new_head(network)
+    if not isinstance(model, nn.Module | str | os.PathLike):
+        raise InputError(f"model must be a torch module, a name or a folder, not a {type(model).__name__}")
+    settings = []
+    with torch.random.fork_rng([]):
+        if isinstance(model, nn.Module):
+            network, missing = _copied(model, checkpoint)
+        elif isinstance(model, str) and _is_built_by_name(model):
+            network, missing = _named(model, checkpoint, classes, size)
+        else:
+            folder_or_name = os.path.expanduser(model)
+            transform = transform or HubPreparation(folder_or_name, size)
+            (network, missing), settings = (
+                hub_network(folder_or_name, checkpoint, classes),
+                hub_settings(folder_or_name),
+            )
+        if hasattr(network, "set_input_size") and refuses_size(network, size):
+            network.set_input_size(img_size=(size, size))  # type: ignore[operator]
+    if size is not None and hasattr(network, "config"):
+        allow_other_sizes(network)
     network.eval()
-    return Model(network, _preparation(model, network, size, checkpoint is None), missing)
+    return Model(network, transform or _preparation(model, network, size, checkpoint is None), missing, settings)
+
+
+def _copied(model: nn.Module, checkpoint: Weights | None) -> tuple[nn.Module, list[str]]:
+    if any(map(nn.parameter.is_lazy, model.parameters())):
+        raise InputError("model has lazy layers without weights: run it on one batch first")
+    network = private_copy(model)
+    return network, [] if checkpoint is None else checkpoint.load_into(network)
 
 
 def private_copy(model: Any) -> nn.Module:
@@ -153,6 +171,26 @@ def weight_type(network: nn.Module) -> torch.dtype | None:
     return next((weight.dtype for weight in network.parameters() if weight.is_floating_point()), None)
 
 
+def _named(name: str, checkpoint: Weights | None, classes: int | None, size: int | None) -> tuple[nn.Module, list[str]]:
+    """The network and the weights that it lacks. timm's may have to be built again, for `size`."""
+    network = _named_network(name, checkpoint, classes, size or 224)
+
+    def built_for_size() -> Any:
+        return timm_network(name.removeprefix("timm/"), getattr(network, "num_classes", None), checkpoint is None, size)
+
+    if checkpoint is None:
+        if not hasattr(network, "set_input_size") and refuses_size(network, size):
+            network = built_for_size()
+        return network, void_new_head(network) if is_timm(network) else []
+    try:
+        return network, checkpoint.load_into(network)
+    except FormatError:
+        if size is None or not is_built_for_one_size(network):
+            raise
+    network = built_for_size()  # It may have been trained at that size.
+    return network, checkpoint.load_into(network)
+
+
 def _named_network(name: str, checkpoint: Weights | None, classes: int | None, size: int) -> nn.Module:
     if checkpoint is None or classes is not None:
         return build_network(name, classes=classes, pretrained=checkpoint is None, size=size)
@@ -161,27 +199,23 @@ def _named_network(name: str, checkpoint: Weights | None, classes: int | None, s
     return network if stored == 1000 else build_network(name, classes=stored, pretrained=False, size=size)
 
 
-def _void_new_head(network: Any) -> list[str]:
-    """Given other classes than it was trained on, timm makes up a head."""
-    if network.num_classes == network.pretrained_cfg.get("num_classes"):
-        return []
-    heads = network.get_classifier()
-    for head in heads if isinstance(heads, tuple) else [heads]:
-        void(head.parameters())
-    return [name for name, value in network.named_parameters() if value.isnan().any()]
-
-
-def _preparation(
-    model: nn.Module | str, network: nn.Module, size: int | None, pretrained: bool
-) -> Callable[[Any], Tensor]:
-    if hasattr(network, "pretrained_cfg"):
-        from timm import data
-
-        return data.create_transform(**data.resolve_data_config({"img_size": size}, model=network))
-    if isinstance(model, str) and pretrained and size is None:
+def _preparation(model: Any, network: nn.Module, size: int | None, pretrained: bool) -> Callable[[Any], Tensor]:
+    if is_timm(network):
+        return timm_preparation(network, size)
+    if isinstance(model, str) and model not in OWN_NETWORKS:
         from torchvision.models import get_model_weights
 
-        return get_model_weights(model.removeprefix("torchvision/"))["DEFAULT"].transforms()
+        own = get_model_weights(model.removeprefix("torchvision/"))["DEFAULT"].transforms()
+        if pretrained and size is None:
+            return own
+        if size is None and own.crop_size != [224]:  # Stored embeddings were made at 224, so it stays.
+            message = (
+                "With weights, %s gets images of 224 pixels, though it is made for %d: set image_size as in training"
+            )
+            log.warning(message, model, own.crop_size[0])
+        if not pretrained and hasattr(network, "transform_input"):
+            message = "%s runs without transform_input. If it was trained from torchvision's weights, pass the module"
+            log.warning(message, model)
     return standard_transform(size or 224)
 
 

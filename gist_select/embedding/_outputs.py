@@ -28,6 +28,13 @@ class Reading(NamedTuple):
         return self.kind == other.kind and ours == theirs
 
 
+def joined(parts: list[Reading]) -> Reading:
+    """The readings of consecutive batches as one. It has logits only if they all do."""
+    logits = [part.logits for part in parts if part.logits is not None]
+    embeddings = torch.cat([part.embeddings for part in parts])
+    return Reading(embeddings, torch.cat(logits) if len(logits) == len(parts) else None, parts[0].kind)
+
+
 class _Classifier(NamedTuple):
     """`name` is the output that it gave, and `head` the step that made the logits, if that is known."""
 
@@ -46,9 +53,7 @@ def read_batch(network: nn.Module, inputs: Tensor, layer: str | None) -> Reading
         features, step = trace.tapped or _features(trace, classifier)
     if features.ndim == 3 and features.shape[0] == features.shape[1] == len(inputs) > 1:
         # As many tokens as items, and either may come first. Smaller batches tell them apart.
-        first, second = (read_batch(network, half, layer) for half in inputs.chunk(2))
-        logits = None if first.logits is None or second.logits is None else torch.cat([first.logits, second.logits])
-        return Reading(torch.cat([first.embeddings, second.embeddings]), logits, first.kind)
+        return joined([read_batch(network, half, layer) for half in inputs.chunk(2)])
     if classifier and classifier.form == "temperature" and len(inputs) == 1:
         # One row cannot show that all rows are scaled alike.
         embeddings, logits, kind = read_batch(network, torch.cat([inputs, inputs.flip(-1)]), layer)

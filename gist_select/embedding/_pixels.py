@@ -19,12 +19,17 @@ _FEWEST_LEVELS = 16  # Of 256. A deep image with less contrast than this would l
 Encoded = str | os.PathLike[str] | bytes
 
 
-def read_image(file: Encoded) -> Image.Image:
-    """The picture in a file, or in a file's bytes."""
+def read_image(file: Encoded, least_side: int | None = None) -> Image.Image:
+    """The picture in a file, or in a file's bytes.
+
+    With `least_side`, a JPEG is decoded at a half, a quarter or an eighth of its size if both sides stay that long.
+    """
     try:
         with warnings.catch_warnings(action="ignore"), _opened(file) as image:
             if image.width * image.height > MOST_PIXELS:
                 raise ValueError(f"it has {image.width} x {image.height} pixels; the limit is {MOST_PIXELS:,}")
+            if least_side is not None:
+                image.draft(None, (least_side, least_side))
             return as_rgb(_deep_colour(image, file) if re.search(r"RGBA?;16[BLN]", str(image.tile)) else image)
     except Exception as error:  # Decoders raise nearly anything on damaged files.
         raise FormatError(f"image {'data' if isinstance(file, bytes) else file} cannot be read: {error}") from None

@@ -1,19 +1,16 @@
 """Checkpoints as trainers write them: nested, prefixed, with more than the network or with only its backbone."""
 
 import argparse
-import hashlib
 from collections import OrderedDict
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from gist_select._device import to_host
 from gist_select._errors import FormatError
-from gist_select.embedding._images import lasting_repr
+from gist_select.embedding._model_key import job_of as job_of
 
 _WRAPPERS = ("module", "_orig_mod")
 
@@ -122,12 +119,3 @@ def _flattened(state: Any, prefix: str = "") -> Iterator[tuple[str, Tensor]]:
             yield f"{prefix}{name}", value
         else:
             yield from _flattened(value, f"{prefix}{name}.")
-
-
-def job_of(network: nn.Module, *settings: Any) -> str:
-    """What a folder of embeddings knows its model by. Stored folders depend on it, so it must never change."""
-    summary = hashlib.sha256(lasting_repr(*settings))
-    for tensor in network.state_dict().values():
-        if isinstance(tensor, Tensor):
-            summary.update(np.ascontiguousarray(to_host(tensor)).tobytes())
-    return summary.hexdigest()
