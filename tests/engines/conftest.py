@@ -1,8 +1,9 @@
-import importlib
+import importlib.util
 import sys
 
 import pytest
-from ray import cloudpickle
+
+collect_ignore = [] if importlib.util.find_spec("ray") else ["test_ray.py"]
 
 WITNESS = """
 import os, pathlib
@@ -21,6 +22,7 @@ def witness(workdir, monkeypatch):
     """An override that makes each job of a sweep write down its process and the GPUs that it sees."""
     (workdir / "witness.py").write_text(WITNESS)
     monkeypatch.syspath_prepend(workdir)
+    cloudpickle = pytest.importorskip("ray.cloudpickle")
     cloudpickle.register_pickle_by_value(module := importlib.import_module("witness"))
     yield "+hydra.callbacks.witness._target_=witness.Witness"
     cloudpickle.unregister_pickle_by_value(module)

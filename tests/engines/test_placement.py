@@ -54,8 +54,20 @@ def test_gpus_are_shared_out_evenly_among_jobs_that_want_them(two_gpus, job, dev
 
 @pytest.mark.xdist_group("ray")
 def test_an_address_where_nothing_listens_is_refused_soon(monkeypatch):
+    pytest.importorskip("ray")
     monkeypatch.setattr(_local_ray, "JOINING", 0.1)
     with socket.socket() as deaf:
         deaf.bind((_local_ray.LOOPBACK, 0))
         with pytest.raises(gs.InputError, match="no Ray cluster answers"):
             gs.RayEngine("{}:{}".format(*deaf.getsockname()))
+
+
+@pytest.mark.parametrize("gone", ["node.Node.start_api_server", "ray_constants.ENABLE_RAY_CLUSTER"])
+def test_a_ray_that_cannot_be_kept_private_is_not_started(monkeypatch, gone):
+    ray, before = pytest.importorskip("ray"), dict(os.environ)
+    monkeypatch.delattr(f"ray._private.{gone}")
+    monkeypatch.setattr(ray, "is_initialized", lambda: False)
+    monkeypatch.setattr(ray, "init", lambda **_: pytest.fail("Ray was started"))
+    with pytest.raises(gs.InputError, match=f"relies on ray._private.{gone}, which ray .* tested with ray 2"):
+        gs.RayEngine()
+    assert os.environ == before

@@ -22,7 +22,7 @@ from gist_select.jobs import _parallel
 from gist_select.spaces import _index
 from gist_select.spaces._source import RowReader
 
-pytestmark = pytest.mark.xdist_group("ray")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("ray")]
 POINTS, SCORES = ref.clustered(4000, 128)
 NODE = {"node_ip_address": LOOPBACK, "object_store_memory": 10**8, "include_dashboard": False}
 

@@ -24,6 +24,7 @@ def checked_in_a_process(argument, **environment):
 
 
 @pytest.mark.parametrize("chosen", _instructions.ALL, ids=lambda chosen: chosen.name)
+@pytest.mark.slow
 def test_no_processors_kernel_misses_a_pair(chosen):
     features = FEATURES
     for better in _instructions.ALL[: _instructions.ALL.index(chosen)]:
@@ -34,12 +35,14 @@ def test_no_processors_kernel_misses_a_pair(chosen):
     assert checked_in_a_process("cpu", OMP_NUM_THREADS="2", **forced).strip() == chosen.name
 
 
+@pytest.mark.slow
 def test_the_cards_kernel_misses_no_pair_in_tritons_interpreter():
     pytest.importorskip("triton")
     assert "Triton" in checked_in_a_process("triton", TRITON_INTERPRET="1")
 
 
 @pytest.mark.parametrize("card", [80, 90, 120])
+@pytest.mark.slow
 def test_the_cards_kernel_compiles_to_8_bit_tensor_cores(card, tmp_path, monkeypatch):
     triton = pytest.importorskip("triton")
     from triton.backends.compiler import GPUTarget

@@ -33,6 +33,7 @@ def projected(monkeypatch):
     monkeypatch.setattr(_farthest_first, "LEAST_PAIRS", 0)
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("large pool")
 @pytest.mark.parametrize("method", ["gist", "max_min"])
 def test_the_pool_is_uploaded_once_and_the_host_seldom_waits(large_pool, method):

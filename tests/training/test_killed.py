@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from plain_dynamics import plain_scores
 
-pytestmark = pytest.mark.xdist_group("killed")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("killed")]
 
 SAVED_STEP = {"plain": 9, "lightning": 9, "hugging_face": 10}
 

@@ -28,6 +28,7 @@ torch.distributed.destroy_process_group()
 """
 
 
+@pytest.mark.slow
 def test_two_ranks_split_one_selection_evenly(tmp_path):
     environment = {**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
     commands = ([sys.executable, "-c", RANK, str(rank), tmp_path / "store"] for rank in range(2))

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-pytestmark = pytest.mark.xdist_group("trainers")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("trainers")]
 
 RESUMED = {"lightning": (6, 9), "fabric": (6, 9), "accelerate": (9,), "transformers": (2, 6, 7, 9)}
 VARIANTS = [
