@@ -50,8 +50,10 @@ def check_format(found: object, known: int, path: PathLike) -> None:
 
 
 def save_arrays(path: PathLike, version: int, arrays: Mapping[str, Any]) -> None:
+    if pickled := [name for name, values in arrays.items() if np.asarray(values).dtype.hasobject]:
+        raise TypeError(f"{pickled[0]} holds Python objects, which would be pickled")
     with atomic_write(path) as stream:
-        np.savez(stream, format=version, allow_pickle=False, **arrays)
+        np.savez(stream, format=version, **arrays)
 
 
 def load_arrays(path: PathLike, version: int) -> dict[str, Array]:
@@ -68,6 +70,7 @@ def load_arrays(path: PathLike, version: int) -> dict[str, Array]:
         raise FormatError(f"{path} does not exist") from None
     except Exception as error:  # A damaged archive can fail in any layer of zipfile or NumPy.
         raise FormatError(f"{path} is damaged: {error}") from None
+    arrays.pop("allow_pickle", None)  # Earlier releases left it there under NumPy 2.0 and 2.1.
     found = arrays.pop("format", np.empty(0))
     check_format(found.item() if found.size == 1 else None, version, path)
     return arrays

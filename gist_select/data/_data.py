@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from gist_select._atomic import PathLike
 from gist_select._classes import MISSING, label_text, missing_words
 from gist_select._device import DEFAULT_MEMORY, Memory, resolve_memory
 from gist_select._errors import FormatError
@@ -20,6 +19,7 @@ from gist_select._progress import log
 from gist_select._typing import Array
 from gist_select.data import _layout
 from gist_select.data._field import Field
+from gist_select.data._location import Location
 from gist_select.data._names import CATEGORIES, MATRICES, NUMBERS, is_prose, stem
 from gist_select.data._source import Source
 from gist_select.data._table import INTEGER, NUMBER, ReadOptions, Table, is_text
@@ -30,7 +30,7 @@ from gist_select.spaces._source import Shards, SparseRows
 
 
 def read_embeddings(
-    path: PathLike,
+    path: Location,
     *,
     key: Any = None,
     id_column: str | int | None = None,
@@ -52,7 +52,7 @@ def read_embeddings(
 
 
 def read_field(
-    location: PathLike,
+    location: Location,
     role: str,
     options: ReadOptions,
     memory: int = DEFAULT_MEMORY,
@@ -60,7 +60,8 @@ def read_field(
     rows: int | None = None,
 ) -> Field:
     """Every matrix has its rows first, even a stack of logits. `rows`, those of the pool, settle what only they can."""
-    field = _field(open_source(location, options, memory).value_tables(role), location, role, options, memory, scratch)
+    source = open_source(location, options, memory, scratch)
+    field = _field(source.value_tables(role), source.location, role, options, memory, scratch)
     table, *others = field.tables
     if rows is None or len(field.values) == rows or others or table.lines is None:
         return field
@@ -123,10 +124,10 @@ def _opens_with_a_name(field: Field) -> bool:
 
 
 def _field(
-    tables: list[Table], location: PathLike, role: str, options: ReadOptions, memory: int, scratch: Path | None
+    tables: list[Table], location: str, role: str, options: ReadOptions, memory: int, scratch: Path | None
 ) -> Field:
     """The columns are chosen in the first shard."""
-    first, source = tables[0], str(location) if len(tables) > 1 else str(tables[0].path)
+    first, source = tables[0], location if len(tables) > 1 else str(tables[0].path)
     columns = _layout.value_columns(first, role, options.key, options.id_column)
     parts = [(table, table.counterparts(first, columns)) for table in tables]
     for table in tables[1:]:

@@ -1,16 +1,29 @@
-"""Which files a location names: one file, or the shards of a folder or glob."""
+"""Which files a location names: one file, a list, or the shards of a folder, a glob or a brace range."""
 
 import glob
+import hashlib
 import os
 import re
 from collections import Counter
+from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 from urllib.parse import unquote
 
 from gist_select._atomic import PathLike
 from gist_select._errors import FormatError
 from gist_select._progress import log
-from gist_select.data._location import File, Location, existing_file, file_at
+from gist_select.data._location import (
+    File,
+    Location,
+    existing_file,
+    file_at,
+    is_url,
+    local,
+    matching,
+    size_of,
+    stamp_of,
+)
 
 ARRAYS = (".npy", ".npz", ".pt", ".pth", ".safetensors")
 PARQUET = (".parquet", ".pq")
@@ -21,18 +34,28 @@ USUAL_DELIMITERS = {".csv": ",", ".tsv": "\t", ".tab": "\t"}
 SUFFIXES = (*ARRAYS, *PARQUET, *ARROW, *JSON, *DELIMITED)
 # Words in a file's name that say it is no further piece of the others.
 _CONTENTS = frozenset(("image", "img", "text", "txt", "logits", "scores", "labels", "ids", "all", "merged"))
+_BRACES = re.compile(r"\{(?:(\d{1,9})\.\.(\d{1,9})|([^{}]*,[^{}]*))\}")
+_COMPRESSION = r"\.(gz|gzip|bz2|xz|zstd?)$"
+_MOST_SHARDS = 10**6
+_NOTES = re.compile(r"(?i)(readme|licen[cs]e|notice|citation|changelog).*|.*\.md|(dataset_infos?|state)\.json")
+_SPLIT = re.compile(r"(?i)(?<![a-z])(train|val|valid|validation|dev|test)(?![a-z])")
 _RANDOM_PART = r"[0-9a-f]{8}(-?[0-9a-f]{4}){2,}[0-9a-f]*"
 
 
 def suffix_of(path: File) -> str:
     """Return the ending that names a file's format, without that of its compression."""
-    return Path(re.sub(r"\.(gz|gzip|bz2|xz|zstd?)$", "", path.name.lower())).suffix.replace(".tgz", ".tar")
+    return Path(re.sub(_COMPRESSION, "", path.name.lower())).suffix.replace(".tgz", ".tar")
 
 
-def partitions(path: Path, location: PathLike) -> dict[str, str | None]:
-    """The values that Hive's folders, such as label=cat, hold for a shard's rows."""
+def ending_of(path: File) -> str:
+    """Return the ending of a file's format together with that of its compression, such as .jsonl.gz."""
+    return "".join(Path(path.name).suffixes[-1 - bool(re.search(_COMPRESSION, path.name.lower())) :])
+
+
+def partitions(path: File, location: str) -> dict[str, str | None]:
+    """Return the values that Hive's folders, such as label=cat, hold for a shard's rows."""
     given = Path(os.path.expanduser(location)).parts
-    folders = [part for part in path.parts[:-1] if "=" in part and part not in given]
+    folders = [part for part in Path(str(path.parent)).parts if "=" in part and part not in given]
     pairs = (map(unquote, folder.split("=", 1)) for folder in folders)
     return {name: None if value == "__HIVE_DEFAULT_PARTITION__" else value for name, value in pairs}
 
@@ -43,50 +66,128 @@ def natural(name: object) -> list[int | str]:
     return [int(part) if place % 2 else part for place, part in enumerate(parts)]
 
 
-def shard_files(location: Location, suffixes: tuple[str, ...] = SUFFIXES) -> list[File]:
-    """List the files of a location in natural order. Of a folder, those in the formats of `suffixes` count."""
+def spelled(location: Location) -> str:
+    """Return a location as one text, and a list as the command line takes it."""
+    if not isinstance(location, list | tuple):
+        return str(location)
+    return str(location[0]) if len(location) == 1 else f"[{','.join(map(str, location))}]"
+
+
+def is_pattern(location: PathLike | File) -> bool:
+    """Tell whether a location has wildcards or braces. In a web address, a question mark starts the query."""
+    text = str(location)
+    return bool(_BRACES.search(text)) or glob.has_magic(re.sub(r"^(https?://[^?]*).*", r"\1", text))
+
+
+def local_copy(location: PathLike | File) -> Path:
+    """Return the path of one file on this machine, downloading it if need be."""
+    return local(existing_file(location))
+
+
+def file_records(files: Iterable[File], hashed: bool = True) -> list[dict[str, Any]]:
+    """Describe input files for a run's record: local ones by their content if `hashed`, others by their stamp."""
+
+    def version(file: File) -> dict[str, str]:
+        if not hashed or is_url(file):
+            return {"stamp": stamp_of(file)}
+        with local(file).open("rb") as stream:
+            return {"sha256": hashlib.file_digest(stream, "sha256").hexdigest()}
+
+    return [{"path": str(file), "bytes": size_of(file), **version(file)} for file in files]
+
+
+def shard_files(location: Location, suffixes: tuple[str, ...] = SUFFIXES, takes_train: bool = False) -> list[File]:
+    """List the files of a location: those of a folder or glob in natural order, and the others as they are named.
+
+    Args:
+        suffixes: the formats that count in a folder.
+        takes_train: whether a folder with several splits stands for its training split.
+    """
+    parts: list[Any] = list(location) if isinstance(location, list | tuple) else [location]
+    files = [file for part in parts for file in _files_at(part, suffixes, takes_train)]
+    if not files:
+        raise FormatError("the list of files is empty")
+    if len(found := {suffix_of(file) for file in files}) > 1:
+        raise FormatError(f"{spelled(location)} mixes {sorted(found)} files: choose the shards with a glob")
+    if twice := [file for file, count in Counter(files).items() if count > 1]:
+        raise FormatError(f"{spelled(location)} names {twice[0]} twice")
+    return list(map(existing_file, files))
+
+
+def _files_at(location: PathLike | File, suffixes: tuple[str, ...], takes_train: bool) -> list[File]:
     path = file_at(location)
-    if path.is_dir():
-        files = _in_folder(path, suffixes)
-    elif not path.exists() and glob.has_magic(str(path)):
-        files = [Path(name) for name in glob.glob(str(path), recursive=True) if os.path.isfile(name)]
+    if is_pattern(location) and (is_url(path) or not path.exists()):
+        if names := _expanded(str(location)):
+            return [file for name in names for file in _files_at(name, suffixes, takes_train)]
+        if not (files := matching(str(location))):
+            raise FormatError(f"{location} does not exist, and matches no file")
+        is_folder = False
+    elif is_folder := path.is_dir():
+        files = _in_folder(path, suffixes, takes_train)
     else:
-        files = [path]
-    if not files and not path.is_dir():
-        raise FormatError(f"{location} does not exist, and matches no file")
+        return [path]
     if not files:
         folders = ", ".join(sorted(inner.name for inner in path.iterdir() if inner.is_dir())[:8])
-        raise FormatError(
-            f"{location} holds no data file ({', '.join(suffixes)})"
-            + (folders and f": name one of its folders ({folders})")
-        )
-    if len(found := {suffix_of(file) for file in files}) > 1:
-        raise FormatError(f"{location} mixes {sorted(found)} files: choose the shards with a glob")
+        advice = folders and f": name one of its folders ({folders})"
+        raise FormatError(f"{location} holds no data file ({', '.join(suffixes)}){advice}")
     files.sort(key=natural)
-    if len(files) > 1 and (doubt := _not_one_series(files)):
-        if path.is_dir() and doubt[1]:
+    if len(files) > 1 and len(set(map(suffix_of, files))) == 1 and (doubt := _not_one_series(files)):
+        if is_folder and doubt[1]:
             raise FormatError(f"{location} {doubt[0]}: choose the shards with a glob")
         log.warning("%s %s. All are stacked into one pool; a glob chooses among them", location, doubt[0])
-    return [existing_file(file) for file in files]
+    return files
 
 
-def _in_folder(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
-    if (folder / "state.json").is_file() and (saved := list(folder.glob("data-*-of-*.arrow"))):
+def _expanded(pattern: str) -> list[str]:
+    """Expand the first {007..012} or {a,b}. A range keeps its leading zeros, as in a shell."""
+    if not (braces := _BRACES.search(pattern)):
+        return []
+    first, last, listed = braces.groups()
+    if not listed and not 0 <= int(last) - int(first) < _MOST_SHARDS:
+        raise FormatError(f"the range {braces[0]} of {pattern} must rise, by less than {_MOST_SHARDS:,}")
+    parts = listed.split(",") if listed else [str(n).zfill(len(first)) for n in range(int(first), int(last) + 1)]
+    return [pattern[: braces.start()] + part + pattern[braces.end() :] for part in parts]
+
+
+def _in_folder(folder: File, suffixes: tuple[str, ...], takes_train: bool) -> list[File]:
+    """Choose the shards in a folder, and name what else it holds."""
+    everything = {entry.name: entry for entry in folder.iterdir()}
+    if "_delta_log" in everything or ".hoodie" in everything:
+        raise FormatError(
+            f"{folder} is a {'Delta' if '_delta_log' in everything else 'Hudi'} table, whose files still hold deleted"
+            " rows: write its current rows as plain Parquet"
+        )
+    saved = [entry for name, entry in everything.items() if re.fullmatch(r"data-.*-of-.*\.arrow", name)]
+    if saved and "state.json" in everything:
         return saved  # datasets keeps the caches of later steps beside them.
-    entries = [entry for entry in folder.iterdir() if entry.name[0] not in "._" or "=" in entry.name]
-    if (folder / "dataset_dict.json").is_file():
-        splits = [entry for entry in entries if entry.is_dir()]
-        return _in_folder(splits[0], suffixes) if len(splits) == 1 else []
+    entries = [entry for name, entry in everything.items() if name[0] not in "._" or "=" in name]
+    folders = [entry for entry in entries if entry.is_dir()]
     files = [entry for entry in entries if suffix_of(entry) in suffixes and not entry.is_dir()]
     data = [file for file in files if suffix_of(file) not in (".txt", ".json")]  # Those are mostly notes.
-    parts = (entry for entry in entries if "=" in entry.name and entry.is_dir())
-    return data or [file for part in parts for file in _in_folder(part, suffixes)] or files
+    inner = [entry for entry in folders if "=" in entry.name]
+    if "dataset_dict.json" in everything:
+        files, inner = [], folders if len(folders) == 1 else []
+    if takes_train:
+        data = _training(data) or data
+        inner = inner or _training(folders) or [entry for entry in folders if entry.name == "data"]
+    below = [] if data else [file for part in inner for file in _in_folder(part, suffixes, takes_train)]
+    used = set(data or (inner if below else files))
+    unread = [entry.name for entry in entries if entry not in used and not _NOTES.fullmatch(entry.name)]
+    if used and (unread := sorted(set(unread) - {"dataset_dict.json"}, key=natural)):
+        more = f" and {len(unread) - 5:,} more" if len(unread) > 5 else ""
+        log.warning("Not read, of what %s holds: %s%s", folder, ", ".join(unread[:5]), more)
+    return data or below or files
 
 
-def _not_one_series(files: list[Path]) -> tuple[str, bool] | None:
+def _training(entries: list[File]) -> list[File]:
+    return [entry for entry in entries if [split.lower() for split in _SPLIT.findall(entry.name)] == ["train"]]
+
+
+def _not_one_series(files: list[File]) -> tuple[str, bool] | None:
     """What the names say against stacking these files, and whether they leave no doubt of it."""
-    root = os.path.commonpath([file.absolute().parent for file in files])
-    inner = (file.absolute().relative_to(root).with_suffix("").parts for file in files)
+    places = [Path(re.sub(_COMPRESSION, "", str(file))).absolute() for file in files]
+    root = os.path.commonpath([place.parent for place in places])
+    inner = (place.relative_to(root).with_suffix("").parts for place in places)
     paths = ("/".join([*(part for part in folders if "=" not in part), name]) for *folders, name in inner)
     names = [re.sub(_RANDOM_PART, "x", path.lower()) for path in paths]
     families = Counter(re.sub(r"\d+", "*", name) for name in names)

@@ -63,7 +63,7 @@ class Source:
         return None
 
     def check_unchanged(self) -> None:
-        if list(map(stamp_of, self.files)) != self._stamps:
+        if [stamp_of(file_at(str(file))) for file in self.files] != self._stamps:  # A remote file remembers its own.
             raise FormatError(f"{self.location} has changed since it was first read: run the command again")
 
     def __len__(self) -> int:
@@ -121,3 +121,21 @@ class Source:
         table = Table(path, self.names, columns, self.named, np.array(lines) if lines else None, decimal)
         table.objects = {self.names.index(name): pa.chunked_array(parts) for name, parts in objects.items()}
         return [table]
+
+
+class ShardedSource(Source):
+    """Files of one format. Each of `shards` has a `path`, a `size` and `records(rows, columns)`."""
+
+    shards: list[Any]
+
+    def rows(self, columns: list[str] | None = None) -> Iterator[Record]:
+        return (record for shard in self.shards for record in shard.records(None, columns))
+
+    def picked(self, wanted: Array) -> Iterator[tuple[int, Record]]:
+        records = (record for shard, rows in self.split(wanted) for record in shard.records(rows))
+        return zip(np.flatnonzero(wanted).tolist(), records, strict=False)
+
+    def split(self, wanted: Array) -> list[tuple[Any, Array]]:
+        """Return each shard that has rows in a mask, with its own numbers for them."""
+        parts = np.split(wanted[: len(self)], np.cumsum([shard.size for shard in self.shards]))
+        return [(shard, np.flatnonzero(part)) for shard, part in zip(self.shards, parts, strict=False) if part.any()]

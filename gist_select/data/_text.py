@@ -10,7 +10,7 @@ import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
@@ -20,11 +20,11 @@ from gist_select.data import _limits
 from gist_select.data._location import File
 
 _MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
     (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
 _COMPRESSED: tuple[tuple[bytes, Any], ...] = (
     (rb"\x1f\x8b", gzip.open),
@@ -35,7 +35,9 @@ _COMPRESSED: tuple[tuple[bytes, Any], ...] = (
 # A run of accented letters means another alphabet; the other patterns are UTF-8's own accents and marks.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|\xc3[\x80-\xbf]|\xe2\x80")
 UNDECODED = "\U0010fffd"
-UNKNOWN_ENCODING = "the text is neither UTF-8 nor Windows-1252: set the option encoding, such as cp1251 or gbk"
+UNKNOWN_ENCODING = (
+    "the text is not UTF-8, and its code page is in doubt: set the option encoding, such as cp1252, cp1251 or gbk"
+)
 codecs.register_error("gist_select.mark", lambda error: (UNDECODED, getattr(error, "end", 0)))
 
 
@@ -53,17 +55,21 @@ def decompressed(file: File) -> Iterator[Any]:
             raise FormatError(f"{file} is a damaged gzip, bzip2, xz or Zstandard file: {error}") from None
 
 
-def _survey(path: File) -> tuple[bytes, bool, bool]:
-    """The first bytes, whether all are UTF-8, and whether they pass for Western text.
+class Encoding(NamedTuple):
+    """`name` is None for a code page that the bytes do not tell. `mark` is the byte-order mark, if there is one."""
 
-    Also stops a compressed file at the limit.
-    """
+    name: Any
+    mark: bytes = b""
+
+
+def _encoding(path: File, given: str | None) -> Encoding:
+    """Decide the encoding from the whole file. Also stops a compressed file at the limit."""
     decoder, size, utf8, western = codecs.getincrementaldecoder("utf-8")(), 0, True, True
     with decompressed(path) as stream:
-        start = piece = stream.read(2**20)
+        piece = stream.read(2**20)
+        start = piece[:4096]
         while piece:
-            size += len(piece)
-            _limits.check_expansion(path, size)
+            _limits.check_expansion(path, size := size + len(piece))
             following = stream.read(2**20)
             western = western and (piece.isascii() or not _NOT_WESTERN.search(piece))
             try:
@@ -72,31 +78,23 @@ def _survey(path: File) -> tuple[bytes, bool, bool]:
             except UnicodeDecodeError:
                 utf8 = False
             piece = following
-    return start[:4096], utf8, western
-
-
-def _encoding(path: File, given: str | None) -> str | None:
-    """None for a code page that cannot be told from the bytes."""
-    start, utf8, western = _survey(path)
     for mark, name in _MARKS:
         if start.startswith(mark):
-            return name
+            return Encoding(name, mark)
     if given:
-        return given
+        return Encoding(given)
     even, odd = start[::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) // 4 and min(even, odd) <= len(start) // 50:
-        return "utf-16-be" if even > odd else "utf-16-le"
+        return Encoding("utf-16-be" if even > odd else "utf-16-le")
     if start.count(0) > (1 + len(start) // 100 if utf8 else 0):  # Scraped text may hold a few.
         raise FormatError(f"{path} is not a text file: it holds NUL bytes. If it is one, set the option encoding")
-    if not utf8 and not western:
-        return None
-    if not utf8:
+    if not utf8 and western:
         log.warning("%s is not UTF-8: reading it as Windows-1252. For another code page, set the option encoding", path)
-    return "utf-8" if utf8 else "cp1252"
+    return Encoding("utf-8" if utf8 else "cp1252" if western else None)
 
 
-def known_encoding(path: File, given: str | None) -> str:
-    if (encoding := _encoding(path, given)) is None:
+def known_encoding(path: File, given: str | None) -> Encoding:
+    if (encoding := _encoding(path, given)).name is None:
         raise at_line(path, _first_undecodable(path, "utf-8"), f"{UNKNOWN_ENCODING}, or repair this line")
     return encoding
 
@@ -125,7 +123,7 @@ def numbered_lines(
     With `verbatim`, lines keep their own ends, and `encoding` is one from `known_encoding`.
     """
     if not verbatim:
-        encoding = _encoding(path, encoding) if marking else known_encoding(path, encoding)
+        encoding = (_encoding if marking else known_encoding)(path, encoding).name
     number, errors, newline = 0, "strict" if encoding else "gist_select.mark", "" if verbatim else None
     try:
         with decompressed(path) as raw, io.TextIOWrapper(raw, encoding or "utf-8", errors, newline) as stream:

@@ -16,12 +16,15 @@ from gist_select._progress import SILENT, Monitor, log
 from gist_select._typing import Array
 from gist_select.data._chats import Part, is_blank, joined, parts_of
 from gist_select.data._columns import SYSTEM, Sample, is_optional, label_column
+from gist_select.data._files import SUFFIXES, suffix_of
 from gist_select.data._label_column import LabelColumn
+from gist_select.data._location import file_at, is_url
 from gist_select.data._names import plain_name
 from gist_select.data._source import Record, Source
 from gist_select.data._table import ReadOptions
 from gist_select.data._text import shown
-from gist_select.data.formats._delimited import LineSource
+from gist_select.data.formats._delimited import Lines
+from gist_select.data.formats._memory import memory_source
 from gist_select.data.formats._open import open_source
 
 
@@ -37,9 +40,19 @@ def open_texts(
     """Open the texts of a location, a `Source` or data in memory. Messages call the two columns by `option_names`."""
     if isinstance(source, str) and not os.path.exists(source) and not re.search(r"[/\\*]|\.\w+$", source):
         raise FormatError(f"the file {shown(source)} does not exist. To embed one text, put it in a list")
+    if isinstance(source, list | tuple) and not (source and all(map(_is_data_file, source))):
+        source = memory_source(source)
     texts = Texts(open_source(source, options), column, label_column, option_names, Monitor(progress))
     log.info("In %s, %s", texts.location, texts.description)
     return texts
+
+
+def _is_data_file(item: Any) -> bool:
+    """Tell a file's name from a text. A web address may be a text, so it does not count."""
+    if not isinstance(item, str):
+        return isinstance(item, os.PathLike)
+    is_stored = is_url(item) and not item.startswith("http") and " " not in item
+    return (is_stored or os.path.isfile(item)) and suffix_of(file_at(item)) in SUFFIXES
 
 
 class Texts:
@@ -109,7 +122,7 @@ class Texts:
     def description(self) -> str:
         if not self._has_columns:
             return "each item is a text"
-        if isinstance(self.source, LineSource):
+        if getattr(self.source, "reader", None) is Lines:
             return "each line is a text"
         columns = f"column{'s' * (len(self.columns) > 1)} {' + '.join(map(shown, self.columns))}"
         labels = "" if self.label_column is None else f", and the labels column {shown(self.label_column)}"

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 from gist_select import InputError
 from gist_select.data import _export
-from gist_select.data._export import check_exportable, write_records
+from gist_select.data._export import check_exportable, write_records, write_shards
 from gist_select.data.formats._open import open_source
 
 CELLS = ["007", "NA", "1.10", "", " a ", "x\n\ny\r\nz\r", '"q", ;\t', "猫 قطة 🐈\u2028", "9" * 30, '{"a": [1]}', "=1+1"]
@@ -160,3 +160,42 @@ def test_a_source_that_changed_is_not_exported(tmp_path):
     with pytest.raises(InputError, match="has changed"):
         write_records(records, np.array([1]), tmp_path / "b.jsonl")
     assert not (tmp_path / "b.jsonl").exists()
+
+
+def test_a_saved_data_set_is_exported_as_one(tmp_path):
+    import datasets
+
+    features = datasets.Features(image=datasets.Image(decode=False), label=datasets.ClassLabel(names=["cat", "dog"]))
+    images = [{"bytes": bytes([255, row]) * 50, "path": f"{row}.jpg"} for row in range(9)]
+    whole = datasets.Dataset.from_dict({"image": images, "label": [1, 0, 1] * 3}, features)
+    datasets.DatasetDict(train=whole, test=whole.select([0])).save_to_disk(tmp_path / "saved", num_shards={"train": 3})
+    for number in range(3):
+        whole.shard(3, number).to_parquet(tmp_path / "hub" / "data" / f"train-0000{number}-of-00003.parquet")
+    whole.to_parquet(tmp_path / "hub" / "data" / "validation-00000-of-00001.parquet")
+    for name in ("saved", "hub"):
+        (folder := tmp_path / f"small-{name}").mkdir()
+        write_shards(open_source(tmp_path / name, takes_train=True), np.array([8, 0, 2]), folder)
+    shards = sorted(map(str, folder.iterdir()))
+    assert [shard[-28:] for shard in shards] == [f"train-0000{number}-of-00002.parquet" for number in (0, 1)]
+    parquet = datasets.Dataset.from_parquet(shards, cache_dir=tmp_path / "cache")
+    for small in (datasets.load_from_disk(tmp_path / "small-saved"), parquet):
+        assert small.to_list() == whole.select([0, 2, 8]).to_list() and small.features["label"] == features["label"]
+
+
+@pytest.mark.parametrize(("ending", "codec"), [("gz", "gzip"), ("zst", "zstd")])
+def test_shards_of_text_keep_their_compression_and_only_those_with_picks_are_read(tmp_path, ending, codec):
+    lines = [f'{{"n":{row}}}\r\n'.encode() for row in range(6)]
+    for folder in ("in", "out"):
+        (tmp_path / folder).mkdir()
+    for number in range(3):
+        with pa.output_stream(tmp_path / "in" / f"c4.{number}.jsonl.{ending}", codec) as stream:
+            stream.write(b"".join(lines[2 * number : 2 * number + 2]))
+    source = open_source(tmp_path / "in")
+    assert len(source) == 6
+    source.shards[1].read = None
+    write_shards(source, np.array([5, 1, 4]), tmp_path / "out")
+    found = {path.name: pa.input_stream(path, codec).read() for path in (tmp_path / "out").iterdir()}
+    assert found == {
+        f"c4-00000-of-00002.jsonl.{ending}": lines[1],
+        f"c4-00001-of-00002.jsonl.{ending}": lines[4] + lines[5],
+    }

@@ -73,8 +73,7 @@ def test_a_single_column_goes_by_position(tmp_path):
         assert everything(open_texts(source)) == TEXTS
     (tmp_path / "lines.txt").write_text("text, with a comma\n\n# no comment\n")
     texts = open_texts(tmp_path / "lines.txt")
-    with pytest.raises(gs.InputError, match="names of files"):
-        open_texts([tmp_path / "lines.txt"])
+    assert everything(open_texts([str(tmp_path / "lines.txt")])) == everything(texts)
     assert everything(texts) == ["text, with a comma", "", "# no comment"]
     assert texts.first_problem == f"row 1 ({tmp_path / 'lines.txt'}, line 2): the text is empty"
 

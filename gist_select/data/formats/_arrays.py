@@ -23,7 +23,7 @@ from gist_select.data._files import suffix_of
 from gist_select.data._location import File, local
 from gist_select.data._names import MATRICES, role_of
 from gist_select.data._source import Record, Source
-from gist_select.data._table import Table
+from gist_select.data._table import ReadOptions, Table
 from gist_select.spaces._source import SparseRows, as_sparse
 
 _OPEN_FILES = 128  # Half of the lowest usual limit.
@@ -48,7 +48,11 @@ class _Member:
 
 
 class ArraySource(Source):
-    """Files of arrays. They hold values, but no records."""
+    """Files of arrays. They hold values, but no records. Remote ones are downloaded to `cache`."""
+
+    def __init__(self, location: str, files: list[File], options: ReadOptions, cache: Path | None) -> None:
+        super().__init__(location, files, options)
+        self.cache = cache
 
     def rows(self, columns: list[str] | None = None) -> Iterator[Record]:
         raise FormatError(f"{self.location} holds no records: use CSV, JSON Lines, JSON, Parquet, Arrow or .txt")
@@ -61,7 +65,7 @@ class ArraySource(Source):
                 return read_npz(path)
             return read_safetensors(path) if suffix == ".safetensors" else read_torch(path, role)
 
-        return [ArrayTable(file, read(local(file))) for file in self.files]
+        return [ArrayTable(file, read(local(file, self.cache))) for file in self.files]
 
 
 class ArrayTable(Table):

@@ -14,7 +14,7 @@ from gist_select._errors import FormatError
 from gist_select._typing import Array
 from gist_select.data import _files, _limits
 from gist_select.data._location import File
-from gist_select.data._source import Record, Source
+from gist_select.data._source import Record, ShardedSource
 from gist_select.data._table import ReadOptions, Table, is_text
 from gist_select.data.formats import _sizes
 
@@ -23,7 +23,7 @@ _BLOB_ROWS = 64  # Of columns with bytes, such as images.
 _BATCH_ROWS = 1024  # Of text and nested columns, whose dictionaries expand beyond what the metadata says.
 
 
-class ColumnarSource(Source):
+class ColumnarSource(ShardedSource):
     """Parquet or Arrow files, whose records keep their stored types."""
 
     def __init__(self, location: str, files: list[File], options: ReadOptions, memory: int) -> None:
@@ -35,18 +35,6 @@ class ColumnarSource(Source):
             raise FormatError(f"{location} holds no rows")
         names = dict.fromkeys(name for shard in self.shards for name in shard.names)
         self._survey = sum(shard.size for shard in self.shards), list(names)
-
-    def rows(self, columns: list[str] | None = None) -> Iterator[Record]:
-        return (record for shard in self.shards for record in shard.records(None, columns))
-
-    def picked(self, wanted: Array) -> Iterator[tuple[int, Record]]:
-        records = (record for shard, rows in self.split(wanted) for record in shard.records(rows))
-        return zip(np.flatnonzero(wanted).tolist(), records, strict=True)
-
-    def split(self, wanted: Array) -> list[tuple["Shard", Array]]:
-        """Return each shard that has rows in a mask, with its own numbers for them."""
-        parts = np.split(wanted, np.cumsum([shard.size for shard in self.shards]))
-        return [(shard, np.flatnonzero(part)) for shard, part in zip(self.shards, parts, strict=False) if part.any()]
 
     def class_names(self, column: str) -> list[str] | None:
         """Return the names of a ClassLabel, which `datasets` keeps in dataset_info.json and in each file."""
@@ -94,7 +82,7 @@ class Shard(Table):
     def _reading(self) -> Iterator[None]:
         try:
             yield
-        except (FormatError, PermissionError):
+        except (FormatError, PermissionError, ConnectionError):
             raise
         except (pa.ArrowException, OSError, EOFError, ValueError, *_sizes.DAMAGED) as error:
             raise FormatError(f"{self.path} is not a readable {self.format} file: {error}") from None

@@ -19,9 +19,10 @@ from gist_select._progress import log
 from gist_select.data import _files, _limits
 from gist_select.data._location import File
 from gist_select.data._names import NUMBERS, is_known, is_prose
-from gist_select.data._source import Record, Source
+from gist_select.data._source import Record
 from gist_select.data._table import DECIMALS, DELIMITERS, INTEGER, NUMBER, ReadOptions, Table, named_option
 from gist_select.data._text import at_line, known_encoding, numbered_lines, shown
+from gist_select.data.formats._text_source import TextFile
 
 _NONE = "\x1f"  # A delimiter that no file holds: one column.
 _SAMPLE_LINES, _SAMPLE_CHARACTERS, _CHUNK_CELLS = 100, 2**22, 2**19
@@ -31,50 +32,19 @@ Line = tuple[int, str]
 Row = tuple[int, list[str]]
 
 
-class DelimitedSource(Source):
-    """CSV and its relatives."""
-
-    @cached_property
-    def _sheets(self) -> list["_Sheet"]:
-        return [_Sheet(file, self.options) for file in self.files]
-
-    @property
-    def named(self) -> bool:  # type: ignore[override]
-        return any(sheet.header for sheet in self._sheets)
-
-    def rows(self, columns: list[str] | None = None) -> Iterator[Record]:
-        return (record for sheet in self._sheets for record in sheet.records())
-
-    @cached_property
-    def tables(self) -> list[Table]:
-        (table,) = super().tables
-        table.semicolons = any(sheet.delimiter == ";" for sheet in self._sheets)
-        if re.fullmatch(r"(grand )?totals?:?", (table.columns[0][-1].as_py() or "").lower()):
-            log.warning("The last row of %s looks like a row of totals, and counts as a record", self.location)
-        return [table]
-
-    def value_tables(self, role: str) -> list[Table]:
-        return [read_delimited(file, self.options, role) for file in self.files]
-
-
-class LineSource(Source):
+class Lines(TextFile):
     """A text on each line, as the column "text". Empty lines count, except at the end, so that rows are lines."""
 
-    @cached_property
-    def _encodings(self) -> list[str]:
-        return [known_encoding(file, self.options.encoding) for file in self.files]
+    def read(self) -> Iterator[Record]:
+        last = 0
+        for number, line in self.lines():
+            if text := line.rstrip("\r\n"):
+                yield from (Record({"text": ""}, self.path, "line", empty, "") for empty in range(last + 1, number))
+                yield Record({"text": text}, self.path, "line", number, line)
+                last = number
 
-    def rows(self, columns: list[str] | None = None) -> Iterator[Record]:
-        for file, encoding in zip(self.files, self._encodings, strict=True):
-            last = 0
-            for number, line in numbered_lines(file, encoding, verbatim=True):
-                if text := line.rstrip("\r\n"):
-                    yield from (Record({"text": ""}, file, "line", empty) for empty in range(last + 1, number))
-                    yield Record({"text": text}, file, "line", number)
-                    last = number
-
-    def value_tables(self, role: str) -> list[Table]:
-        return [read_delimited(file, self.options, role) for file in self.files]
+    def table(self, role: str) -> Table:
+        return read_delimited(self.path, self.options, role)
 
 
 def read_delimited(path: File, options: ReadOptions, role: str) -> Table:
@@ -351,14 +321,30 @@ def _columns(path: File, rows: Iterable[Row], width: int) -> tuple[np.ndarray, l
     return np.concatenate(numbers), [pa.chunked_array(column) for column in zip(*chunks, strict=True)]
 
 
+class Sheet(Lines):
+    layout = None
+
+    @cached_property
+    def sheet(self) -> "_Sheet":
+        return _Sheet(self.path, self.options)
+
+    @property
+    def named(self) -> bool:  # type: ignore[override]
+        return bool(self.sheet.header)
+
+    def read(self) -> Iterator[Record]:
+        return self.sheet.records()
+
+
 class _Sheet:
     """One delimited file. The delimiter is the one that splits the most of its first rows alike."""
 
     def __init__(self, path: File, options: ReadOptions) -> None:
-        encoding = known_encoding(path, options.encoding)
+        encoding = known_encoding(path, options.encoding).name
         self.path, self.encoding, self.quoted, self.spaced = path, encoding, True, False
         opening = next(numbered_lines(path, encoding, verbatim=True), (1, ""))[1]
         declared = re.fullmatch(r'"?sep=(.)"?[\r\n]*', opening, re.IGNORECASE)
+        self.warned = False
         self.skipped = int(bool(declared))
         given = named_option(options.delimiter, "delimiter", DELIMITERS) or (declared and declared[1])
         self.delimiter = given or max(_files.USUAL_DELIMITERS[_files.suffix_of(path)] + ",\t;|", key=self._evenness)
@@ -439,7 +425,7 @@ class _Sheet:
 
     def records(self) -> Iterator[Record]:
         """Rows of empty cells count, except at the end, where spreadsheets leave them."""
-        width, empty = len(self.names), list[int]()
+        width, empty, last = len(self.names), list[int](), (0, "")
         for number, cells in self._rows(self.delimiter):
             if number <= self.header:
                 continue
@@ -454,6 +440,10 @@ class _Sheet:
             yield from (Record(dict.fromkeys(self.names, ""), self.path, "line", line) for line in empty)
             yield Record(dict(zip(self.names, cells, strict=False)), self.path, "line", number)
             empty.clear()
+            last = number, cells[0]
+        if re.fullmatch(r"(grand )?totals?:?", last[1].lower()) and not self.warned:
+            self.warned = True
+            log.warning("%s, line %d looks like a row of totals, and counts as a record", self.path, last[0])
 
 
 def _is_usual(name: str) -> bool:

@@ -5,7 +5,6 @@ import json
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,9 +16,10 @@ from gist_select.data import _limits
 from gist_select.data._files import suffix_of
 from gist_select.data._location import File
 from gist_select.data._names import MATRICES, is_known, role_of
-from gist_select.data._source import Record, Source
+from gist_select.data._source import Record
 from gist_select.data._table import Table
-from gist_select.data._text import at_line, known_encoding, numbered_lines
+from gist_select.data._text import at_line, numbered_lines
+from gist_select.data.formats._text_source import TextFile
 
 _STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?')
 _MOST_COLUMNS = 32  # An object with more keys maps ids to values, whatever they are called.
@@ -46,31 +46,29 @@ _AS_WRITTEN = json.JSONDecoder(parse_float=Fraction, parse_constant=Fraction)
 Value = tuple[int, str | None, Any]  # With its line's number and text, or its row's number and None.
 
 
-class JsonSource(Source):
+class JsonFile(TextFile):
     """JSON Lines or JSON. A record that is no object has the one column "value"."""
 
-    @cached_property
-    def _encodings(self) -> list[str]:
-        return [known_encoding(file, self.options.encoding) for file in self.files]
+    _by_line = False  # Known after a pass.
 
-    def rows(self, columns: list[str] | None = None) -> Iterator[Record]:
-        for file, encoding in zip(self.files, self._encodings, strict=True):
-            lines = numbered_lines(file, encoding, verbatim=True, any_length=suffix_of(file) == ".json")
-            unmarked = ((number, line.lstrip("\ufeff")) for number, line in lines)
-            for number, line, value in _values(file, unmarked, "texts", _AS_WRITTEN)[0]:
-                unit = "line" if line else "row"
-                if not isinstance(value, dict):
-                    value, line = {"value": value}, line or json.dumps(value)
-                yield Record(value, file, unit, number, line)
+    def read(self) -> Iterator[Record]:
+        lines = ((number, line.lstrip("\ufeff")) for number, line in self.lines(suffix_of(self.path) == ".json"))
+        values, self._by_line = _values(self.path, lines, "texts", _AS_WRITTEN)
+        for number, line, value in values:
+            if not isinstance(value, dict):
+                value, line = {"value": value}, line or json.dumps(value)
+            yield Record(value, self.path, "line" if self._by_line else "row", number, line)
 
-    def value_tables(self, role: str) -> list[Table]:
-        return [_read_json(file, self.options.encoding, role) for file in self.files]
+    @property
+    def layout(self) -> Any:
+        return self.encoding.name if self._by_line else None
 
-
-def _read_json(path: File, encoding: str | None, role: str) -> Table:
-    lines = numbered_lines(path, encoding, marking=True, any_length=suffix_of(path) == ".json")
-    values, by_line = _values(path, lines, role, _AS_TEXT)
-    return _table(path, ((number, value) for number, _, value in values), by_line)
+    def table(self, role: str) -> Table:
+        lines = numbered_lines(
+            self.path, self.options.encoding, marking=True, any_length=suffix_of(self.path) == ".json"
+        )
+        values, by_line = _values(self.path, lines, role, _AS_TEXT)
+        return _table(self.path, ((number, value) for number, _, value in values), by_line)
 
 
 def _values(
@@ -83,7 +81,7 @@ def _values(
     if not opening:
         raise FormatError(f"{path} holds no records")
     if _is_whole(opening[0][1]) and (len(opening) > 1 or not (document or re.match(r"\s*\[\s*[\[{]", opening[0][1]))):
-        return ((number, line.strip(), _parsed(path, number, line, decoder)) for number, line in lines), True
+        return ((number, line, _parsed(path, number, line, decoder)) for number, line in lines), True
     text, last = [], 0
     for number, line in lines:
         text.append("\n" * (number - last - 1) + line)

@@ -1,10 +1,8 @@
 """Lists, data frames and data sets that a program holds, as records like those of a file."""
 
 import itertools
-import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, ValuesView
 from numbers import Integral, Real
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,7 +10,6 @@ import pyarrow as pa
 
 from gist_select._classes import is_missing
 from gist_select._errors import InputError
-from gist_select.data._files import SUFFIXES, suffix_of
 from gist_select.data._source import Record, Source
 
 Cells = dict[str, Any]
@@ -80,8 +77,6 @@ def _of_items(data: Any) -> MemorySource:
     first = list(itertools.islice(_values(data), _BATCH_ROWS))
     if first and all(isinstance(item, Real) and not is_missing(item) for item in first):
         raise InputError(f"the texts are all numbers, such as {first[0]}")
-    if first and all(map(_is_data_file, first)):
-        raise InputError(f"the texts are names of files, such as {first[0]}: give one file, a folder or a glob")
     fields = _fields(first)
 
     def record(item: Any) -> Cells:
@@ -94,10 +89,6 @@ def _of_items(data: Any) -> MemorySource:
         return map(record, _values(data))
 
     return MemorySource(data, len(data), list(dict.fromkeys(name for cells in rows([]) for name in cells)), rows)
-
-
-def _is_data_file(item: Any) -> bool:
-    return isinstance(item, str | os.PathLike) and os.path.isfile(item) and suffix_of(Path(item)) in SUFFIXES
 
 
 def _is_row(item: Any) -> bool:
