@@ -30,12 +30,14 @@ from gist_select.api._gist import gist as gist
 from gist_select.api._graphs import knn_graph as knn_graph
 from gist_select.api._max_min import max_min as max_min
 from gist_select.api._max_sum import max_sum as max_sum
+from gist_select.api._own import Problem as Problem
 from gist_select.api._ranking import dcg_rank as dcg_rank
 from gist_select.api._scores import bald as bald
 from gist_select.api._scores import entropy as entropy
 from gist_select.api._scores import least_confidence as least_confidence
 from gist_select.api._scores import margin as margin
 from gist_select.api._select import select as select
+from gist_select.api._select import select_nested as select_nested
 from gist_select.constraints._families import Bases as Bases
 from gist_select.constraints._families import Matchings as Matchings
 from gist_select.constraints._families import SpanningTrees as SpanningTrees

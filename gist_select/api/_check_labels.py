@@ -15,7 +15,7 @@ from gist_select._result import Confusion, LabelCheck
 from gist_select.api._inputs import Points
 from gist_select.api._runtime import Runtime
 from gist_select.api._scores import log_probabilities
-from gist_select.api._select import checked_labels
+from gist_select.api._task import checked_labels
 from gist_select.evidence._clues import Clues
 from gist_select.evidence._dynamics import Dynamics
 from gist_select.evidence._evidence import LabelEvidence

@@ -1,34 +1,34 @@
-"""The methods of `select`. Each turns one request into picks."""
+"""The built-in methods of `select`: how each calls its algorithm, and the one table of their traits."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from gist_select import _checks
 from gist_select._checks import NO_ROWS
 from gist_select._errors import InputError
-from gist_select._progress import Monitor, log
-from gist_select._result import Details, Guarantee
+from gist_select._progress import log
+from gist_select._result import Guarantee
 from gist_select._typing import Array
 from gist_select.api._inputs import bound_utility, digest, embedding_space
 from gist_select.api._max_min import farthest_first_guarantee
 from gist_select.api._max_sum import greedy_guarantee, greedy_picks
-from gist_select.constraints._budget import Budget
-from gist_select.evidence._clues import Clues
-from gist_select.evidence._survey import ccs_evidence
+from gist_select.api._own import own_method
+from gist_select.evidence._evidence import LabelEvidence
+from gist_select.evidence._survey import ccs_evidence, label_evidence
 from gist_select.neighbors._builder import LocalProposer, build_graph
 from gist_select.selectors._auto import STREAM, auto
 from gist_select.selectors._baselines import coverage_centric, herding
 from gist_select.selectors._farthest_first import farthest_first
 from gist_select.selectors._gist import gist
 from gist_select.selectors._lazy_greedy import lazy_greedy
+from gist_select.selectors._method import Input, Method, Picks, Request
 from gist_select.selectors._sparse_facilities import sparse_facilities
 from gist_select.selectors._tilted import tilted
 from gist_select.solvers.max_sum._problem import MaxSum
 from gist_select.spaces._embedding import EmbeddingSpace
 from gist_select.spaces._graph import GraphSpace
-from gist_select.spaces._space import Space
 from gist_select.utilities._facility_location import FacilityLocation
 from gist_select.utilities._modular import Linear
 from gist_select.utilities._pairwise import Pairwise
@@ -38,48 +38,8 @@ PAPER_DEGREE = 10
 DENSE_FACILITY_WORK = 1e14  # rows^2 x (dimensions + 128), beyond which exact facility location takes many hours.
 SCORE_FLOOR = 0.1  # So that easy rows still want a stand-in under facility location.
 HARDEST_CUT = 0.37  # So that CCS drops the hardest 30% at a budget of a tenth, as its authors do on CIFAR-10.
-LABEL_READERS = ("auto", "herding", "ccs")  # The methods that use labels without a quota.
+HOURS_OF_WORK = 2e14  # rows x picks x dimensions that take two cores about an hour.
 FOR_ACCURACY = Guarantee(None, "the rule is tuned for accuracy, not for the objective")
-
-
-@dataclass(frozen=True)
-class Request:
-    """`scores` are scaled to [0, 1]."""
-
-    space: Space
-    scores: Array | None
-    budget: Budget
-    diversity: float
-    eps: float
-    seed: int
-    monitor: Monitor
-    pool_share: float = 1.0  # Below 1 for one part of a partition.
-    clues: Clues = Clues()
-
-    @property
-    def worth(self) -> Array:
-        """What each row adds to the objective's score term."""
-        return np.zeros(self.space.size) if self.scores is None else (1 - self.diversity) * self.scores / self.budget.k
-
-    @property
-    def lam(self) -> float:
-        """The objective's weight on a distance. Without scores, distance is all that there is."""
-        return (self.diversity or float(self.scores is None)) / (self.space.diameter().value or 1.0)
-
-    @property
-    def pairs(self) -> int:
-        k = self.budget.k
-        return k * (k - 1) // 2 + k * len(self.budget.preselected)
-
-
-class Picks(NamedTuple):
-    """`minimum` is the picks' smallest distance, where the method learnt it on the way."""
-
-    rows: Array
-    guarantee: Guarantee
-    minimum: float | None = None
-    details: Details = None
-    route: str | None = None
 
 
 def _auto(request: Request) -> Picks:
@@ -87,6 +47,10 @@ def _auto(request: Request) -> Picks:
         request.space, request.scores, request.clues, request.budget, request.diversity, request.seed, request.monitor
     )
     return Picks(rows, FOR_ACCURACY, minimum, details)
+
+
+def _auto_probe(request: Request) -> LabelEvidence | None:
+    return request.clues.evidence or label_evidence(request.space, request.clues.labels, request.monitor)
 
 
 def _tilted(request: Request) -> Picks:
@@ -107,6 +71,12 @@ def _ccs(request: Request) -> Picks:
     difficulty = _probed_difficulty(request, rng) if request.scores is None else request.scores
     cut = 2 * request.diversity * HARDEST_CUT * (1 - share) ** 2
     return Picks(coverage_centric(difficulty, cut, request.budget, rng), FOR_ACCURACY)
+
+
+def _ccs_probe(request: Request) -> LabelEvidence | None:
+    if request.scores is not None:
+        return None
+    return ccs_evidence(request.space, request.clues.classes, np.random.default_rng(request.seed), request.monitor)
 
 
 def _probed_difficulty(request: Request, rng: np.random.Generator) -> Array:
@@ -131,6 +101,8 @@ def _gist(request: Request) -> Picks:
 
 
 def _max_sum(request: Request) -> Picks:
+    if request.space.size * request.budget.k * getattr(request.space, "dimensions", 0) > HOURS_OF_WORK:
+        log.warning("Exact max_sum on this pool takes hours on a CPU; partition='random' takes minutes")
     problem = MaxSum(request.space, Linear(request.worth), request.lam / max(1, request.pairs), request.budget)
     return Picks(greedy_picks(problem, NO_ROWS, request.monitor), greedy_guarantee(problem))
 
@@ -216,19 +188,43 @@ def _random(request: Request) -> Picks:
     return Picks(rows, Guarantee(None, "a uniformly random subset"))
 
 
-METHODS: dict[str, Callable[[Request], Picks]] = {
-    "auto": _auto,
-    "gist": _gist,
-    "max_sum": _max_sum,
-    "max_min": _max_min,
-    "mmr": _mmr,
-    "facility_location": _facility_location,
-    "sparse_facility_location": _sparse_facility_location,
-    "submod": _submod,
-    "gist_submod": _gist_submod,
-    "tilted": _tilted,
-    "herding": _herding,
-    "ccs": _ccs,
-    "top_k": _top_k,
-    "random": _random,
-}
+_TABLE = (
+    Method(
+        "auto",
+        _auto,
+        reads=("labels", "logits", "dynamics"),
+        quick=True,
+        same_on_all_devices=False,
+        for_training=True,
+        judges_labels=True,
+        probe=_auto_probe,
+    ),
+    Method("gist", _gist, reads=("eps",), quick=True, linear_frontier=True),
+    Method("max_sum", _max_sum, distance="mean"),
+    Method("max_min", _max_min),
+    Method("mmr", _mmr),
+    Method("facility_location", _facility_location),
+    Method("sparse_facility_location", _sparse_facility_location, same_on_all_devices=False),
+    Method("submod", _submod, needs_graph=True),
+    Method("gist_submod", _gist_submod, reads=("eps",), needs_graph=True),
+    Method("tilted", _tilted, quick=True, same_on_all_devices=False),
+    Method("herding", _herding, reads=("labels",), needs_classes=True, same_on_all_devices=False, picks_by_class=True),
+    Method("ccs", _ccs, reads=("labels",), needs_classes=True, quick=True, same_on_all_devices=False, probe=_ccs_probe),
+    Method("top_k", _top_k, quick=True),
+    Method("random", _random, quick=True),
+)
+METHODS = {method.name: method for method in _TABLE}
+
+
+def as_method(method: Any, name: str = "method") -> Method:
+    """The record of a built-in method's name, or of a selector of the caller's own."""
+    if isinstance(method, Method):
+        return method
+    if callable(method):
+        return own_method(method, taken=(*METHODS, "all"))
+    return METHODS[_checks.choice(method, name, METHODS)]
+
+
+def readers_of(what: Input) -> list[str]:
+    """The names of the built-in methods that read this."""
+    return [name for name, method in METHODS.items() if what in method.reads]

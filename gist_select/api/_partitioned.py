@@ -15,14 +15,13 @@ from gist_select._progress import SILENT, log
 from gist_select._result import Guarantee, PartitionDetails
 from gist_select._typing import Array
 from gist_select.api._inputs import Points, digest, embedding_space
-from gist_select.api._methods import LABEL_READERS, METHODS, Picks, Request
 from gist_select.api._runtime import Runtime
 from gist_select.constraints._budget import Budget
 from gist_select.evidence._clues import Clues
 from gist_select.evidence._evidence import findings
 from gist_select.evidence._run import joined
-from gist_select.evidence._survey import ccs_evidence, label_evidence
 from gist_select.selectors._auto import every_class_is_due
+from gist_select.selectors._method import Method, Picks, Request
 from gist_select.selectors._partition import ROWS_PER_PART, cluster_rows, part_budgets
 from gist_select.selectors._weights import agreement
 from gist_select.spaces._embedding import EmbeddingSpace
@@ -45,7 +44,7 @@ def _solve_part(
     vectors: Any,
     metric: str,
     memory: int,
-    method: str,
+    method: Method,
     scores: Array | None,
     budget: Budget,
     diversity: float,
@@ -53,9 +52,10 @@ def _solve_part(
     seed: int,
     pool_share: float,
     clues: Clues,
+    rows: Array | None,
 ) -> Array:
     space = Points(vectors, "embeddings", metric, Runtime.checked(vectors, device, memory)).space()
-    return METHODS[method](Request(space, scores, budget, diversity, eps, seed, SILENT, pool_share, clues)).rows
+    return method.run(Request(space, scores, budget, diversity, eps, seed, SILENT, pool_share, clues, rows)).rows
 
 
 def _parts(space: EmbeddingSpace, partition: str | int, labels: Any, seed: int) -> Array:
@@ -93,10 +93,10 @@ def _with_every_class(picks: Array, clues: Clues, budget: Budget) -> Array:
     return picks
 
 
-def partitioned(request: Request, pool: Points, method: str, partition: str | int, labels: Any) -> Picks:
+def partitioned(request: Request, pool: Points, method: Method, partition: str | int, labels: Any) -> Picks:
     space = embedding_space(request.space, "partition")
     clues = request.clues
-    monitor = request.monitor.within("parts" + (digest(*clues.identity()) if method in LABEL_READERS else ""))
+    monitor = request.monitor.within("parts" + (digest(*clues.identity()) if "labels" in method.reads else ""))
     saved = monitor.restore()
     # k-means need not repeat, on a GPU or on another machine, so the checkpoint keeps the parts.
     parts = saved["parts"] if "parts" in saved else _parts(space, partition, labels, request.seed)
@@ -104,11 +104,8 @@ def partitioned(request: Request, pool: Points, method: str, partition: str | in
     largest = max(len(rows) for rows, _ in plan)
     size = largest * space.dimensions * space.source.take(slice(0, 1)).element_size()
     require_memory(2 * size, space.memory, f"the largest part ({largest:,} rows)")
-    if method == "auto" and clues.evidence is None:
-        clues = replace(clues, evidence=label_evidence(space, clues.labels, request.monitor))
-    elif method == "ccs" and request.scores is None:
-        rng = np.random.default_rng(request.seed)
-        clues = replace(clues, evidence=ccs_evidence(space, clues.classes, rng, request.monitor))
+    if method.probe:
+        clues = replace(clues, evidence=method.probe(request))
     picks, done = saved.get("picks", _checks.NO_ROWS), int(saved.get("done", 0))
     if not _fills(picks, plan, done):  # A checkpoint of the first release has no parts.
         log.warning("The checkpoint's picks belong to other clusters than today's: solving every part again")
@@ -116,10 +113,10 @@ def partitioned(request: Request, pool: Points, method: str, partition: str | in
 
     def jobs(first: int) -> Iterator[tuple[Any, ...]]:
         for number, (rows, budget) in list(enumerate(plan))[first:]:
-            scores = None if request.scores is None else request.scores[rows]
+            scores, numbers = (None if each is None else each[rows] for each in (request.scores, request.rows))
             settings = (request.diversity, request.eps, request.seed + number, len(rows) / space.size)
             vectors = space.source.take(rows).cpu()
-            yield (vectors, pool.metric, space.memory, method, scores, budget, *settings, clues.of(rows))
+            yield (vectors, pool.metric, space.memory, method, scores, budget, *settings, clues.of(rows), numbers)
 
     with monitor.task("Parts", len(plan)) as advance:
         for places in pool.runtime.engine._map(_solve_part, jobs(done), space.device):
@@ -128,7 +125,7 @@ def partitioned(request: Request, pool: Points, method: str, partition: str | in
             monitor.keep({"picks": picks, "done": done, "parts": parts}.copy)
     by, sizes = partition if isinstance(partition, str) else "clusters", tuple(len(rows) for rows, _ in plan)
     details = PartitionDetails(by, sizes, tuple(budget.k for _, budget in plan))
-    if method == "auto" and clues.labels:
+    if method.judges_labels and clues.labels:
         picks = _with_every_class(picks, clues, request.budget)
         evidence = joined(clues.run, clues.evidence)[0] if clues.run else clues.evidence
         rule = " ".join(filter(None, [agreement(evidence, clues.run) if evidence else "", clues.labels.note]))

@@ -1,41 +1,44 @@
 """Run a method of `select` on its candidates, and measure the picks."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from gist_select import _checks
-from gist_select._progress import Monitor, log
-from gist_select._result import AutoDetails, PartitionDetails, Selection
+from gist_select._progress import Monitor
+from gist_select._result import AutoDetails, Guarantee, PartitionDetails, Selection
 from gist_select._typing import Array
 from gist_select.api._candidates import Candidates
 from gist_select.api._inputs import digest
-from gist_select.api._methods import METHODS, Picks, Request
 from gist_select.api._partitioned import check_partition, partitioned
 from gist_select.api._spending import within_limit
+from gist_select.constraints._budget import Budget
 from gist_select.constraints._costs import CostLimit
 from gist_select.evidence._evidence import findings
 from gist_select.evidence._run import joined
 from gist_select.evidence._survey import label_evidence
 from gist_select.selectors._gist import threshold_steps
 from gist_select.selectors._max_sum_greedy import summed_distance
+from gist_select.selectors._method import Method, Picks, Request
 from gist_select.selectors._scan import min_distance
 from gist_select.spaces._space import Space
 
 MEASURING_WORK = 2**39  # pairs x dimensions, up to which the picks' diversity is measured in full.
 SAMPLED_PICKS = 2048
-HOURS_OF_WORK = 2e14  # rows x picks x dimensions that take two cores about an hour.
+EXTENDED = Guarantee(None, "the picks of a smaller budget were kept, and the method added to them")
 
 TopUp = Callable[[Candidates, Array], tuple[Candidates, Array]]
+Monitoring = Callable[[Callable[[], str]], AbstractContextManager[Monitor]]  # As `Runtime.monitoring`.
 
 
 @dataclass(frozen=True)
 class Plan:
     """A method and its settings."""
 
-    method: str
+    method: Method
     diversity: float
     eps: float
     seed: int
@@ -44,31 +47,41 @@ class Plan:
 
     @staticmethod
     def checked(
-        method: Any, diversity: Any, eps: Any, seed: Any, partition: Any, labels: Any, verify: bool | None
+        method: Method, diversity: Any, eps: Any, seed: Any, partition: Any, labels: Any, verify: bool | None
     ) -> "Plan":
-        _checks.choice(method, "method", METHODS)
         diversity, eps = _checks.number(diversity, "diversity", 0, 1), _checks.number(eps, "eps", 0, 1, strict=True)
         threshold_steps(eps)
         check_partition(partition, labels)
         return Plan(method, diversity, eps, _checks.integer(seed, "seed"), partition, verify)
 
     def selection(
-        self, candidates: Candidates, limit: CostLimit | None, labels: Any, top_up: TopUp | None = None
+        self,
+        candidates: Candidates,
+        limit: CostLimit | None,
+        labels: Any,
+        monitoring: Monitoring,
+        earlier: Array,
+        top_up: TopUp | None = None,
     ) -> Selection:
-        """Rows count as in the caller's pool, as do the `labels`. `top_up` may spend what is left of the limit."""
+        """Run the method, and measure its picks. Rows count as in the caller's pool, as do the `labels`.
+
+        The `earlier` picks are preselected among the candidates, and open the result. `top_up` may spend what is
+        left of the limit.
+        """
         method, spaces = self.method, _spaces(candidates)
         whole, space = spaces
 
         def job() -> str:
             parts = np.asarray(labels).astype(str) if self.partition == "labels" else self.partition
-            settings = (candidates.scores, candidates.budget, method, self.diversity, self.eps, self.seed, parts)
+            code = method.name + method.source
+            settings = (candidates.scores, candidates.budget, code, self.diversity, self.eps, self.seed, parts)
             # The rest counts only where it is given, so that checkpoints of earlier releases still match.
             narrowed = [candidates.rows] if candidates.rows[-1] >= len(candidates.rows) else []
             costs = [limit.costs, limit.total, *([limit.groups, limit.totals] if limit.totals else [])] if limit else []
             run = candidates.clues.identity() if candidates.clues.run else ()
             return digest(space.fingerprint(), *settings, *narrowed, *costs, *run)
 
-        with candidates.points.runtime.monitoring(job) as monitor:
+        with monitoring(job) as monitor:
 
             def one_round(some: Candidates) -> Picks:
                 stage = monitor.within(digest(some.rows, some.budget)[:16])
@@ -78,25 +91,27 @@ class Plan:
             if limit is None:
                 picks = self._picks(candidates, self._request(candidates, spaces, monitor))
             else:
-                in_groups = self.partition or method == "herding" or candidates.served is not None
+                in_groups = self.partition or method.picks_by_class or candidates.served is not None
                 shuffle = np.random.default_rng(self.seed) if in_groups else None
                 picks = self._within(limit, candidates, whole, one_round, shuffle, monitor)
                 if top_up:
                     candidates, rows = top_up(candidates, picks.rows)
                     picks, spaces = picks._replace(rows=rows), _spaces(candidates)
                     whole = spaces[0]
-                if (spent := limit.spent(picks.rows)) < 0.95 * limit.total:
-                    log.warning("The picks cost %.6g of the %.6g allowed: no other candidate fits", spent, limit.total)
                 candidates = candidates.asking_for(len(picks.rows), candidates.budget.preselected)
+            if len(earlier):
+                picks = picks._replace(rows=np.concatenate([earlier, picks.rows]), guarantee=EXTENDED, minimum=None)
+                fixed = np.setdiff1d(candidates.budget.preselected, np.searchsorted(candidates.rows, earlier))
+                candidates = replace(candidates, budget=Budget.plain(len(candidates.rows), len(picks.rows), fixed))
             request, places = self._request(candidates, spaces, monitor), np.searchsorted(candidates.rows, picks.rows)
             distance, exact = _distance_term(
-                request, picks._replace(rows=places), whole, method == "max_sum", self.verify
+                request, picks._replace(rows=places), whole, method.distance == "mean", self.verify
             )
         mean = 0.0 if candidates.scores is None else float(candidates.scores[places].mean())
         objective = (1 - self.diversity) * mean + self.diversity * distance / (whole.diameter().value or 1.0)
         route, cost = picks.route or space.route, limit.spent(picks.rows) if limit else None
         return Selection(
-            picks.rows, objective, mean, distance, exact, *picks.guarantee, method, route, picks.details, cost
+            picks.rows, objective, mean, distance, exact, *picks.guarantee, method.name, route, picks.details, cost
         )
 
     def _within(
@@ -108,9 +123,9 @@ class Plan:
         shuffle: np.random.Generator | None,
         monitor: Monitor,
     ) -> Picks:
-        """The default judges the labels once, on all candidates, for all of its rounds and groups."""
+        """A method that judges the labels does so once, on all candidates, for all of its rounds and groups."""
         clues = candidates.clues
-        evidence = label_evidence(space, clues.labels, monitor) if self.method == "auto" else None
+        evidence = label_evidence(space, clues.labels, monitor) if self.method.judges_labels else None
         picks = within_limit(replace(candidates, clues=replace(clues, evidence=evidence)), limit, one_round, shuffle)
         if evidence and isinstance(picks.details, AutoDetails | PartitionDetails):
             places, suggested = findings(joined(clues.run, evidence)[0] if clues.run else evidence, clues.labels)
@@ -122,16 +137,16 @@ class Plan:
         for space in spaces:
             space.watch(monitor)
         settings = (self.diversity, self.eps, self.seed, monitor)
-        return Request(spaces[1], candidates.scores, candidates.budget, *settings, clues=candidates.clues)
+        return Request(
+            spaces[1], candidates.scores, candidates.budget, *settings, clues=candidates.clues, rows=candidates.rows
+        )
 
     def _picks(self, candidates: Candidates, request: Request) -> Picks:
         """As rows of the caller's pool."""
         if self.partition:
             picks = partitioned(request, candidates.points, self.method, self.partition, candidates.parts)
         else:
-            if self.method == "max_sum" and _work(request.space, request.space.size * request.budget.k) > HOURS_OF_WORK:
-                log.warning("Exact max_sum on this pool takes hours on a CPU; partition='random' takes minutes")
-            picks = METHODS[self.method](request)
+            picks = self.method.run(request)
         details = picks.details
         if isinstance(details, AutoDetails | PartitionDetails):
             details = replace(details, doubtful=tuple(candidates.rows[list(details.doubtful)].tolist()))

@@ -30,7 +30,8 @@ def margin(outputs: Any, *, kind: str = "auto") -> Any:
 
     Args:
         outputs: (rows, classes); or (rows,) or (rows, 1) from a binary classifier; or a stack (passes, rows, classes)
-            from dropout or an ensemble, whose probabilities are averaged. Tensors give a tensor on their device;
+    from dropout or an ensemble, whose probabilities are averaged. Tensors give a tensor on their device if that is a
+    CUDA one, and otherwise on the CPU;
             anything else gives a NumPy array.
         kind: "logits" or "probabilities"; "multilabel_logits" or "multilabel_probabilities" for independent labels,
             of which the least certain counts; or "auto", which tells the first two apart and raises when in doubt.

@@ -9,8 +9,8 @@ from gist_select._errors import InputError
 from gist_select._result import Guarantee
 from gist_select._typing import Array
 from gist_select.api._candidates import Candidates
-from gist_select.api._methods import Picks
 from gist_select.constraints._costs import CostLimit
+from gist_select.selectors._method import Picks
 
 SPARE = 1.02  # Picks that cost up to this many times the limit are trimmed. Beyond it, fewer are asked for.
 NEARLY = 0.999

@@ -56,6 +56,13 @@ class Budget:
         """The picks that each class still lacks."""
         return self.caps - np.bincount(self.classes[picks], minlength=len(self.caps))
 
+    def after(self, picks: Array) -> "Budget":
+        """What is left once these picks are made. They then count as preselected."""
+        k, caps = self.k - len(picks), self.room(picks).clip(0)
+        # Rounding can have given a class more under a smaller budget than it is due under this one.
+        caps = apportion(caps, k) if caps.sum() > k else caps
+        return Budget(k, np.concatenate([self.preselected, picks]), self.classes, caps)
+
     def open_rows(self, picks: Array = _checks.NO_ROWS) -> Array:
         """A mask of the rows that may come next."""
         mask = (self.room(picks) > 0)[self.classes]

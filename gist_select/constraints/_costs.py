@@ -69,6 +69,23 @@ class CostLimit:
             )
         return replace(self, groups=classes, totals=tuple(totals.tolist()))
 
+    def after(self, picks: Array) -> "CostLimit":
+        """What is left once these picks are paid for."""
+        left = self.total - self.spent(picks)
+        while len(picks) and left > 0 and math.fsum([left, *self.costs[picks]]) > self.total:  # By rounding.
+            left = math.nextafter(left, 0)
+        if self.groups is None:
+            return replace(self, total=left)
+        spent = np.bincount(self.groups[picks], self.costs[picks], len(self.totals))
+        return replace(self, total=left, totals=tuple((self.totals - spent).clip(0).tolist()))
+
+    def fits(self) -> Array:
+        """A mask of the rows that the limit, and their group's part of it, could pay for."""
+        if self.groups is None:
+            return self.costs <= self.total
+        totals = np.array(self.totals)[self.groups]
+        return (self.costs <= self.total) & (self.costs <= totals * (1 + 1e-12)) & (totals > 0)
+
     def spent(self, rows: Array) -> float:
         return math.fsum(self.costs[rows])
 

@@ -14,12 +14,13 @@ from gist_select._device import DEFAULT_MEMORY, exact_math
 from gist_select._progress import SILENT
 from gist_select._typing import Array
 from gist_select.api._graphs import knn_graph
-from gist_select.api._methods import METHODS, Request
+from gist_select.api._methods import METHODS
 from gist_select.api._select import select
 from gist_select.constraints._budget import Budget
 from gist_select.jobs import _interrupts, _machine
 from gist_select.jobs._failures import describe
 from gist_select.kernels._choice import kernel_for, rates
+from gist_select.selectors._method import Request
 from gist_select.spaces._embedding import EmbeddingSpace
 from gist_select.spaces._source import RowReader
 
@@ -27,9 +28,7 @@ SMALL = (600, 32)
 PROJECTED = (8000, 1024)  # Enough for a search through a projection.
 STREAMED, TIGHT_MEMORY = (12_000, 1024), "36MB"  # Too much to be kept on the device.
 SHARE, DEGREE, CLASSES = 0.35, 10, 8
-# These fit a model or clusters in float32, which rounds differently on each device.
-ROUNDED = ("auto", "tilted", "herding", "ccs", "sparse_facility_location", "graph, approximate")
-LEAST_AGREEMENT = 0.8  # For those. Chance would give SHARE.
+LEAST_AGREEMENT = 0.8  # For trials that each device rounds in its own way. Chance would give SHARE.
 
 
 class Outcome(NamedTuple):
@@ -98,7 +97,7 @@ def _projected(device: str) -> Array:
     space = EmbeddingSpace(RowReader(points, "points"), False, torch.device(device), DEFAULT_MEMORY)
     space.workspace.pace = 1  # A GPU would otherwise turn to its float16 filter only on a far larger pool.
     budget = Budget.checked(len(points), SHARE)
-    return METHODS["gist"](Request(space, scores, budget, diversity=0.5, eps=0.2, seed=0, monitor=SILENT)).rows
+    return METHODS["gist"].run(Request(space, scores, budget, diversity=0.5, eps=0.2, seed=0, monitor=SILENT)).rows
 
 
 def _neighbours(backend: str, device: str) -> Array:
@@ -122,6 +121,10 @@ def _trials(with_faiss: bool) -> dict[str, Callable[[str], Array]]:
         "max_min, streamed": _streamed,
         **{f"graph, {backend}": functools.partial(_neighbours, backend) for backend in backends},
     }
+
+
+def _must_agree(trial: str) -> bool:
+    return METHODS[trial].same_on_all_devices if trial in METHODS else trial != "graph, approximate"
 
 
 def _timed(run: Callable[[str], Array], device: str) -> Outcome:
@@ -152,7 +155,7 @@ def _row(name: str, run: Callable[[str], Array], devices: list[str]) -> list[str
                 cell += " same"
             else:
                 shared = float(np.isin(expected, rows).mean())
-                wrong = name not in ROUNDED or shared < LEAST_AGREEMENT or len(rows) != len(expected)
+                wrong = _must_agree(name) or shared < LEAST_AGREEMENT or len(rows) != len(expected)
                 cell += " DIFFERS" if wrong else f" {shared:.1%} same"
                 if wrong:
                     faults.append(f"{name} on {device} differs from {judge}: {shared:.1%} is shared. {advice}")

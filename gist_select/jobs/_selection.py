@@ -1,13 +1,17 @@
-"""The main job: select from a pool."""
+"""The main job: select from a pool, for one budget or for nested ones."""
 
+import math
+import shutil
 import time
-from collections.abc import Iterable
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
 
 from gist_select import _checks
 from gist_select._classes import label_text
@@ -15,36 +19,41 @@ from gist_select._errors import InputError
 from gist_select._labels import KINDS, read_labels
 from gist_select._result import AutoDetails, BudgetCurve, PartitionDetails, Selection
 from gist_select.api._budget_curve import budget_curve
-from gist_select.api._graphs import knn_graph
 from gist_select.api._inputs import Points
-from gist_select.api._methods import METHODS, PAPER_DEGREE
-from gist_select.api._runtime import KeptCheckpoint, Runtime
-from gist_select.api._scores import predictions
-from gist_select.api._select import select
+from gist_select.api._runtime import Runtime
+from gist_select.api._task import listed
+from gist_select.constraints._costs import CostLimit
 from gist_select.engines._engine import Engine
-from gist_select.evidence._clues import Clues
 from gist_select.evidence._dynamics import Dynamics
-from gist_select.jobs._export import check_export, export
-from gist_select.jobs._folder import CHECKPOINT
-from gist_select.jobs._job import Config, Outcome, cache_folder, engine_of
-from gist_select.jobs._pool import Pool, check_budget, quota_of
-from gist_select.jobs._pool_settings import (
-    EXPORT_KEYS,
-    POOL_CONDITIONS,
-    POOL_KEYS,
-)
-from gist_select.jobs._settings import Condition, Job, only_with
+from gist_select.jobs._estimate import Estimate, estimate
+from gist_select.jobs._export import check_export, export, numbered
+from gist_select.jobs._folder import RECORD, claimed, publish
+from gist_select.jobs._job import Config, Outcome, engine_of
+from gist_select.jobs._pool import Pool, check_budget
+from gist_select.jobs._pool_settings import EXPORT_KEYS, POOL_CONDITIONS, POOL_KEYS
+from gist_select.jobs._select_call import SelectCall, graph_degree, predictions_of
+from gist_select.jobs._selector import built_in, method_of, only_if_read
+from gist_select.jobs._settings import Condition, Job
 from gist_select.jobs._sources import load_pool
+from gist_select.jobs._store import record
+from gist_select.selectors._method import Method
 
-VERDICT_ROWS = 25_000  # So that the report's estimate takes seconds on any pool.
-QUICK = ("auto", "tilted", "ccs", "gist", "top_k", "random")  # Other methods get a fifth of those rows.
+VERDICT_ROWS = (
+    25_000  # So that the report's estimate takes seconds on any pool. Methods that are not quick get a fifth.
+)
+NESTED_FOLDER, NESTED_MARK = "k-{}", ".nested"  # The mark tells our folders from the user's own.
+
+
+@dataclass
+class SelectionOutcome(Outcome):
+    """`estimate` gives the accuracy that a sweep compares, or the reason that there is none."""
+
+    estimate: Callable[[], Estimate | str] | None = None
 
 
 def check_settings(config: Config) -> None:
-    """What can be refused before the data is read or embedded."""
-    if not isinstance(config["selector"], dict):
-        raise InputError(f"selector must be one of {', '.join(METHODS)}")
-    _checks.choice(config["selector"]["name"], "selector.name", METHODS)
+    """Check the settings that need no data, before any is read or embedded."""
+    method_of(config)
     _checks.number(config["selector"]["diversity"], "diversity", 0, 1)
     if config["data"]["costs"] is None:
         _checks.count_or_share(config["k"])
@@ -58,68 +67,76 @@ def check_settings(config: Config) -> None:
 
 
 def run_selection(config: Config, folder: Path) -> Outcome:
+    if isinstance(config["k"], list):
+        return _run_nested(config, folder)
     check_settings(config)
     check_export(config, folder)
     with engine_of(config) as engine:
         pool = load_pool(config, engine)
         selection, figures = selected(pool, config, folder, engine)
     write = None if config["export"] is None else partial(export, pool, selection.indices, config, folder)
+    _remove_nested(folder)
     return replace(outcome_of(pool, selection, figures, config), export=write)
+
+
+def _run_nested(config: Config, folder: Path) -> Outcome:
+    """Each budget gets a run folder within this one, and an export. The run's own result is the largest subset."""
+    budgets, exported = listed(config["k"], "k"), config["export"]
+    configs = [{**config, "k": k, "export": exported and numbered(exported, k)} for k in budgets]
+    for each in configs:
+        check_settings(each)
+        check_export(each, folder)
+    if len(set(map(str, budgets))) < len(budgets):
+        raise InputError(f"k lists a budget twice: {budgets}")
+    with engine_of(config) as engine:
+        pool = load_pool(configs[0], engine)
+        subsets, figures = _selections(pool, config, budgets, folder, engine)
+    _remove_nested(folder)
+    for each, subset in zip(configs, subsets, strict=True):
+        outcome, inner = outcome_of(pool, subset, figures, each), folder / NESTED_FOLDER.format(each["k"])
+        with claimed(inner, config["overwrite"]):
+            (inner / NESTED_MARK).touch()
+            publish(inner, {**outcome.files, RECORD: record(each, outcome.inputs, outcome.result, outcome.figures)})
+
+    def write() -> str:
+        pairs = zip(configs, subsets, strict=True)
+        return "\n".join(export(pool, subset.indices, each, folder) for each, subset in pairs)
+
+    sizes = (f"{len(subset):,} in {NESTED_FOLDER.format(k)}" for k, subset in zip(budgets, subsets, strict=True))
+    outcome = outcome_of(pool, max(subsets, key=len), {**figures, "nested": ", ".join(sizes)}, config, subsets)
+    return replace(outcome, export=None if exported is None else write)
+
+
+def _remove_nested(folder: Path) -> None:
+    """Remove the nested subsets of a run that this one replaces, or that was interrupted."""
+    for found in folder.glob(f"{NESTED_FOLDER.format('*')}/{NESTED_MARK}"):
+        shutil.rmtree(found.parent)
 
 
 def selected(
     pool: Pool, config: Config, folder: Path, engine: Engine | None, dynamics: Dynamics | None = None
 ) -> tuple[Selection, dict[str, Any]]:
     """The selection, in the pool's own row numbers, and its figures."""
-    selector, started, figures = config["selector"], time.monotonic(), {}
-    check_budget(pool, config)
-    degree, graph = config["graph"]["degree"], None
-    if degree is None and "submod" in selector["name"] and not selector["partition"]:
-        degree = PAPER_DEGREE
-    if degree is not None:
-        graph = knn_graph(
-            pool.embeddings,
-            degree,
-            metric=config["metric"],
-            backend=config["graph"]["backend"],
-            cache=cache_folder(config, "graphs"),
-            device=config["device"],
-            memory=config["memory"],
-            engine=engine,
-            progress=config["progress"],
-        )
-        figures["graph_recall"] = graph.recall
-    selection = select(
-        pool.embeddings,
-        config["k"],
-        scores=pool.scores,
-        logits=_predictions(pool) if selector["name"] == "auto" else None,
-        method=selector["name"],
-        diversity=selector["diversity"],
-        metric=config["metric"],
-        labels=pool.labels,
-        label_kind=config["data"]["label_kind"],
-        groups=pool.groups,
-        quota=quota_of(config),
-        avoid=pool.avoid and pool.avoid.embeddings,
-        avoid_within=config["data"]["avoid_within"],
-        target=pool.target and pool.target.embeddings,
-        costs=pool.costs,
-        dynamics=dynamics,
-        preselected=pool.preselected,
-        seed=config["seed"],
-        device=config["device"],
-        eps=selector["eps"],
-        graph=graph,
-        partition=selector["partition"],
-        verify=config["verify"],
-        memory=config["memory"],
-        engine=engine,
-        checkpoint=KeptCheckpoint(folder / CHECKPOINT, config["overwrite"]),
-        checkpoint_every=config["checkpoint_every"],
-        progress=config["progress"],
-    )
-    return selection, {**figures, "seconds": round(time.monotonic() - started, 3)}
+    [selection], figures = _selections(pool, config, [config["k"]], folder, engine, dynamics)
+    return selection, figures
+
+
+def _selections(
+    pool: Pool,
+    config: Config,
+    budgets: list[Any],
+    folder: Path,
+    engine: Engine | None,
+    dynamics: Dynamics | None = None,
+) -> tuple[list[Selection], dict[str, Any]]:
+    for k in budgets:
+        check_budget(pool, {**config, "k": k})
+    method, started = method_of(config), time.monotonic()
+    call = SelectCall.on(pool, config, method)
+    graph = call.graph(engine)
+    subsets = call.selections(budgets, graph, config["verify"], engine, folder, dynamics)
+    figures = {} if graph is None else {"graph_recall": graph.recall}
+    return subsets, {**figures, "seconds": round(time.monotonic() - started, 3)}
 
 
 def figures_of(selection: Selection, rows: int) -> dict[str, Any]:
@@ -143,15 +160,11 @@ def suggestions(labels: Iterable[Any]) -> list[Any]:
     return [float(f"{label:.5g}") if isinstance(label, float) else label_text(label) for label in labels]
 
 
-def _predictions(pool: Pool) -> Clues | None:
-    return None if pool.logits is None else Clues(None, *predictions(pool.logits, "data.logits", pool.logits_kind))
-
-
 def curve_of(
     pool: Pool,
     config: Config,
     budgets: Any,
-    methods: Any,
+    methods: Sequence[Method],
     max_rows: int | None,
     held_out: float = 0.2,
     repeats: int = 3,
@@ -162,9 +175,9 @@ def curve_of(
         label_kind=config["data"]["label_kind"],
         groups=pool.groups,
         budgets=budgets,
-        methods=methods,
+        methods=[method.on(pool.users(np.arange(len(pool.embeddings)))) for method in methods],  # type: ignore[misc]
         scores=pool.scores,
-        logits=_predictions(pool),
+        logits=predictions_of(pool),
         diversity=config["selector"]["diversity"],
         metric=config["metric"],
         quota=config["quota"],
@@ -179,24 +192,56 @@ def curve_of(
     )
 
 
-def _verdict(pool: Pool, selection: Selection, config: Config) -> str | None:
+def _verdict(pool: Pool, selection: Selection, config: Config, method: Method) -> str:
     """The same method and share, run again on a part of the pool so that other rows can judge it."""
-    if pool.labels is None or pool.target or pool.costs is not None:  # The estimate knows of neither.
-        return None
-    share, most = len(selection) / len(pool.labels), VERDICT_ROWS if selection.method in QUICK else VERDICT_ROWS // 5
+    share, most = len(selection) / len(pool.embeddings), VERDICT_ROWS if method.quick else VERDICT_ROWS // 5
     try:
-        return curve_of(pool, config, [share], [selection.method], most).verdict
+        return curve_of(pool, config, [share], [method], most).verdict
     except InputError as error:
         return f"There is no estimate of accuracy: {error}."
 
 
-def outcome_of(pool: Pool, selection: Selection, figures: dict[str, Any], config: Config) -> Outcome:
+def _estimate(pool: Pool, subsets: Sequence[Selection], config: Config, method: Method) -> Estimate | str:
+    if pool.costs is None:
+        shares = [len(subset) / len(pool.embeddings) for subset in subsets]
+    else:
+        shares = [
+            CostLimit.checked(len(pool.costs), k, pool.costs).total / math.fsum(pool.costs)
+            for k in listed(config["k"], "k")
+        ]
+    try:
+        return estimate(SelectCall.on(pool, config, method), shares)
+    except InputError as error:
+        return str(error)
+
+
+def outcome_of(
+    pool: Pool,
+    selection: Selection,
+    figures: dict[str, Any],
+    config: Config,
+    nested: Sequence[Selection] = (),
+    judged: bool = True,
+) -> SelectionOutcome:
+    """The files, figures and report of a selection, which may be the largest of `nested` ones.
+
+    With `judged` and labels it gets an estimate of accuracy, which in a sweep is the one that the summary compares.
+    """
     picks, details, avoided = selection.indices, selection.details, np.array(selection.avoided, np.int64)
     files = pool.listed(picks) | ({"avoided.csv": pool.table(avoided)} if len(avoided) else {})
-    suggested, verdict = (
-        suggestions(getattr(details, "suggested", ())),
-        cache(partial(_verdict, pool, selection, config)),
-    )
+    method, suggested = method_of(config), suggestions(getattr(details, "suggested", ()))
+    compared = cache(partial(_estimate, pool, nested or [selection], config, method))
+    sweeping = HydraConfig.initialized() and HydraConfig.get().mode == RunMode.MULTIRUN
+
+    @cache
+    def verdict() -> str | None:
+        if not judged or pool.labels is None or pool.target:
+            return None
+        if not sweeping:
+            return _verdict(pool, selection, config, method) if pool.costs is None else None
+        found = compared()
+        return f"There is no estimate of accuracy: {found}." if isinstance(found, str) else found.verdict(method.name)
+
     if isinstance(details, AutoDetails | PartitionDetails) and details.doubtful:
         doubtful = np.array(details.doubtful)
         files["doubtful.csv"] = pool.table(doubtful, suggested=suggested)
@@ -209,28 +254,28 @@ def outcome_of(pool: Pool, selection: Selection, figures: dict[str, Any], config
         points = Points(pool.embeddings, "embeddings", config["metric"], runtime)
         read = read_labels(pool.labels, None, config["data"]["label_kind"], points.gaps) if pool.labels else None
         known = (pool.scores, pool.labels, pool.items(), figures.get("accuracy"), verdict(), read, suggested)
-        return run_page(Shown(selection, points.space(), config["selector"]["diversity"], *known))
+        return run_page(Shown(selection, method, points.space(), config["selector"]["diversity"], *known))
 
     users = replace(selection, indices=pool.users(picks), avoided=tuple(pool.users(avoided).tolist()))
-    return Outcome(
+    trained = "accuracy" in figures
+    return SelectionOutcome(
         replace(users, details=details, pool_size=len(pool.embeddings)),
         files,
         {**figures_of(selection, len(pool.embeddings)), **pool.figures, **figures},
         pool.inputs,
         report,
-        verdict=verdict if selection.method == "auto" and "accuracy" not in figures else None,
+        verdict=verdict if (method.for_training or sweeping) and not trained else None,
+        estimate=compared if judged and not trained else None,
     )
 
 
-def _has_graph(config: Config) -> bool:
-    selector = config["selector"]
-    return config["graph"]["degree"] is not None or ("submod" in str(selector["name"]) and not selector["partition"])
-
-
-SELECTOR_KEYS = "k selector.* graph.* verify checkpoint_every"
+SELECTOR_KEYS = "k selector.* +selector.* graph.* verify checkpoint_every"
 SELECTOR_CONDITIONS = (
-    only_with("selector.eps", "selector.name", "gist", "gist_submod"),
-    Condition("graph.backend", "where it builds a graph: see graph.degree", _has_graph),
+    only_if_read("selector.eps", "eps"),
+    Condition("+selector.*", "with a selector of your own", lambda config: built_in(config) is None),
+    Condition(
+        "graph.backend", "where it builds a graph: see graph.degree", lambda config: graph_degree(config) is not None
+    ),
     Condition(
         "diversity",
         "where selector.diversity does not replace it",

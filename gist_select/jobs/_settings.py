@@ -29,7 +29,10 @@ class Condition:
 
 @dataclass(frozen=True)
 class Job:
-    """`keys` are the settings that `run` reads besides `EVERY_JOB`, with spaces between and `*` as a wildcard."""
+    """`keys` are the settings that `run` reads besides `EVERY_JOB`, with spaces between and `*` as a wildcard.
+
+    A pattern that begins with `+` stands for keys that the user adds, here and in a condition.
+    """
 
     run: Callable[[Config, Path], Outcome]
     keys: str
@@ -61,9 +64,10 @@ def judged(job: Job, config: DictConfig, hydra: Any) -> dict[str, str | None]:
     def objection(key: str) -> str | None:
         if (key, changed[key]) in _ALWAYS_MET or any(f"{key}.".startswith(f"{source}.") for source in quoted):
             return None
-        if key not in defaults and key not in job.keys.split() or not _among(key, f"{EVERY_JOB} {job.keys}"):
+        spelled = key if key in defaults or key in job.keys.split() else f"+{key}"
+        if not _among(spelled, f"{EVERY_JOB} {job.keys}"):
             return f"job={name} does not use {key}"
-        unmet = (rule for rule in job.conditions if _among(key, rule.keys) and not rule.holds(cast(Config, config)))
+        unmet = (rule for rule in job.conditions if _among(spelled, rule.keys) and not rule.holds(cast(Config, config)))
         return next((f"job={name} uses {key} only {rule.where}" for rule in unmet), None)
 
     return {key: objection(key) for key in changed}

@@ -1,6 +1,5 @@
-"""Hydra's callback for sweeps: one table, one plot and one page for all the jobs."""
+"""Hydra's callback for sweeps: check the jobs' settings before they start, and sum them up afterwards."""
 
-import json
 import sys
 from pathlib import Path
 from typing import Any, cast
@@ -14,9 +13,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from gist_select.jobs._failures import USER_ERRORS, describe
-from gist_select.jobs._folder import REPORT, SWEEP_NOTE
-
-_FIGURES = ("method", "k", "objective", "utility", "diversity", "accuracy", "seconds")
+from gist_select.jobs._folder import SWEEP_NOTE
 
 
 class SweepSummary(Callback):
@@ -35,13 +32,13 @@ class SweepSummary(Callback):
             sys.exit(f"gist-select: error: the sweep did not start: {describe(error)}")
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
-        from gist_select.jobs import _parallel
+        from gist_select.jobs import _parallel, _summary
 
         _parallel.finish(self.leases)
         notes = sorted(self.folder.rglob(SWEEP_NOTE), key=lambda note: (len(str(note)), str(note)))
         try:
-            jobs = [_job(self.folder, note) for note in notes]
-            _write(self.folder, jobs)
+            jobs = [_summary.SweptJob.read(self.folder, note) for note in notes]
+            _summary.write(self.folder, jobs)
         except (OSError, ValueError) as error:
             sys.exit(f"gist-select: error: the sweep's summary was not written: {error}")
         if len(jobs) < self.expected:
@@ -49,7 +46,7 @@ class SweepSummary(Callback):
                 f"gist-select: error: only {len(jobs)} of {self.expected} jobs left a result in {self.folder}:"
                 " set out to a folder that every node shares"
             )
-        if failed := sum(job["status"] == "failed" for job in jobs):
+        if failed := sum(job.error is not None for job in jobs):
             sys.exit(f"gist-select: error: {failed} of {len(jobs)} jobs failed")
 
 
@@ -77,73 +74,3 @@ def _checked_jobs(sweep: DictConfig) -> list[DictConfig]:
     if refusal := _settings.refusal(*verdicts):
         sys.exit(f"gist-select: error: {refusal}")
     return jobs
-
-
-def _job(folder: Path, note: Path) -> dict[str, Any]:
-    from gist_select.jobs._store import read_record
-
-    told = json.loads(note.read_text())
-    figures = {} if told["error"] else read_record(note.parent)["figures"]
-    return {
-        "job": str(note.parent.relative_to(folder)),
-        "status": "failed" if told["error"] else "done",
-        **{name: figures.get(name) for name in _FIGURES},
-        "overrides": told["overrides"],
-        "error": told["error"],
-    }
-
-
-def _write(folder: Path, jobs: list[dict[str, Any]]) -> None:
-    from gist_select._atomic import atomic_write, write_text
-    from gist_select.jobs._store import as_csv
-    from gist_select.report import _page
-
-    if not jobs:
-        return
-    common = set.intersection(*(set(job["overrides"]) for job in jobs))
-    for job in jobs:
-        job["overrides"] = " ".join(override for override in job["overrides"] if override not in common)
-    names = [name for name in jobs[0] if any(job[name] is not None for job in jobs)]
-    rows = [[job[name] for name in names] for job in jobs]
-    cells = [
-        names,
-        *(
-            [f"{cell:.5g}" if isinstance(cell, float) else "" if cell is None else str(cell) for cell in row]
-            for row in rows
-        ),
-    ]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    print("\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells))
-    plots = _plots(jobs)
-    for name, content in (("summary.csv", as_csv(names, rows)), ("summary.png", plots[0].png)):
-        with atomic_write(folder / name) as stream:
-            stream.write(content)
-    reports = ((job, folder / job["job"] / REPORT) for job in jobs if job["status"] == "done")
-    sections = [
-        _page.folded(f"Job {job['job']}: {job['overrides']}", path.read_text("utf-8"))
-        for job, path in reports
-        if path.exists()
-    ]
-    write_text(
-        folder / "summary.html",
-        _page.page(f"A sweep of {len(jobs)} jobs", [_page.table(names, rows), _page.plots(plots), *sections]),
-    )
-    print(f"Summary saved to {folder / 'summary.html'}")
-
-
-def _plots(jobs: list[dict[str, Any]]) -> list[Any]:
-    from gist_select.report._figures import by_method
-
-    views = (
-        ("Accuracy against budget", "k", "accuracy"),
-        ("Objective against budget", "k", "objective"),
-        ("Utility against diversity", "diversity", "utility"),
-        ("Diversity against budget", "k", "diversity"),
-    )
-    series = (
-        [(job["method"], job[x], job[y]) for job in jobs if job[x] is not None and job[y] is not None]
-        for _, x, y in views
-    )
-    return [by_method(*view, points) for view, points in zip(views, series, strict=True) if points] or [
-        by_method(*views[1], [])
-    ]

@@ -15,8 +15,11 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from gist_select._duplicates_result import Deduplication
 from gist_select._result import BudgetCurve, GistDetails, Selection
 from gist_select._typing import Array
+from gist_select.report._comparison import BASELINE, Comparison
 
 PICKED, OTHER, RANDOM = "#c2410c", "#cbd5e1", "#475569"
+COLOURS = (PICKED, "#2563eb", "#059669", "#9333ea", "#ca8a04", "#db2777", "#0891b2")
+NARROW, WIDE = (4.4, 3.1), (6.2, 3.6)  # A wide plot has its legend beside it.
 MOST_CLASSES = 30
 _STYLE: Any = {
     "text.parse_math": False,
@@ -34,13 +37,15 @@ class Plot:
 
 
 @contextmanager
-def _drawing(plot: Plot, across: str, up: str) -> Iterator[Any]:
+def _drawing(plot: Plot, across: str, up: str, size: tuple[float, float] = NARROW) -> Iterator[Any]:
     with rc_context(_STYLE), catch_warnings(action="ignore"):  # Labels may hold glyphs that the font lacks.
-        figure = Figure((4.4, 3.1), 130, layout="constrained")
+        figure = Figure(size, 130, layout="constrained")
         axes = figure.subplots()
         axes.set(xlabel=across, ylabel=up)
         yield axes
-        if axes.get_legend_handles_labels()[0]:
+        if axes.get_legend_handles_labels()[0] and size == WIDE:
+            figure.legend(loc="outside right upper", fontsize=8)
+        elif axes.get_legend_handles_labels()[0]:
             axes.legend(fontsize=8)
         stream = io.BytesIO()
         figure.savefig(stream, format="png")
@@ -128,6 +133,28 @@ def dropped_by_threshold(found: Deduplication) -> Plot:
         if positive and positive[-1].threshold < 300 * positive[0].threshold:
             axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axes.yaxis.set_major_formatter("{x:,.0f}")
+    return plot
+
+
+def comparison(title: str, compared: Comparison, *, gains: bool) -> Plot:
+    """Each selector's score against the budget, or its gain over random. Bars are standard deviations over seeds."""
+    plot, up = Plot(title), "points" if gains else f"{compared.score}, in percent"
+    others = [name for name in compared.selectors if name != BASELINE]
+    with _drawing(plot, "budget", up, WIDE) as axes:
+        for name in compared.selectors:
+            cells = [(place, compared.cell(name, budget, gains)) for place, budget in enumerate(compared.budgets)]
+            points = [(place, cell.mean, cell.spread or 0.0) for place, cell in cells if cell]
+            if name == BASELINE:
+                style = {"color": RANDOM, "linestyle": "--", "marker": "."}
+            else:
+                turn, colour = divmod(others.index(name), len(COLOURS))
+                style = {"color": COLOURS[colour], "marker": "os^Dv"[turn % 5]}
+            if points:
+                axes.errorbar(*zip(*points, strict=True), markersize=4, capsize=2, label=name[:40], **style)
+        if compared.whole is not None and not gains:
+            axes.axhline(compared.whole, color="black", linewidth=1, linestyle=":", label="all the data")
+        axes.set_xticks(range(len(compared.budgets)), compared.budgets)
+        axes.set_xlim(-0.3, len(compared.budgets) - 0.7)
     return plot
 
 

@@ -15,6 +15,8 @@ th, td { text-align: left; padding: .2rem 1.4rem .2rem 0; border-bottom: 1px sol
 th { color: #475569; font-weight: 600; overflow-wrap: normal }
 p { color: #475569; margin: .3rem 0 } summary { cursor: pointer } .lead { color: inherit; font-size: 1.1rem }
 .plots { display: grid; grid-template-columns: repeat(auto-fill, minmax(360px, 1fr)); gap: .8rem; margin-top: 1rem }
+.wide { grid-template-columns: repeat(auto-fill, minmax(min(480px, 100%), 1fr)) }
+pre { background: #f1f5f9; padding: .6rem .8rem; overflow-x: auto; font-size: 13px; user-select: all }
 figure { margin: 0 } .plots img { width: 100% } .plots figcaption { font-weight: 600 }
 .thumbs { display: flex; flex-wrap: wrap; gap: .5rem } .thumbs img { height: 64px; margin-right: 2px }
 .thumbs figcaption { font-size: 11px; color: #475569; max-width: 132px; overflow-wrap: anywhere }
@@ -38,35 +40,55 @@ def _image(png: bytes, description: str) -> str:
     return f'<img alt="{text(description)}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
 
 
+class Bold(str):
+    """A cell that stands out in its table."""
+
+
 def table(names: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    body = "".join("<tr>" + "".join(f"<td>{text(cell)}</td>" for cell in row) + "</tr>" for row in rows)
+    def cell(value: Any) -> str:
+        return f"<td><b>{text(value)}</b></td>" if isinstance(value, Bold) else f"<td>{text(value)}</td>"
+
+    body = "".join("<tr>" + "".join(map(cell, row)) + "</tr>" for row in rows)
     return "<table><tr>" + "".join(f"<th>{text(name)}</th>" for name in names) + f"</tr>{body}</table>"
 
 
-def plots(items: Iterable[Plot]) -> str:
+def paragraph(sentence: str) -> str:
+    return f"<p>{text(sentence)}</p>"
+
+
+def heading(title: str) -> str:
+    return f"<h2>{text(title)}</h2>"
+
+
+def verbatim(content: str) -> str:
+    """Text to copy. One click selects all of it."""
+    return f"<pre>{text(content)}</pre>"
+
+
+def plots(items: Iterable[Plot], wide: bool = False) -> str:
     figures = (
         f"<figure><figcaption>{text(plot.title)}</figcaption>{_image(plot.png, plot.title)}</figure>" for plot in items
     )
-    return f'<div class="plots">{"".join(figures)}</div>'
+    return f'<div class="plots{" wide" * wide}">{"".join(figures)}</div>'
 
 
 def gallery(title: str, groups: Sequence[tuple[str, Sequence[View]]], advice: str = "") -> str:
     """Groups of images side by side, or of texts in the rows of a table."""
-    heading = f"<h2>{text(title)}</h2>" + (advice and f"<p>{text(advice)}</p>")
+    opening = heading(title) + (advice and paragraph(advice))
     if any(isinstance(view, bytes) for _, views in groups for view in views):
         figures = "".join(
             f"<figure>{''.join(_image(png, caption) for png in pngs if isinstance(png, bytes))}"
             f"<figcaption>{text(caption)}</figcaption></figure>"
             for caption, pngs in groups
         )
-        return f'{heading}<div class="thumbs">{figures}</div>'
+        return f'{opening}<div class="thumbs">{figures}</div>'
     rows = "".join(
         f"<tr><th>{text(caption)}</th>"
         + "".join(f'<td dir="auto">{text(view)}</td>' for view in views if view is not None)
         + "</tr>"
         for caption, views in groups
     )
-    return rows and f'{heading}<table class="texts">{rows}</table>'
+    return rows and f'{opening}<table class="texts">{rows}</table>'
 
 
 def details(title: str, body: str) -> str:

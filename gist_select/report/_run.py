@@ -14,6 +14,7 @@ from gist_select._typing import Array
 from gist_select.report import _figures, _page
 from gist_select.report._items import Items
 from gist_select.report._labels import doubtful_section
+from gist_select.selectors._method import Method
 from gist_select.spaces._embedding import EmbeddingSpace
 from gist_select.spaces._sketch import principal_basis
 from gist_select.spaces._space import Space
@@ -27,6 +28,7 @@ class Shown:
     """A selection and what is known of its pool. `read` are the labels as their kind."""
 
     selection: Selection
+    method: Method
     space: Space
     diversity: float
     scores: Array | None = None
@@ -97,10 +99,10 @@ def _beside_displaced(shown: Shown, rng: np.random.Generator) -> str:
 
 def _plots(shown: Shown, random: Array, rng: np.random.Generator) -> list[_figures.Plot]:
     selection, space, picks = shown.selection, shown.space, shown.selection.indices
-    linear = selection.method == "gist" and shown.diversity < 1
+    linear = shown.method.linear_frontier and shown.diversity < 1
     plots = (
         []
-        if selection.method == "auto"
+        if shown.method.for_training
         else [_figures.frontier(selection, 1 / (1 - shown.diversity) if linear else None)]
     )
     if isinstance(space, EmbeddingSpace) and space.dimensions > 1:

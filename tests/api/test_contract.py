@@ -1,6 +1,8 @@
 """What every method of `select` promises."""
 
 import random
+import runpy
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -18,9 +20,11 @@ from gist_select.api._methods import METHODS
 BLIND_TO_COPIES = ("top_k", "random", "herding", "ccs")
 POINTS, SCORES = ref.clustered(120, 6)
 LABELS = [("cat", 7, (1, 2), None)[row % 7 % 4] for row in range(120)]
+OWN = runpy.run_path(Path(__file__).parents[2] / "examples/own_selector/my_selector.py")["far_and_hard"]
+SELECTORS = [*METHODS, OWN]
 
 
-@pytest.fixture(params=METHODS, scope="module")
+@pytest.fixture(params=SELECTORS, scope="module")
 def method(request):
     return request.param
 
@@ -91,7 +95,7 @@ def test_an_impossible_quota_names_the_class(method):
         picks(method, labels=LABELS, quota={"cat": 2, None: 18})
 
 
-@pytest.mark.parametrize("name", [name for name in METHODS if name not in (*BLIND_TO_COPIES, "max_sum", "submod")])
+@pytest.mark.parametrize("name", [name for name in SELECTORS if name not in (*BLIND_TO_COPIES, "max_sum", "submod")])
 def test_copies_of_preselected_rows_are_avoided(name):
     points = np.vstack([POINTS[10:60], POINTS[10:20]])
     assert max(picks(name, points, 10, scores=None, preselected=np.arange(10))) < 50
