@@ -1,16 +1,20 @@
 """Where a file is. Readers use a `File` only through its `name`, its `open("rb")` and the functions here."""
 
 import glob
+import hashlib
 import os
 import re
 import shutil
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
+from urllib.parse import unquote
 
 from gist_select._atomic import PathLike, atomic_write
 from gist_select._errors import FormatError
+from gist_select.data._remote import RemoteFile
 
-File = Path
+File = Path | RemoteFile
 Location = PathLike | File | Sequence[PathLike]
 
 
@@ -20,11 +24,15 @@ def is_url(text: object) -> bool:
 
 def file_at(location: PathLike | File) -> File:
     """Name a file, without looking whether it exists."""
-    return Path(os.path.expanduser(location))
+    if isinstance(location, RemoteFile):
+        return location
+    if local_path := re.fullmatch(r"file://(?:localhost)?(?:/(?=[A-Za-z]:))?(.*)", text := os.fspath(location)):
+        return Path(local_path[1] if os.path.exists(local_path[1]) else unquote(local_path[1]))
+    return RemoteFile(text) if is_url(text) else Path(os.path.expanduser(text))
 
 
 def exists(location: PathLike | File) -> bool:
-    return os.path.exists(file_at(location))
+    return file.exists() if isinstance(file := file_at(location), RemoteFile) else os.path.exists(file)
 
 
 def existing_file(location: PathLike | File) -> File:
@@ -38,43 +46,65 @@ def existing_file(location: PathLike | File) -> File:
 
 
 def size_of(file: File) -> int:
-    return file.stat().st_size
+    return file.size if isinstance(file, RemoteFile) else file.stat().st_size
 
 
 def stamp_of(file: File) -> str:
     """Return a text that changes when the file does."""
+    if isinstance(file, RemoteFile):
+        return file.stamp
     status = file.stat()
     return f"{status.st_size}-{status.st_mtime_ns}-{status.st_ctime_ns}-{status.st_ino}"
 
 
 def local(file: File, cache: Path | None = None) -> Path:
-    """Return a path on this machine, for a reader that must map the file."""
-    return file
+    """Return a path on this machine, for a reader that must map the file. A remote file is downloaded once."""
+    if isinstance(file, Path):
+        return file
+    cache = cache or Path(os.environ.get("GIST_SELECT_CACHE", "~/.cache/gist_select")).expanduser()
+    place, version = (hashlib.sha256(text.encode()).hexdigest()[:24] for text in (file.url, file.stamp))
+    path = cache / "downloads" / place / f"{version}{''.join(Path(file.name).suffixes[-2:])}"
+    if not path.exists():
+        _fetch(file, path)
+        for earlier in set(path.parent.glob("[!.]*")) - {path}:
+            with suppress(OSError):
+                earlier.unlink()
+    return path
 
 
 def matching(pattern: str) -> list[File]:
     """List the files that a glob matches."""
+    if isinstance(file_at(pattern), RemoteFile):
+        folder = re.split(r"[*?[]", pattern)[0].rpartition("/")[0]
+        return [file for file in RemoteFile(folder).glob(pattern[len(folder) + 1 :]) if file.is_file()]
     return [Path(name) for name in glob.glob(str(file_at(pattern)), recursive=True) if os.path.isfile(name)]
 
 
 def files_below(location: PathLike | File) -> list[File]:
     """List the files in a folder and in its folders."""
-    return [path for path in file_at(location).rglob("*") if not path.is_dir()]
+    if isinstance(root := file_at(location), RemoteFile):
+        return list(root.below())
+    return [path for path in root.rglob("*") if not path.is_dir()]
 
 
 def upload(path: Path, url: str) -> None:
     """Copy a local file, or the content of a folder, to a URL."""
-    for file in files_below(path) if path.is_dir() else [path]:
+    for file in sorted(map(local, files_below(path))) if path.is_dir() else [path]:
         target = file_at(url) / file.relative_to(path).as_posix() if path.is_dir() else file_at(url)
-        target.parent.mkdir(parents=True, exist_ok=True)
-        shutil.copyfile(file, target)
+        if isinstance(target, Path):
+            _fetch(file, target)
+        else:
+            target.write(file)
 
 
 def download(url: str, folder: Path) -> None:
     """Copy the file at a URL, or the content of the folder there, into a local folder."""
     root = file_at(url)
     for file in files_below(root) if root.is_dir() else [root]:
-        _fetch(file, folder / (str(file).removeprefix(str(root)).lstrip("/\\") or file.name))
+        inner = Path(str(file).removeprefix(str(root)).lstrip("/\\") or file.name)
+        if ".." in inner.parts:  # An object store allows any name.
+            raise FormatError(f"{file} would be copied to a place outside {folder}")
+        _fetch(file, folder / inner)
 
 
 def _fetch(file: File, path: Path) -> None:
