@@ -59,9 +59,14 @@ def quiet_nodes() -> Iterator[None]:
     """Nodes started in this block contact no host outside their cluster.
 
     Ray's API server asks the cloud metadata addresses which provider this is, even with the dashboard and the usage
-    statistics off. No option stops that, so the server is not started.
+    statistics off. No option stops that, so the server is not started. Nor is the part of each node's agent that
+    serves it, whose imports can take longer on a busy machine than the node waits for them.
     """
-    with _variable("RAY_USAGE_STATS_ENABLED", "0"), _replaced("node.Node.start_api_server", lambda *_, **__: None):
+    with (
+        _variable("RAY_USAGE_STATS_ENABLED", "0"),
+        _replaced("node.Node.start_api_server", lambda *_, **__: None),
+        mock.patch("ray._private.utils.get_dashboard_dependency_error", ImportError, create=True),
+    ):
         yield
 
 

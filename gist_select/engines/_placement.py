@@ -15,6 +15,7 @@ from gist_select.engines._local_ray import import_ray
 PATIENCE = 40.0  # Seconds for which a worker may wait for its place.
 SETTLING = 1.0  # Seconds until Ray counts as free what was just given back.
 RETRIES = 5
+RESUMING = "Run the same job again to go on from its checkpoint, if it has one"
 _RESTARTING = 3  # In Ray's ActorTableData.ActorState.
 _ROUNDING = 1e-6  # In floating point, 1 // 0.2 is 4.
 
@@ -127,5 +128,8 @@ def awaited(reference: Any, workers: Sequence[Any], share: Share) -> Any:
         if not missing:
             complete = time.monotonic()
         elif time.monotonic() - complete > PATIENCE:
-            raise share.shortage(f"a worker died and found no new place within {PATIENCE:g} s")
+            shortage = share.shortage(f"a worker died and found no new place within {PATIENCE:g} s")
+            lost = sorted({node["NodeManagerAddress"] for node in ray.nodes() if not node["Alive"]})
+            cause = f"the cluster has lost {', '.join(lost)}, so " if lost else ""
+            raise InputError(f"{cause}{shortage}. {RESUMING}")
     return ray.get(reference)

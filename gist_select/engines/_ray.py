@@ -17,7 +17,7 @@ from gist_select._progress import log
 from gist_select._typing import Array
 from gist_select.engines._engine import Engine, Result
 from gist_select.engines._local_ray import connect, import_ray
-from gist_select.engines._placement import Share, awaited, start_workers
+from gist_select.engines._placement import RESUMING, Share, awaited, start_workers
 from gist_select.engines._worker import Parcel, Shard, shard_parts
 from gist_select.neighbors._builder import Proposer
 from gist_select.neighbors._indexes import ApproximateIndex, Proposals
@@ -105,6 +105,9 @@ class RayEngine(Engine):
             if isinstance(error.cause, InputError):
                 raise error.cause from None
             raise
+        except (self._ray.exceptions.RayActorError, self._ray.exceptions.ObjectLostError) as error:
+            said = " ".join(str(error).split())
+            raise InputError(f"Ray has lost a worker or its answer ({said}). {RESUMING}") from error
 
     def _on(self, device: Device) -> Engine:
         bound = copy.copy(self)

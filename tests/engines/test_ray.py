@@ -252,7 +252,14 @@ def test_a_worker_without_a_gpu_sees_none_and_a_lost_node_ends_the_job(cluster, 
         assert seen == [("cpu", "")] * 2
         cluster.remove_node(node)
         monkeypatch.setattr(_placement, "PATIENCE", 1)
-        with pytest.raises(gs.InputError, match="died and found no new place.*4 CPUs"):
+        with pytest.raises(gs.InputError, match="has lost 127.0.0.1.* found no new place.*4 CPUs.*checkpoint"):
+            on_each_worker(engine, lambda _: None)
+
+
+def test_a_worker_that_is_gone_for_good_ends_the_job_in_a_message(cluster):
+    with gs.RayEngine(workers=1, gpus_per_worker=0) as engine:
+        ray.kill(engine._workers[0])
+        with pytest.raises(gs.InputError, match="Ray has lost a worker .*checkpoint"):
             on_each_worker(engine, lambda _: None)
 
 
