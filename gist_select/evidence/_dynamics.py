@@ -164,7 +164,11 @@ class Dynamics:
         return {"format": STATE_FORMAT, **{name: torch.from_numpy(values.copy()) for name, values in arrays.items()}}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """Go on from `state`, which `state_dict` gave, and drop what was recorded here."""
+        """Go on from a saved state, and drop what was recorded here.
+
+        Args:
+            state: what `state_dict` gave.
+        """
         if not isinstance(state, Mapping) or "format" not in state:
             raise FormatError("state does not come from Dynamics.state_dict")
         if state["format"] != STATE_FORMAT:

@@ -22,6 +22,7 @@ class NeighborGraph:
     Attributes:
         indices: (rows, degree) row numbers, nearest first, without the row itself.
         distances: (rows, degree) distances under `metric`.
+        metric: "euclidean" or "cosine".
         diameter: the distance that selectors assume between rows that share no edge, unless an edge is longer.
         recall: the share of true neighbours found, measured on a sample; 1 for an exact graph.
         backend: what built it.
@@ -58,11 +59,20 @@ class NeighborGraph:
         return self.indices.shape[1]
 
     def save(self, path: PathLike) -> None:
-        """Write an .npz archive, whole or not at all."""
+        """Write an .npz archive, whole or not at all.
+
+        Args:
+            path: the file to write.
+        """
         save_arrays(path, GRAPH_FORMAT, {name: value for name, value in vars(self).items() if value is not None})
 
     @staticmethod
     def load(path: PathLike) -> "NeighborGraph":
+        """Read a graph that `save` wrote.
+
+        Args:
+            path: its .npz archive.
+        """
         stored = load_arrays(path, GRAPH_FORMAT)
         fields: dict[str, Any] = {name: value if value.ndim else value.item() for name, value in stored.items()}
         try:

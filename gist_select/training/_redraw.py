@@ -76,6 +76,11 @@ class RedrawSampler(SelectionSampler):
         return state
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Go on with the draws of the run that saved `state`, and restore its dynamics. Call it on all ranks.
+
+        Args:
+            state: what `state_dict` gave, of a sampler with the same settings.
+        """
         if not isinstance(state, Mapping) or "draws" not in state:
             raise FormatError("state does not come from RedrawSampler.state_dict")
         if state["draws"] != self._settings():
@@ -87,6 +92,7 @@ class RedrawSampler(SelectionSampler):
             self._owed, self._visits = to_host(state["owed"]).copy(), 0
 
     def transformers_callback(self) -> Any:
+        """As for `SelectionSampler`. A sampler with dynamics needs `attach` instead."""
         if self.dynamics is not None:
             raise InputError("a callback cannot record dynamics: use attach(trainer, sampler=sampler)")
         return super().transformers_callback()

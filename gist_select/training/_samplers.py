@@ -71,7 +71,11 @@ class SelectionSampler(Sampler[int]):
         return self._rows.copy()
 
     def set_epoch(self, epoch: int) -> None:
-        """Begin the epoch with the number `epoch`, which decides the order and whether to select again."""
+        """Begin an epoch.
+
+        Args:
+            epoch: its number, which decides the order and whether to select again.
+        """
         epoch = _checks.integer(epoch, "epoch")
         if _trainers.counts_passes():  # Such a number only tells that a pass begins: go on from our own epoch.
             moved_on = self._finished or self._passes not in (None, epoch)
@@ -86,7 +90,11 @@ class SelectionSampler(Sampler[int]):
         return {"format": STATE_FORMAT, "rows": self._rows.tolist(), "seed": self._seed, **place}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """Go on with the picks and the order of the run that saved `state`. Call it on all ranks."""
+        """Go on with the picks and the order of the run that saved `state`. Call it on all ranks.
+
+        Args:
+            state: what `state_dict` gave.
+        """
         if not isinstance(state, Mapping) or "format" not in state:
             raise FormatError("state does not come from SelectionSampler.state_dict")
         if state["format"] != STATE_FORMAT:
