@@ -8,7 +8,8 @@ defaults:
   - override hydra/job_logging: disabled
   - override hydra/hydra_logging: disabled
 
-k: 0.1                # a count (an int) or a share (a float); with data.costs, a total cost or a share of all costs
+k: 0.1                # a count (an int) or a share (a float); with data.costs, a total cost or a share of all costs.
+                      # A list such as [0.1,0.3] gives nested subsets
 diversity: 0.5        # 0 cares for scores alone, 1 for distances alone
 metric: euclidean     # cosine; precomputed if data.embeddings is a distance matrix
 quota: null           # proportional, balanced, equal, or {name: count or share}; needs data.labels or data.groups
@@ -18,7 +19,8 @@ memory: null          # working memory, such as 16GB; null is 4GB on the host, a
 verify: null          # measure the true diversity in full: true, false, or null for "if quick"
 
 out: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S.%f}
-export: null          # write the chosen records (.jsonl, .json, .parquet, .csv, .tsv, .txt), or images to a folder
+export: null          # write the chosen records (.jsonl, .json, .parquet, .csv, .tsv, .txt), or a folder of
+                      # images or shards, stored as the source is
 export_links: false   # images as symbolic links instead of copies
 export_escaped: false # in a CSV, put an apostrophe before cells that a spreadsheet would run
 overwrite: false
@@ -28,7 +30,7 @@ progress: true
 report: true
 
 data:
-  embeddings: null    # a file, a folder or a glob; null takes the built-in digits
+  embeddings: null    # a file, a folder, a glob, a list or a URL; null takes the built-in digits
   scores: null
   logits: null        # in place of scores
   score: margin       # how logits become scores: margin, entropy, least_confidence, or bald for a stack of passes
@@ -39,8 +41,9 @@ data:
   encode_table: false # data.embeddings is a table of mixed columns: scale numbers, encode categories, fill gaps
   merge_labels: true  # Cat and cat are one class
   ids: null
-  preselected: null
-  images: null        # in place of embeddings: a folder of images
+  preselected: null   # rows that are taken already: a file, a run folder, or a list of those
+  images: null        # in place of embeddings, or beside them: a folder, a manifest, Parquet or tar shards
+  root: null          # the folder that a manifest's paths start from; null takes the manifest's own
   texts: null         # in place of embeddings, or beside them: a table, a file of lines, or a folder of shards
   records: null       # the table to export from, if the pool is embeddings or images
   skip_unreadable: false  # leave out broken images and empty texts
@@ -54,6 +57,7 @@ data:
   test_images: null   # job=protocol measures its accuracy on them instead
   # Set these only when an error asks for one.
   embeddings_key: null
+  images_key: null    # a column, or the ending of a tar's members
   texts_key: null     # a column, or a list of columns to join
   avoid_key: null
   target_key: null
@@ -82,12 +86,15 @@ graph:
   backend: auto       # exact, faiss, torch or approximate
 
 model:                # embeds data.images or data.texts
-  name: resnet18      # a torchvision name, or timm/ and a timm name. For texts, a name or folder of
-                      # sentence-transformers; left as it is, sentence-transformers/all-MiniLM-L6-v2
+  name: resnet18      # a torchvision name, timm/ and a timm name, or a Hugging Face name or folder. For texts,
+                      # one of sentence-transformers; left as it is, sentence-transformers/all-MiniLM-L6-v2
   weights: null       # a checkpoint; null takes the pretrained weights
   classes: null
   layer: null
   image_size: null
+  precision: null     # float32, bfloat16, float16, or fast, which also decodes large JPEGs at reduced size
+  prompt: null        # put before each text, such as "query: "
+  long_texts: cut     # or pieces: embed the whole text, as the mean of its pieces
   batch_size: 64
   workers: 2
 
@@ -114,7 +121,10 @@ hydra:
         gist-select data.texts=train.csv k=0.1 export=small.csv
         gist-select job=deduplicate data.images=photos export=distinct
         gist-select job=check_labels data.texts=train.csv
-        gist-select -m selector=gist,max_sum,max_min,random k=0.1,0.3,0.5
+        gist-select data.images='s3://bucket/train-{0000..1023}.tar' k=0.3 export=small
+        gist-select job=embed data.images=photos out=runs/embedded
+        gist-select job=label_next data.texts=pool.csv k=100
+        gist-select -m data.texts=train.csv selector=auto,herding,gist k=0.1,0.3 seed=0,1,2
 
       Groups (group=option):
 

@@ -1,8 +1,11 @@
 """The gist-select command. Nothing heavy loads before a job starts, so --help answers at once."""
 
+import argparse
 import os
 import re
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import hydra
 from hydra.errors import HydraException
@@ -14,7 +17,7 @@ from gist_select.jobs._failures import USER_ERRORS, describe
 from gist_select.jobs._interrupts import never_lost
 
 _PATH_KEYS = re.compile(
-    r"out|export|cache|job\.input|model\.(name|weights)|data\.(embeddings|scores|logits|labels|ids|preselected|images|"
+    r"out|export|cache|job\.input|model\.(name|weights)|data\.(embeddings|scores|logits|labels|groups|ids|preselected|images|"
     r"texts|records|costs|avoid|against|target|test_\w+|root|\w+_key|id_column|delimiter|decimal)"
 )
 _CHECK = """gist-select check tests this machine: its GPUs, driver, FAISS build and shared memory, and every selector on
@@ -33,7 +36,10 @@ def _app(config: DictConfig) -> None:
 
 
 def _literal(argument: str, sweeping: bool) -> str:
-    """Quote a path, so that Hydra takes it as typed. In a sweep, commas still list several, unless that file exists."""
+    """Quote a path, so that Hydra takes it as typed. [a,b] is a list, and in a sweep a,b are two jobs.
+
+    A file of that very name comes first.
+    """
     key, equals, value = argument.partition("=")
     if not equals or not _PATH_KEYS.fullmatch(key.lstrip("+")) or value[:1] in ("", "'", '"') or value == "null":
         return argument
@@ -41,9 +47,29 @@ def _literal(argument: str, sweeping: bool) -> str:
     about_files = not key.endswith(("_key", "id_column", "delimiter", "decimal"))
     if not about_files and (value[0] in "[{" or re.fullmatch(r"-?\d+", value)):
         return argument
-    parts = value.split(",") if sweeping and not exists and about_files else [value]
-    escaped = (re.sub(r"(\\*)('|$)", lambda found: found[1] * 2 + (found[2] and "\\'"), part) for part in parts)
-    return f"{key}=" + ",".join("'" + (part.replace("${", "\\${") if exists else part) + "'" for part in escaped)
+    if exists or not about_files:
+        return f"{key}={_quoted(value, exists)}"
+    choices = _split(value) if sweeping else [value]
+    is_list = [key.lstrip("+").startswith("data.") and choice[:1] + choice[-1:] == "[]" for choice in choices]
+    lists = (
+        f"[{','.join(_quoted(part.strip(), False) for part in _split(choice[1:-1]))}]"
+        if listed
+        else _quoted(choice, False)
+        for choice, listed in zip(choices, is_list, strict=True)
+    )
+    return f"{key}={','.join(lists)}"
+
+
+def _split(text: str) -> list[str]:
+    """Split at the commas outside brackets, braces and quotes."""
+    return re.findall(r"""(?:\[[^\]]*\]|\{[^}]*\}|(?<![^, ])'[^']*'|(?<![^, ])"[^"]*"|[^,])+""", text)
+
+
+def _quoted(path: str, exists: bool) -> str:
+    if not exists and path[:1] + path[-1:] in ("''", '""'):
+        return path
+    escaped = re.sub(r"(\\*)('|$)", lambda found: found[1] * 2 + (found[2] and "\\'"), path)
+    return "'" + (escaped.replace("${", "\\${") if exists else escaped) + "'"
 
 
 def _explained(error: Exception) -> str:
@@ -65,6 +91,33 @@ def _check(arguments: list[str]) -> None:
     sys.exit(1 if check() else 0)
 
 
+@contextmanager
+def _lazy_help_allowed() -> Iterator[None]:
+    """From Python 3.14 on, argparse refuses a help text that is not a string, and Hydra 1.3 passes one."""
+    if not hasattr(argparse.ArgumentParser, "_check_help"):
+        yield
+        return
+    argparse.ArgumentParser._check_help = lambda parser, action: None  # type: ignore[attr-defined]
+    try:
+        yield
+    finally:
+        del argparse.ArgumentParser._check_help  # type: ignore[attr-defined]  # Uncovers the base class's own.
+
+
+@contextmanager
+def _remote_out() -> Iterator[None]:
+    """Let a run whose `out` is a URL work in a local folder, which is uploaded at the end."""
+    place = next((place for place, argument in enumerate(sys.argv) if re.match(r"out='\w+://", argument)), None)
+    if place is None:
+        yield
+        return
+    from gist_select.jobs._remote_run import staged_run
+
+    with staged_run(sys.argv[place][5:-1], "overwrite=true" in map(str.lower, sys.argv)) as folder:
+        sys.argv[place] = f"out={_quoted(str(folder), True)}"
+        yield
+
+
 def main() -> None:
     checking = sys.argv[1:2] == ["check"]
     sweeping = any(argument in ("-m", "--multirun", "hydra.mode=MULTIRUN") for argument in sys.argv)
@@ -72,14 +125,15 @@ def main() -> None:
     sys.argv[1:] = [_literal(argument, sweeping) for argument in arguments]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hands errors to the lines below, instead of printing a traceback.
     try:
-        with never_lost():
+        with never_lost(), _lazy_help_allowed():
             if checking:
                 _check(sys.argv[2:])
             else:
-                _app()
+                with _remote_out():
+                    _app()
     except KeyboardInterrupt:
         kept = (
-            "Finished jobs keep their results"
+            "Finished jobs keep their results, and the same command with the same out= skips them"
             if sweeping
             else "With the same out=, a selection resumes from its checkpoint"
         )

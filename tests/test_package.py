@@ -2,6 +2,7 @@ import ast
 import re
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -16,7 +17,7 @@ LAYERS = [
     {"engines"},
     {"selectors"},
     {"solvers"},
-    {"evidence", "utilities", "constraints"},
+    {"evidence", "utilities", "constraints", "words"},
     {"spaces", "neighbors"},
     {"kernels"},
 ]
@@ -41,6 +42,16 @@ def test_imports_point_down_and_only_the_top_knows_hydra():
             assert own == 0 or package not in ("hydra", "omegaconf"), path
             if package == "gist_select":
                 assert (layer(inner[0]) if inner and inner[0] not in gs.__all__ else 0) >= own, (path, inner)
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    paths = (ROOT / "gist_select").rglob("_[a-z]*.py")
+    modules = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in paths}
+    graph = {
+        module: {part for name in imports(path) for part in (name, name.rpartition(".")[0]) if part in modules}
+        for module, path in modules.items()
+    }
+    assert len(list(TopologicalSorter(graph).static_order())) == len(modules)
 
 
 def test_only_the_exported_names_are_public():

@@ -1,6 +1,7 @@
 """Files written by earlier releases. Add a folder for each new format, and never regenerate one."""
 
 import shutil
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 import torch
 
 import gist_select as gs
+from gist_select._progress import Monitor
 
 STORED = Path(__file__).parent / "stored" / "format-1"
 POINTS = np.array([[row * 7 % 31, row * row % 43] for row in range(300)])
@@ -30,12 +32,30 @@ def test_a_graph_loads_whole():
 
 
 @pytest.mark.parametrize("method", ["gist", "max_min"])
-def test_a_checkpoint_resumes(method, tmp_path):
+def test_a_checkpoint_resumes(method, tmp_path, monkeypatch):
     checkpoint = shutil.copy(STORED / f"checkpoint-{method}.npz", tmp_path)
     settings = {"scores": SCORES, "method": method, "eps": 0.5}
-    assert gs.select(POINTS, 200, checkpoint=checkpoint, **settings) == gs.select(POINTS, 200, **settings)
+    steps, task = [], Monitor.task
+
+    @contextmanager
+    def watched(monitor, name, total=None):
+        with task(monitor, name, total):
+            yield steps.append if name in ("Scanning", "Picking") else lambda done: None
+
+    monkeypatch.setattr(Monitor, "task", watched)
+    whole, all_steps = gs.select(POINTS, 200, **settings), len(steps)
+    assert gs.select(POINTS, 200, checkpoint=checkpoint, **settings) == whole
+    assert len(steps) - all_steps < all_steps
 
 
-def test_embeddings_are_reused(tmp_path):
-    folder = shutil.copytree(STORED / "embedded", tmp_path / "embedded")
-    assert np.array_equal(gs.embed(torch.tensor(POINTS[:9]).float(), network(), folder).embeddings, POINTS[:9])
+@pytest.mark.parametrize(
+    ("stored", "rows", "new"),
+    [("format-1/embedded", 9, 0), ("format-1-digests/embedded", 9, 0), ("format-1-digests/interrupted", 40, 8)],
+)
+def test_embeddings_are_reused(stored, rows, new, tmp_path):
+    folder, net, seen = shutil.copytree(STORED.parent / stored, tmp_path / "embedded"), network(), []
+    net.register_forward_pre_hook(lambda _, given: seen.extend(given[0].tolist()))
+    for _ in range(2):
+        assert np.array_equal(gs.embed(torch.tensor(POINTS[:rows]).float(), net, folder).embeddings, POINTS[:rows])
+    assert seen == [point for point in POINTS[rows - new : rows].tolist() if point not in POINTS[: rows - new].tolist()]
+    assert sorted(path.name for path in folder.glob("*.np*")) == ["embeddings.npy", "logits.npy", "state.npz"]

@@ -35,6 +35,7 @@ class Key:
     sample: Callable[[], list[Any]] = list
     assumed: bool = False
     parent: str = ""  # The path of the object that holds it.
+    of_images: bool = False  # The names of images, which other files may spell as other paths.
 
     @cached_property
     def plain(self) -> str:
@@ -171,6 +172,7 @@ class Field:
     id_column: int | None = None
     given_id: Any = None
     unread_ids: str | None = None  # The name of an array of ids that is pickled.
+    may_have_more: bool = False  # Rows that the pool lacks, such as images that were skipped.
 
     @property
     def paths(self) -> list[File]:
@@ -183,9 +185,11 @@ class Field:
     @cached_property
     def keys(self) -> list[Key]:
         """The ids first. Where the user named those, nothing else counts."""
+        own = self.ids is not None and (not self.tables or self.id_column is None)
+        keys = [Key(self.source, "id", "ids", lambda: self.ids or (), of_images=self.role == "images")] if own else []
         if not self.tables:
-            return [] if self.ids is None else [Key(self.source, "id", "ids", lambda: self.ids or ())]
-        table, keys = self.tables[0], []
+            return keys
+        table = self.tables[0]
         role: str | None
         named = self.columns[0] if self.role == "ids" else self.id_column
         if named is not None:
@@ -233,7 +237,10 @@ class Field:
     def _key(self, column: int, role: str | None) -> Key:
         table = self.tables[0]
         name = table.names[column] if table.named else f"column {column} of {table.path.name}"
-        return Key(self.source, name, role, partial(self._cells, column), partial(table.head, column))
+        of_images = self.role == "images" and role == "ids"
+        return Key(
+            self.source, name, role, partial(self._cells, column), partial(table.head, column), of_images=of_images
+        )
 
     def _cells(self, column: int) -> Iterable[str | None]:
         for table in self.tables:

@@ -2,7 +2,7 @@
 
 import signal
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -19,12 +19,12 @@ class ConstantError(InputError):
     """All the embeddings are the same."""
 
 
-class Variety:
+class ConstantOutputCheck:
     """Watches the embeddings until two differ. Equal items, such as black frames, may have equal ones."""
 
-    def __init__(self, *, expected: bool = True) -> None:
+    def __init__(self, *, enabled: bool = True) -> None:
         self.first: Array | None = None
-        self.varied, self.rows, self.contents = not expected, 0, set[int]()
+        self.varied, self.rows, self.contents = not enabled, 0, set[int]()
 
     def see(self, embeddings: Array, contents: Iterable[int] = ()) -> None:
         if self.varied:
@@ -36,18 +36,27 @@ class Variety:
         if len(self.contents) >= _TELLING_ITEMS:
             self.conclude()
 
+    def conclude_on(self, blocks: Iterable[Array]) -> None:
+        """Judge all the rows, cached ones too."""
+        self.first, self.rows = None, 0
+        for block in blocks:
+            if self.varied:
+                return
+            self.see(block)
+        self.conclude()
+
     def conclude(self) -> None:
         if not self.varied and (len(self.contents) > 1 or self.rows >= _TELLING_ROWS):
             cause = "the weights and layer" if len(self.contents) > 1 else "the images and transform"
             raise ConstantError(f"the embeddings are constant, the same for all of {self.rows} items: check {cause}")
 
 
-def require_finite(arrays: list[Array], rows: Array, name_of: Callable[[int], str]) -> None:
-    """Of embeddings, and of logits if any. Minus infinity is a logit: that of a masked class."""
+def require_finite(arrays: list[Array], names: Sequence[str]) -> None:
+    """Refuse NaN and infinity in embeddings and logits. Minus infinity is a logit: that of a masked class."""
     for what, values in zip(("embedding", "logits"), arrays, strict=False):
         finite = np.isfinite(values).all(1) if what == "embedding" else np.isfinite(values.max(1))
         if not finite.all():
-            name = name_of(int(rows[finite.argmin()]))
+            name = names[int(finite.argmin())]
             raise InputError(f"the {what} of {name} must be finite, but NaN or infinity came out of the model")
 
 

@@ -2,10 +2,9 @@
 
 import gzip
 import hashlib
-import itertools
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,63 +15,30 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from gist_select._errors import InputError
-from gist_select._progress import log
 from gist_select._typing import Array
+from gist_select.data.images._folder import FolderSource
 from gist_select.embedding._pixels import read_image
 
-SUFFIXES = (".bmp", ".gif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp")
-_UNREAD_SUFFIXES = (".avif", ".dcm", ".dng", ".heic", ".heif", ".jfif", ".jp2", ".jxl")
-_HIDDEN = (".", "__MACOSX", "@eaDir", "$RECYCLE.BIN")  # Where editors and systems keep copies and thumbnails.
 FASHION_MNIST = Path("/usr/share/datasets/fashion-mnist")
 IMAGENET_MEAN, IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
-
-
-def visible_files(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[tuple[Path, str]]:
-    """Follows links, except those that lead back to a folder above."""
-    if (real := folder.resolve()) in above:
-        return
-    try:
-        entries = [entry for entry in os.scandir(folder) if not entry.name.startswith(_HIDDEN)]
-    except OSError as error:
-        raise InputError(f"the image folder {folder} cannot be listed: {error.strerror}") from None
-    for entry in entries:
-        if entry.is_dir():
-            yield from visible_files(folder / entry.name, (*above, real))
-        else:
-            yield folder, entry.name
-
-
-def has_image_files(folder: Path) -> bool:
-    """More of them than of other files, among the first."""
-    names = [name for _, name in itertools.islice(visible_files(folder), 100)]
-    return 2 * sum(name.lower().endswith(SUFFIXES) for name in names) > len(names)
 
 
 class ImageFiles(Dataset[tuple[Any, int]]):
     """The images under a folder, in the order of torchvision's `ImageFolder`. Subfolders are the classes."""
 
-    def __init__(self, root: str | os.PathLike[str], transform: Callable[[Image.Image], Any] | None = None) -> None:
-        self.root, self.transform = Path(root), transform
-        if not self.root.is_dir():
-            raise InputError(f"the image folder {root} {'is a file' if self.root.exists() else 'does not exist'}")
-        files = list(visible_files(self.root))
-        tops = {folder: folder.relative_to(self.root).parts[:1] for folder in {folder for folder, _ in files}}
-        found = sorted((tops[folder], str(folder), name) for folder, name in files if name.lower().endswith(SUFFIXES))
-        if unread := [folder / name for folder, name in files if name.lower().endswith(_UNREAD_SUFFIXES)]:
-            log.warning("Left out %d images of formats that are not read, such as %s", len(unread), unread[0])
-        if not found:
-            raise InputError(f"{root} holds no images ({', '.join(SUFFIXES)})")
-        self.classes = sorted({"".join(top) for top, _, _ in found})
+    def __init__(self, source: FolderSource, transform: Callable[[Image.Image], Any] | None = None) -> None:
+        self.loader, self.transform, self.classes = read_image, transform, sorted(set(source.classes))
+        self.source = source
         numbers = {name: number for number, name in enumerate(self.classes)}
-        self.samples = [(os.path.join(folder, name), numbers["".join(top)]) for top, folder, name in found]
-        self.targets = [target for _, target in self.samples]
+        self.targets = [numbers[name] for name in source.classes]
+        self.samples = [(str(source.all_files[name]), n) for name, n in zip(source.ids, self.targets, strict=True)]
 
     def __len__(self) -> int:
         return len(self.samples)
 
     def __getitem__(self, row: int) -> tuple[Any, int]:
         path, target = self.samples[row]
-        image = read_image(path)
+        image = self.loader(path)
         return (self.transform(image) if self.transform else image), target
 
 

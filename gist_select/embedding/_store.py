@@ -1,10 +1,10 @@
-"""The folder that `embed` fills. Its state file is written after the rows that it vouches for."""
+"""The folder `out` of `embed`: the embeddings in row order, and a state file that says what they are of."""
 
-import os
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from filelock import FileLock
@@ -12,127 +12,94 @@ from filelock import FileLock
 from gist_select._atomic import PARTIAL_SUFFIX, load_arrays, save_arrays
 from gist_select._errors import FormatError, InputError
 from gist_select._typing import Array
+from gist_select.embedding._cache import ARRAY_NAMES, VectorCache, Vectors
 from gist_select.spaces._source import spans
 
 EMBEDDINGS_FORMAT = 1
-NAMES = ("embeddings.npy", "logits.npy")
-_NO_TOKENS = np.empty((0, 2), np.int64)
 
 
 class StaleError(InputError):
     """The folder holds embeddings, but not those that are asked for."""
 
 
-class Chunk(NamedTuple):
-    """`arrays` (the embeddings, and the logits if any) and `contents` are of the readable items alone.
+class EmbeddingFolder:
+    """Reads and writes the folder. Until it is finished, the vectors collect in a cache below `unfinished`.
 
-    `tokens` has two counts for each text: all its tokens, and those that the model does not know.
+    `job` identifies the model and its settings, and `digests` each row. Folders of the first release have no digests,
+    and an interrupted run of an earlier release left its first rows in partial files.
     """
 
-    arrays: list[Array]
-    kind: str
-    labels: Array
-    readable: Array
-    digests: Array
-    contents: list[int]
-    problems: list[str]
-    tokens: Array = _NO_TOKENS
-
-
-def _allocated(path: Path, shape: tuple[int, int]) -> np.memmap:
-    array = np.lib.format.open_memmap(path, "w+", np.float32, shape)
-    if hasattr(os, "posix_fallocate"):  # Else a full disk would kill the process in the middle of a write.
-        with path.open("r+b") as stream:
-            os.posix_fallocate(stream.fileno(), 0, path.stat().st_size)
-    return array
-
-
-class EmbeddingStore:
-    """`job` identifies the model and settings, and `digests` each finished row. The first release kept no digests."""
-
-    def __init__(self, folder: Path, size: int) -> None:
-        self.folder, self.size, self._state = folder, size, folder / "state.npz"
+    def __init__(self, path: Path) -> None:
+        self.path, self.unfinished, self._state = path, path / ".unfinished", path / "state.npz"
         state: dict[str, Any] = {}
         if self._state.exists():
             state = load_arrays(self._state, EMBEDDINGS_FORMAT)
-        elif any((folder / name).exists() for name in NAMES):
-            raise InputError(f"out={str(folder)!r} holds files that embed did not write: choose a new folder")
+        elif any((path / name).exists() for name in ARRAY_NAMES) and not self.unfinished.exists():
+            raise InputError(f"out={str(path)!r} holds files that embed did not write: choose a new folder")
         self.job, self.kind = str(state.get("job", "")), str(state.get("kind", "logits"))
         self.labels, self.digests = (state.get(name, np.empty(0, np.int64)) for name in ("labels", "digests"))
         self.readable, self.outputs = state.get("readable", np.empty(0, bool)), int(state.get("outputs", 0))
-        self.tokens = state.get("tokens", _NO_TOKENS)
+        self.tokens = state.get("tokens", np.empty((0, 2), np.int64))
 
     @staticmethod
     @contextmanager
-    def opened(folder: Path, size: int) -> Iterator["EmbeddingStore"]:
-        if folder.is_file():
-            raise InputError(f"out={str(folder)!r} is a file, not a folder")
-        folder.mkdir(parents=True, exist_ok=True)
-        with FileLock(folder / ".lock"):  # Parallel jobs wait for the first one's results.
-            yield EmbeddingStore(folder, size)
+    def opened(path: Path) -> Iterator["EmbeddingFolder"]:
+        if path.is_file():
+            raise InputError(f"out={str(path)!r} is a file, not a folder")
+        path.mkdir(parents=True, exist_ok=True)
+        with FileLock(path / ".lock"):  # Parallel jobs wait for the first one's results.
+            yield EmbeddingFolder(path)
 
     def stale(self, what: str) -> StaleError:
-        return StaleError(f"out={str(self.folder)!r} holds {what}: choose a new folder")
-
-    def discard(self) -> None:
-        for path in (*(self.folder / name for name in NAMES), *map(self._partial, NAMES), self._state):
-            path.unlink(missing_ok=True)
+        return StaleError(f"out={str(self.path)!r} holds {what}: choose a new folder")
 
     @property
-    def done(self) -> int:
-        return len(self.readable)
+    def _partials(self) -> list[Path]:
+        return [self.path / f".{name}{PARTIAL_SUFFIX}" for name in ARRAY_NAMES]
 
-    def _partial(self, name: str) -> Path:
-        return self.folder / f".{name}{PARTIAL_SUFFIX}"
+    def is_finished(self, size: int) -> bool:
+        return len(self.readable) == size and self.outputs > 0 and not any(map(Path.exists, self._partials))
 
-    def written(self) -> list[Array]:
-        """The embeddings so far, and the logits if any."""
-        paths = (self._partial(name) if self._partial(name).exists() else self.folder / name for name in NAMES)
-        return [self._mapped(path, "r")[: self.readable.sum()] for path in list(paths)[: self.outputs]]
+    def vectors(self) -> Vectors:
+        """Map the vectors of the readable rows."""
+        arrays = []
+        for name, partial in list(zip(ARRAY_NAMES, self._partials, strict=True))[: self.outputs]:
+            path = partial if partial.exists() else self.path / name
+            try:
+                arrays.append(np.lib.format.open_memmap(path, "r")[: self.readable.sum()])
+            except (ValueError, FileNotFoundError, EOFError):
+                raise FormatError(f"{path} is missing or damaged: delete {self.path} to start again") from None
+        return Vectors(arrays, self.kind, self.tokens[self.readable] if len(self.tokens) else None)
 
-    def append(self, chunks: list[Chunk]) -> None:
-        start, filled = int(self.readable.sum()), [chunk for chunk in chunks if chunk.arrays]
-        widths = {tuple(array.shape[1] for array in arrays) for arrays in (self.written(), *(c.arrays for c in filled))}
-        if len(widths - {()}) > 1:
-            raise self.stale(f"embeddings and logits whose widths change between batches, {sorted(widths - {()})}")
-        for name, parts in zip(NAMES, zip(*(chunk.arrays for chunk in filled), strict=True), strict=False):
-            path, values = self._partial(name), np.concatenate(parts)
-            array = self._mapped(path, "r+") if self.outputs else _allocated(path, (self.size, values.shape[1]))
-            array[start : start + len(values)] = values
-            array.flush()
-        if filled and not self.outputs:
-            self.outputs, self.kind = len(filled[0].arrays), filled[0].kind
-        self.labels = np.concatenate([self.labels, *(chunk.labels for chunk in chunks)])
-        self.readable = np.concatenate([self.readable, *(chunk.readable for chunk in chunks)])
-        self.digests = np.concatenate([self.digests, *(chunk.digests for chunk in chunks)])
-        self.tokens = np.concatenate([self.tokens, *(chunk.tokens for chunk in chunks)])
+    def copy_to(self, cache: VectorCache, digests: Array) -> None:
+        """Add the readable rows to a cache, under these digests. Rows with the digest 0 are left out."""
+        arrays, kind, tokens = self.vectors()
+        missing = np.flatnonzero(~cache.holds(digests) & (digests != 0))
+        for rows in (missing[span] for span in spans(len(missing), 4096)):
+            counts = None if tokens is None else tokens[rows]
+            cache.add(digests[rows], Vectors([array[rows] for array in arrays], kind, counts))
+        cache.refresh()
+
+    def finish(self, cache: VectorCache, job: str, digests: Array, labels: Array) -> None:
+        """Write the rows that the cache holds, and then the state that vouches for them."""
+        self.unfinished.mkdir(exist_ok=True)
+        self._state.unlink(missing_ok=True)  # All that an earlier release left is in the cache by now.
+        for partial in self._partials:
+            partial.unlink(missing_ok=True)
+        self.job, self.digests, self.labels, self.readable = job, digests, labels, cache.holds(digests)
+        _, self.kind, tokens = cache.write(digests[self.readable], self.path)
+        self.outputs, self.tokens = cache.outputs, np.zeros((len(digests), 2), np.int64)
+        self.tokens[self.readable] = tokens
         self.save()
 
     def save(self) -> None:
         fields = ("job", "kind", "labels", "readable", "digests", "tokens", "outputs")
         save_arrays(self._state, EMBEDDINGS_FORMAT, {name: getattr(self, name) for name in fields})
 
-    def _mapped(self, path: Path, mode: str) -> np.memmap:
-        try:
-            return np.lib.format.open_memmap(path, mode)
-        except (ValueError, FileNotFoundError, EOFError):
-            raise FormatError(f"{path} is missing or damaged: delete {self.folder} to start again") from None
+    def drop_unfinished(self) -> None:
+        shutil.rmtree(self.unfinished, ignore_errors=True)
 
-    def finish(self) -> tuple[Array, Array | None]:
-        count = int(self.readable.sum())
-        if count == 0:
-            self.discard()
-            raise FormatError("none of the images can be read")
-        for name in NAMES[: self.outputs]:
-            partial = self._partial(name)
-            if partial.exists() and count < self.size:
-                full, trimmed = self._mapped(partial, "r"), self._partial(f"trimmed-{name}")
-                array = _allocated(trimmed, (count, full.shape[1]))
-                for span in spans(count, 4096):
-                    array[span] = full[span]
-                array.flush()
-                os.replace(trimmed, partial)
-            if partial.exists():
-                os.replace(partial, self.folder / name)
-        arrays = [self._mapped(self.folder / name, "r") for name in NAMES[: self.outputs]]
-        return arrays[0], arrays[1] if self.outputs > 1 else None
+    def discard(self) -> None:
+        self.drop_unfinished()
+        for path in (*(self.path / name for name in ARRAY_NAMES), *self._partials, self._state):
+            path.unlink(missing_ok=True)

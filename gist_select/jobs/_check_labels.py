@@ -64,11 +64,11 @@ def run_label_check(config: Config, folder: Path) -> Outcome:
 
 
 def _in_users_rows(found: LabelCheck, pool: Pool) -> LabelCheck:
-    """Unreadable rows, up to the last readable one, get no doubt and no suggestion."""
-    if pool.rows is None or len(pool.rows) > pool.rows[-1]:
+    """Unreadable rows get no doubt and no suggestion."""
+    if len(pool) == pool.size:
         return found
     gap: Any = {"f": np.nan, "O": None}.get(found.suggested.dtype.kind, 0)
-    doubt = np.zeros(pool.rows[-1] + 1)
+    doubt = np.zeros(pool.size)
     suggested = np.full((len(doubt), *found.suggested.shape[1:]), gap, found.suggested.dtype)
     doubt[pool.rows], suggested[pool.rows] = found.doubt, found.suggested
     return replace(found, doubtful=pool.users(found.doubtful), doubt=doubt, suggested=suggested)

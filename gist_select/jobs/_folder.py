@@ -2,9 +2,10 @@
 
 import os
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
 from filelock import FileLock, Timeout
 
@@ -12,7 +13,17 @@ from gist_select._atomic import PARTIAL_SUFFIX, atomic_write
 from gist_select._errors import InputError
 
 RECORD, SWEEP_NOTE, CHECKPOINT, REPORT = "run.json", ".sweep-job.json", "checkpoint.npz", "report.html"
-_TABLES = ("selection.csv", "doubtful.csv", "curve.csv", "avoided.csv", "duplicates.csv", "duplicates.npz")
+EMBEDDINGS = "embeddings.parquet"
+_TABLES = (
+    EMBEDDINGS,
+    "selection.csv",
+    "doubtful.csv",
+    "curve.csv",
+    "avoided.csv",
+    "leaks.csv",
+    "duplicates.csv",
+    "duplicates.npz",
+)
 _OURS = (RECORD, "indices.npy", *_TABLES, "ids.json", "files.txt", "sets.json", "label_check.json", "run.trec", REPORT)
 _STAGING, _COMMITTED = ".staging", ".committed"
 RESERVED = (*_OURS, SWEEP_NOTE, CHECKPOINT)
@@ -44,15 +55,18 @@ def claimed(folder: Path, overwrite: bool) -> Iterator[None]:
         lock.release()
 
 
-def publish(folder: Path, files: Mapping[str, bytes]) -> None:
-    """Stage every file, commit them with one rename, and move them in with the record last."""
+def publish(folder: Path, files: Mapping[str, bytes | Callable[[BinaryIO], None]]) -> None:
+    """Stage every file, commit them with one rename, and move them in with the record last.
+
+    A large file is given as the function that writes it.
+    """
     staging = folder / _STAGING
     staging.mkdir()
     try:
         for name, content in files.items():
             with atomic_write(staging / name) as stream:
-                stream.write(content)
-        (staging / "names").write_text("\n".join(files))
+                stream.write(content) if isinstance(content, bytes) else content(stream)
+        (staging / "names").write_text("\n".join(files), "utf-8")
         os.replace(staging, folder / _COMMITTED)
     finally:
         shutil.rmtree(staging, ignore_errors=True)
@@ -63,7 +77,7 @@ def _move_into_place(folder: Path) -> None:
     """Safe to repeat, so the next run finishes it after a kill."""
     committed = folder / _COMMITTED
     if (committed / RECORD).exists():
-        names = (committed / "names").read_text().split("\n")
+        names = (committed / "names").read_text("utf-8").split("\n")
         for name in (RECORD, CHECKPOINT, *(name for name in _OURS if name not in names)):
             (folder / name).unlink(missing_ok=True)
         for name in reversed(_OURS):

@@ -1,11 +1,11 @@
 """What every job is given, and what it hands back."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from gist_select import _checks
 from gist_select._errors import InputError
@@ -23,12 +23,23 @@ class Outcome:
     """`figures` go to run.json, the summary and the sweep's table. The functions run once the files are safe."""
 
     result: Result | None
-    files: dict[str, bytes]
+    files: Mapping[str, bytes | Callable[[BinaryIO], None]]
     figures: dict[str, Any]
     inputs: dict[str, Any] = field(default_factory=dict)
     report: Callable[[], str] | None = None
     export: Callable[[], str] | None = None
     verdict: Callable[[], str | None] | None = None
+    title: str | None = None
+
+
+def locations(value: Any) -> list[str]:
+    """List the locations of a setting that names one, or several."""
+    return list(map(str, value)) if isinstance(value, list) else [str(value)]
+
+
+def location_of(value: Any) -> str | list[str]:
+    """Return a setting as the readers take it. Hydra reads a name such as 2024 as a number."""
+    return locations(value) if isinstance(value, list) else str(value)
 
 
 def read_options(data: Config, role: str) -> ReadOptions:

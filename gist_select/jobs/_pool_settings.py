@@ -8,7 +8,7 @@ from gist_select.jobs._export import of_records
 from gist_select.jobs._job import AVOID_KEYS, FILE_ROLES, Config
 from gist_select.jobs._settings import ENGINE, Condition, only_with
 
-_FILES = (*FILE_ROLES, "texts", "records", "target", *AVOID_KEYS)
+_FILES = (*FILE_ROLES, "images", "texts", "records", "target", *AVOID_KEYS)
 AVOID_SETTINGS = " ".join(f"data.{key}" for key in AVOID_KEYS)
 EXPORT_KEYS = "export export_links export_escaped"
 COMMON_KEYS = f"data.* metric diversity quota device memory {ENGINE}"
@@ -34,19 +34,19 @@ def _with_any(keys: str, *roles: str) -> Condition:
 
 def _embeds(config: Config) -> bool:
     data = config["data"]
-    return data["images"] is not None or (data["texts"] is not None and data["embeddings"] is None)
+    return data["embeddings"] is None and (data["images"] is not None or data["texts"] is not None)
 
 
 FILE_CONDITIONS = (
     *(
         only_with(f"data.{role}_key data.{role}_by", f"data.{role}")
-        for role in (*FILE_ROLES, "texts", "target")
+        for role in (*FILE_ROLES, "images", "texts", "target")
         if role != "labels"
     ),
     Condition(
         "data.labels_key data.merge_labels",
-        "with data.labels or data.texts",
-        lambda config: any(config["data"][key] for key in ("labels", "texts", "encode_table")),
+        "with data.labels, data.texts or data.images",
+        lambda config: any(config["data"][key] for key in ("labels", "texts", "images", "encode_table")),
     ),
     only_with("data.encode_table", "data.embeddings"),
     _with_any("data.avoid_key data.avoid_within", *AVOID_KEYS),
@@ -62,14 +62,22 @@ FILE_CONDITIONS = (
 POOL_KEYS = f"{COMMON_KEYS} model.*"
 POOL_CONDITIONS = (
     *FILE_CONDITIONS,
-    only_with("data.root", "job.name", "protocol"),
+    only_with("data.root", "data.images"),
     only_with("data.test_images model.weights model.classes model.layer model.image_size model.workers", "data.images"),
-    Condition("model.* data.skip_unreadable", "where it embeds data.images or data.texts", _embeds),
+    only_with("model.prompt model.long_texts", "data.texts"),
+    Condition("model.*", "where it embeds data.images or data.texts", _embeds),
+    Condition(
+        "data.skip_unreadable",
+        "with data.images or data.texts",
+        lambda config: config["data"]["images"] or config["data"]["texts"],
+    ),
     Condition(
         "data.test_texts", "where it embeds data.texts", lambda config: _embeds(config) and config["data"]["texts"]
     ),
     Condition(
-        "export_links", "where export names a folder", lambda config: config["export"] and not of_records(config)
+        "export_links",
+        "where export names a folder for data.images",
+        lambda config: config["export"] and config["data"]["images"] and not of_records(config),
     ),
     Condition(
         "export_escaped",

@@ -4,6 +4,7 @@ import copy
 import hashlib
 import os
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 from filelock import FileLock
+from PIL import Image
 
 from gist_select import _checks
 from gist_select._atomic import load_arrays, save_arrays
@@ -19,18 +21,28 @@ from gist_select._errors import InputError
 from gist_select._progress import Monitor, log
 from gist_select._typing import Array
 from gist_select.api._inputs import digest
+from gist_select.data.images._folder import FolderImages, FolderSource
 from gist_select.embedding._embed import Embedded, embed
-from gist_select.embedding._images import ImageFiles, dataset_fingerprint, fashion_mnist, file_paths, standard_transform
+from gist_select.embedding._images import (
+    ImageFiles,
+    TensorImages,
+    dataset_fingerprint,
+    fashion_mnist,
+    file_paths,
+    standard_transform,
+)
+from gist_select.embedding._store import EmbeddingFolder, StaleError
 from gist_select.embedding._trainer import Recipe, accuracy, new_network, train
 from gist_select.evidence._dynamics import Dynamics
-from gist_select.jobs._image_pool import pool_of_images, up_to_date
 from gist_select.jobs._job import Config, Outcome, cache_folder, engine_of
+from gist_select.jobs._pool import Pool, scorer
+from gist_select.jobs._pool_files import with_files
 from gist_select.jobs._pool_settings import (
     COMMON_KEYS,
     FILE_CONDITIONS,
 )
-from gist_select.jobs._pools import with_files
 from gist_select.jobs._selection import SELECTOR_CONDITIONS, SELECTOR_KEYS, check_settings, outcome_of, selected
+from gist_select.jobs._selector import only_if_read
 from gist_select.jobs._settings import Condition, Job, only_with
 
 STAGE_FORMAT = 1
@@ -48,7 +60,9 @@ def _datasets(config: Config) -> tuple[Any, Any, Any]:
         raise InputError("this experiment needs data.images and data.test_images: folders with one subfolder a class")
     size = _checks.integer(config["model"]["image_size"] or 224, "model.image_size", 8)
     pool, test = (
-        ImageFiles(Path(os.path.expanduser(str(data[key]))).absolute(), standard_transform(size))
+        ImageFiles(
+            FolderSource(Path(os.path.expanduser(str(data[key]))).absolute(), key == "images"), standard_transform(size)
+        )
         for key in ("images", "test_images")
     )
     if pool.classes != test.classes or len(pool.classes) < 2:
@@ -70,7 +84,7 @@ def _content(images: Any, monitor: Monitor) -> str:
 
 
 def _cached(path: Path, content: str, compute: Any) -> dict[str, Array]:
-    """A stage is computed again if its images have changed. One that does not know its images is given these."""
+    """Load a stage, or compute it if its images have changed. One stored without their digest is given today's."""
     with FileLock(path.with_suffix(".lock")):  # Parallel jobs wait for the first one's result.
         stage = load_arrays(path, STAGE_FORMAT) if path.exists() else {}
         known = str(stage.pop(_CONTENT, ""))
@@ -78,6 +92,31 @@ def _cached(path: Path, content: str, compute: Any) -> dict[str, Array]:
             stage = compute() if known or not stage else stage
             save_arrays(path, STAGE_FORMAT, {**stage, _CONTENT: content})
         return stage
+
+
+def _up_to_date(embedded: Callable[[], Embedded], path: Path) -> Embedded:
+    """The folder is named by the files' sizes and times, which can stay the same when their content changes."""
+    try:
+        return embedded()
+    except StaleError:
+        log.info("The cached embeddings are out of date")
+        with EmbeddingFolder.opened(path) as folder:
+            folder.discard()
+    return embedded()
+
+
+def _pool_of(images: ImageFiles | TensorImages, embedded: Embedded, config: Config) -> Pool:
+    kind = embedded.logits_kind if (given := config["data"]["logits_kind"]) == "auto" else given
+    if isinstance(images, ImageFiles):
+        pool = replace(Pool.of(FolderImages(images.source)), embeddings=embedded.embeddings)
+    else:
+        pool = replace(
+            Pool.of(embedded.embeddings),
+            labels=[images.classes[label] for label in embedded.labels],
+            drawing=lambda row: Image.fromarray(images.pixels[row].astype(np.uint8)),
+            inputs={"images": dataset_fingerprint(images)},
+        )
+    return replace(pool, scores=scorer(config)(embedded.logits, kind=kind), logits=embedded.logits, logits_kind=kind)
 
 
 def run_protocol(config: Config, folder: Path) -> Outcome:
@@ -127,7 +166,7 @@ def run_protocol(config: Config, folder: Path) -> Outcome:
                 progress=config["progress"],
             )
 
-        pool = with_files(pool_of_images(plain, up_to_date(embedded, embeddings, len(plain)), config), config)
+        pool = with_files(_pool_of(plain, _up_to_date(embedded, embeddings), config), config)
         selection, figures = selected(pool, config, folder, engine, dynamics)
     rows = np.union1d(selection.indices, _checks.row_numbers(pool.preselected, "preselected", len(plain)))
 
@@ -155,7 +194,7 @@ _CONDITIONS = (
     ),
     only_with("data.avoid* data.against data.test_texts data.test_embeddings data.label_kind", "job.name", "select"),
     only_with("data.source", "data.source", "images", "fashion_mnist"),
-    only_with("train.dynamics", "selector.name", "auto"),
+    only_if_read("train.dynamics", "dynamics"),
     Condition("data.root", "with data.source=fashion_mnist", _on_fashion_mnist),
     Condition(
         "data.images data.test_images model.image_size",

@@ -259,7 +259,7 @@ def outcome_of(
     users = replace(selection, indices=pool.users(picks), avoided=tuple(pool.users(avoided).tolist()))
     trained = "accuracy" in figures
     return SelectionOutcome(
-        replace(users, details=details, pool_size=len(pool.embeddings)),
+        replace(users, details=details, pool_size=pool.size),
         files,
         {**figures_of(selection, len(pool.embeddings)), **pool.figures, **figures},
         pool.inputs,

@@ -14,13 +14,13 @@ from gist_select._progress import Monitor
 from gist_select._typing import Array
 from gist_select.data._data import read_field
 from gist_select.data._field import Field
-from gist_select.data._layout import MATCHES, line_up
+from gist_select.data._files import file_records
+from gist_select.data._join import MATCHES, line_up
 from gist_select.data._location import existing_file
 from gist_select.data._table import ReadOptions
 from gist_select.data._text import numbered_fields
 from gist_select.jobs._job import Config, Outcome
 from gist_select.jobs._settings import Condition, Job, only_with
-from gist_select.jobs._store import file_fingerprints
 
 # Settings that apply to some formats only.
 _FORMATS_OF = {
@@ -115,11 +115,7 @@ def solver_job(solve: Callable[[Input], Outcome], formats: Sequence[str], keys: 
     def run(config: Config, folder: Path) -> Outcome:
         given = Input.of(config, formats)
         outcome = solve(given)
-        return (
-            outcome
-            if given.format == "example"
-            else replace(outcome, inputs={"input": file_fingerprints([given.path])})
-        )
+        return outcome if given.format == "example" else replace(outcome, inputs={"input": file_records([given.path])})
 
     def only_for(keys: str, kinds: Sequence[str]) -> Condition:
         where = f"with a job.input of format {' or '.join(kinds)}"

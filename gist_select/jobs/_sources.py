@@ -1,90 +1,129 @@
-"""Where a job's pool comes from: the built-in digits, files, images or texts. Also the sets to avoid or to serve."""
+"""Make a job's pool: open its source, join the other files, check, and only then embed."""
 
-import os
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 from PIL import Image
 
 from gist_select import _checks
-from gist_select._device import resolve_memory
-from gist_select._errors import FormatError, InputError
-from gist_select._progress import log
+from gist_select._errors import InputError
+from gist_select._progress import Monitor
 from gist_select.api._inputs import digest
-from gist_select.data import _files
-from gist_select.data._data import mixed_columns, read_field
-from gist_select.data._export import check_exportable
-from gist_select.data._source import Source
-from gist_select.data.formats._open import open_source
-from gist_select.embedding._images import ImageFiles
+from gist_select.data._join import FewerRowsError
+from gist_select.data._texts import Texts
+from gist_select.data.images._images import Images
 from gist_select.engines._engine import Engine
-from gist_select.jobs._export import export_path, of_records
-from gist_select.jobs._image_pool import image_pool
-from gist_select.jobs._job import AVOID_KEYS, FILE_ROLES, Config, read_options
+from gist_select.jobs._embed_run import with_outputs_of_run
+from gist_select.jobs._embedding import PoolEmbedder
+from gist_select.jobs._export import check_exportable_images, check_exportable_pool
+from gist_select.jobs._job import AVOID_KEYS, FILE_ROLES, Config, location_of
+from gist_select.jobs._other_sets import fitted, stacked, with_other_sets
 from gist_select.jobs._pool import Pool, check_budget, scorer
-from gist_select.jobs._pools import state_inputs, with_files
-from gist_select.jobs._store import file_fingerprints
-from gist_select.jobs._text_pool import embedded_texts, opened_texts
+from gist_select.jobs._pool_files import state_inputs, with_files
+from gist_select.jobs._pool_items import opened_images, opened_texts
 
 
 def load_pool(config: Config, engine: Engine | None) -> Pool:
-    """Also states what was taken from each file. What can be refused is, before any model runs."""
-    config = _with_label_source(config)
+    """Open, join, check and embed the pool, and the sets to avoid or to serve."""
+    config, embedder = _checked(config), PoolEmbedder(config, engine)
+    items, data = _items(config), config["data"]
+    may_embed_first = isinstance(items, Images) and data["embeddings"] is None
+    if may_embed_first and not items.is_quick_to_list and not _depends_on_rows(config):
+        return _joined_after_embedding(items, embedder, config)  # One pass both lists and embeds such shards.
+    try:
+        pool = _joined(items, config)
+    except FewerRowsError:
+        if not (may_embed_first and data["skip_unreadable"]):
+            raise
+        return _joined_after_embedding(items, embedder, config)  # A file may lack the unreadable images.
+    return _with_all_embedded(pool, embedder, config)
+
+
+def _depends_on_rows(config: Config) -> bool:
+    """Whether a setting can be refused for what the rows are, so that they must be listed before a model runs."""
+    is_selecting = config["job"]["name"] == "select"
+    counts = is_selecting and (not isinstance(config["k"], float) or config["quota"] is not None)
+    return counts or any(config["data"][key] is not None for key in (*FILE_ROLES, "records", "labels_key"))
+
+
+def open_pool(config: Config) -> Pool:
+    """Open, join and check the pool and the sets beside it. No model runs, so embeddings may be missing."""
+    config = _checked(config)
+    return _joined(_items(config), config)
+
+
+def embedded(pool: Pool, config: Config, engine: Engine | None) -> Pool:
+    """Embed what `open_pool` left without embeddings."""
+    return _with_all_embedded(pool, PoolEmbedder(config, engine), config)
+
+
+def _checked(config: Config) -> Config:
+    """Refuse settings that exclude each other, and spell out those that stand for others."""
     data = config["data"]
-    source = _checks.choice(data["source"], "data.source", ("auto", "digits", "files", "images"))
-    for one, other in (("images", "embeddings"), ("images", "texts"), ("texts", "records")):
+    _checks.choice(data["source"], "data.source", ("auto", "digits", "files", "images"))
+    for one, other in (("images", "texts"), ("texts", "records"), ("scores", "logits")):
         if data[one] is not None and data[other] is not None:
             raise InputError(f"give data.{one} or data.{other}, not both")
     if len(avoided := [key for key in AVOID_KEYS if data[key] is not None]) > 1:
         raise InputError(f"data.{avoided[0]} and data.{avoided[1]} mean the same: give one")
-    if of_records(config) and all(data[key] is None for key in ("texts", "records", "embeddings")):
-        raise InputError(f"export={config['export']} needs records: give data.texts or data.records")
-    keys = {"avoid": avoided[0] if avoided else "avoid", "target": "target"}
-    others = {role: _other_set(role, key, config, engine) for role, key in keys.items() if data[key] is not None}
-    if source == "images" or data["images"] is not None:
-        pool = with_files(image_pool(config, engine), config)
-    elif data["embeddings"] is not None:
-        pool = with_files(None, config, None if data["texts"] is None else opened_texts(config))
-    elif data["texts"] is not None:
-        texts = opened_texts(config)
-        pool = with_files(Pool(range(len(texts))), config, texts)
-    elif source == "files" or any(data[role] is not None for role in (*FILE_ROLES[:-1], "records")):
-        raise InputError("data.embeddings is missing: name the file of embeddings")
-    else:
-        pool = with_files(_digits(config), config)
-    _check(pool, config)
-    state_inputs(pool)
-    if data["embeddings"] is None and data["texts"] is not None:
-        pool = embedded_texts(pool, texts, config, engine)
-    sets = {role: _fitting(embedded(pool), pool, keys[role], config) for role, embedded in others.items()}
-    inputs = pool.inputs | {role: other.inputs for role, other in sets.items()}
-    return replace(pool, avoid=sets.get("avoid"), target=sets.get("target"), inputs=inputs)
+    if data["source"] == "images" and data["images"] is None:
+        raise InputError("data.images is missing: name the folder of images")
+    data = with_outputs_of_run(data)
+    if data["images"] is not None and data["score"] == "bald" and data["logits"] is None:
+        raise InputError("data.score=bald needs a stack of passes in data.logits, but data.images gives one pass")
+    if data["labels"] is None and data["labels_key"] not in (None, "none"):  # It names columns of the pool's table.
+        several = isinstance(data["labels_key"], list) and (data["texts"] or data["images"])
+        data = {**data, "labels": data["embeddings"] if data["encode_table"] else several or None}
+    scorer(config)
+    return {**config, "data": data}
 
 
-def _with_label_source(config: Config) -> Config:
-    """data.labels_key alone names columns of the pool's own table. The reader of texts takes a single one itself."""
+def _items(config: Config) -> Any:
     data = config["data"]
-    if data["labels"] is not None or data["labels_key"] in (None, "none"):
-        return config
-    source = (
-        data["embeddings"] if data["encode_table"] else data["texts"] if isinstance(data["labels_key"], list) else None
-    )
-    return {**config, "data": {**data, "labels": source}}
+    if data["images"] is not None:
+        return opened_images(config, location_of(data["images"]))
+    return None if data["texts"] is None else opened_texts(config, location_of(data["texts"]))
 
 
-def _check(pool: Pool, config: Config) -> None:
+def _joined(items: Texts | Images | None, config: Config) -> Pool:
+    data, pool = config["data"], None
+    if items is not None:
+        with Monitor(config["progress"]).task("Listing the pool"):
+            pool = Pool.of(items)
+    elif data["embeddings"] is None:
+        if data["source"] == "files" or any(data[role] is not None for role in (*FILE_ROLES[:-1], "records")):
+            raise InputError("data.embeddings is missing: name the file of embeddings")
+        pool = _digits(config)
+    return with_other_sets(_checked_pool(with_files(pool, config), config), config)
+
+
+def _joined_after_embedding(images: Images, embedder: PoolEmbedder, config: Config) -> Pool:
+    others = with_other_sets(Pool(np.empty(0, np.int64), 0), config)
+    check_exportable_images(images, config)
+    pool = _checked_pool(with_files(embedder.with_images(images), config), config)
+    return _with_all_embedded(replace(pool, avoid_sets=others.avoid_sets, target=others.target), embedder, config)
+
+
+def _checked_pool(pool: Pool, config: Config) -> Pool:
     """A mistake here gets its one line, and nothing else is said."""
     if config["job"]["name"] == "select":
         check_budget(pool, config)
-    if pool.records is not None and of_records(config) and (path := export_path(config)):
-        check_exportable(pool.records, path)
+    check_exportable_pool(pool, config)
+    state_inputs(pool)
+    return pool
+
+
+def _with_all_embedded(pool: Pool, embedder: PoolEmbedder, config: Config) -> Pool:
+    pool = embedder.embedded(pool)
+    sets = [fitted(embedder.embedded(other), pool, config) for other in pool.avoid_sets]
+    target = pool.target and fitted(embedder.embedded(pool.target), pool, config)
+    inputs = {role: other.inputs for role, other in (("avoid", stacked(sets)), ("target", target)) if other}
+    return replace(pool, avoid=stacked(sets), avoid_sets=tuple(sets), target=target, inputs=pool.inputs | inputs)
 
 
 def _digits(config: Config) -> Pool:
-    """Scored by a quick model that is fitted on a random tenth."""
+    """Load scikit-learn's digits, scored by a quick model that is fitted on a random tenth."""
     from sklearn.datasets import load_digits
     from sklearn.linear_model import LogisticRegression
 
@@ -93,59 +132,10 @@ def _digits(config: Config) -> Pool:
     tenth = _checks.generator(config["seed"]).spawn(1)[0].permutation(len(pixels))[: len(pixels) // 10]
     model = LogisticRegression(C=10, max_iter=1000).fit(pixels[tenth], digits.target[tenth])
 
-    def picture(row: int) -> Image.Image:
-        return Image.fromarray((255 - digits.images[row] * 255 / 16).astype(np.uint8)).resize(
-            (64, 64), Image.Resampling.NEAREST
-        )
+    def drawing(row: int) -> Image.Image:
+        picture = Image.fromarray((255 - digits.images[row] * 255 / 16).astype(np.uint8))
+        return picture.resize((64, 64), Image.Resampling.NEAREST)
 
     scores = scorer(config)(model.predict_proba(pixels)).round(6)  # The fit's last digits vary with the threads.
-    return Pool(pixels, scores, digits.target.astype(str).tolist(), picture=picture, inputs={"digits": digest(pixels)})
-
-
-def _other_set(role: str, key: str, config: Config, engine: Engine | None) -> Callable[[Pool], Pool]:
-    """Opened now and embedded later, if its items are of the pool's kind. Anything else is a file of embeddings."""
-    data = config["data"]
-    location = os.path.expanduser(str(data[key]))
-    if data["images"] is not None and key != "test_embeddings" and os.path.isdir(location):
-        ImageFiles(location)
-        return lambda _: image_pool(config, engine, key)
-    if data["embeddings"] is None and data["texts"] is not None and _holds_texts(key, location):
-        texts = opened_texts(config, key, role)
-        unembedded = Pool(range(len(texts)), inputs={"texts": file_fingerprints(texts.source.files)})
-        return lambda _: embedded_texts(unembedded, texts, config, engine)
-    if data["encode_table"]:
-        return partial(_encoded_like, open_source(location, read_options(data, role)))
-    other = _other_embeddings(config, role, key)
-    return lambda _: other
-
-
-def _encoded_like(records: Source, pool: Pool) -> Pool:
-    assert pool.encoding is not None
-    features = pool.encoding.of(mixed_columns(records, pool.encoding.names), records.location)
-    return Pool(features, inputs={"embeddings": file_fingerprints(records.files)})
-
-
-def _fitting(other: Pool, pool: Pool, key: str, config: Config) -> Pool:
-    width, own = other.embeddings.shape[1], pool.embeddings.shape[1]
-    if width != own and config["metric"] != "precomputed":
-        raise InputError(f"data.{key} has {width} dimensions, but the pool has {own}: embed both with one model")
-    log.info("%s: %s; %s rows", key, config["data"][key], f"{len(other.embeddings):,}")
-    return other
-
-
-def _holds_texts(key: str, location: str) -> bool:
-    return key != "test_embeddings" and _files.suffix_of(_files.shard_files(location)[0]) not in _files.ARRAYS
-
-
-def _other_embeddings(config: Config, role: str, key: str) -> Pool:
-    data = config["data"]
-    options, location = read_options(data, role), str(data[key])
-    alike = _files.suffix_of(Path(location)) == _files.suffix_of(Path(str(data["embeddings"])))
-    if options.key is None and alike:
-        options = replace(options, key=data["embeddings_key"])
-    try:
-        field = read_field(location, "embeddings", replace(options, id_column="none"), resolve_memory(config["memory"]))
-    except FormatError as error:
-        problem = str(error).replace("embeddings_key", f"data.{role}_key")
-        raise FormatError(f"data.{key} must hold embeddings like those of the pool: {problem}") from None
-    return Pool(field.values, inputs={"embeddings": file_fingerprints(table.path for table in field.tables)})
+    labels, inputs = digits.target.astype(str).tolist(), {"digits": digest(pixels)}
+    return replace(Pool.of(pixels), scores=scores, labels=labels, drawing=drawing, inputs=inputs)

@@ -17,7 +17,7 @@ from gist_select._frames import in_order_of
 from gist_select._spellings import merged_spellings
 from gist_select.api._scores import bald
 from gist_select.data._texts import open_texts
-from gist_select.jobs._pools import with_files
+from gist_select.jobs._pool_files import with_files
 
 RNG = np.random.default_rng(0)
 ROWS = 30
@@ -180,7 +180,7 @@ def test_ids_inside_objects_are_joined(form, first):
 def test_ids_inside_the_objects_of_records_are_joined():
     table(ORDER, text=TEXTS, meta=OBJECTS).to_json("r.jsonl", orient="records", lines=True)
     table(doc_id=NUMBERS, embedding=X).to_parquet("e.parquet")
-    assert np.array_equal(pool_of(embeddings="e.parquet", records="r.jsonl").record_rows, np.argsort(ORDER))
+    assert np.array_equal(pool_of(embeddings="e.parquet", records="r.jsonl").source_rows, np.argsort(ORDER))
 
 
 def test_objects_that_name_no_rows_change_nothing(caplog):

@@ -10,8 +10,7 @@ from PIL import Image
 from pytest import approx
 
 import gist_select as gs
-from gist_select.data._texts import open_texts
-from gist_select.embedding import _precision, _store, _text_models
+from gist_select.embedding import _cache, _precision, _text_models
 from gist_select.engines._engine import Engine
 
 WORDS = ["the", "card", "bank", "money", "transfer", "failed", "why", "is", "my", "new", "account", "late", "fee"]
@@ -114,15 +113,16 @@ class Eager(Engine):
 
 @pytest.mark.parametrize("engine", [None, Eager()])
 def test_an_interrupted_run_resumes_and_copies_are_embedded_once(engine, model, batches, tmp_path, monkeypatch):
-    distinct, append = sentences(40), _store.EmbeddingStore.append
+    distinct, append = sentences(40), _cache.VectorCache.add
     texts = [*distinct[:30], "", *[distinct[3]] * 34, *[None] * 33, *distinct[25:], distinct[39]]
 
-    def interrupted(store, chunks):
-        append(store, chunks)
-        raise KeyboardInterrupt
+    def interrupted(cache, *batch):
+        append(cache, *batch)
+        if len(batches) == 30:
+            raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(_store.EmbeddingStore, "append", interrupted)
+        patch.setattr(_cache.VectorCache, "add", interrupted)
         gs.embed(texts, model, tmp_path, batch_size=1, skip_unreadable=True)
     assert len(batches) == 30
     embedded = gs.embed(texts, model, tmp_path, batch_size=1, skip_unreadable=True, engine=engine)
@@ -168,7 +168,7 @@ def test_the_model_says_whether_strings_are_paths_or_texts(model, tmp_path):
         (["a"], model, {"layer": "0"}, "layer is for images"),
         (["a"], model, {"encoding": "gbk"}, "encoding is for files"),
         (paths, "resnet18", {"column": "a"}, "column is for texts"),
-        (open_texts(["a"]), "resnet50", {}, "is no text model"),
+        (["a"], "resnet50", {"prompt": "a"}, "prompt is for texts"),
         (["a"], "./absent", {}, "is no folder"),
         (["a"], str(tmp_path), {}, "could not be loaded"),
         ("How are you?", model, {}, "put it in a list"),

@@ -10,7 +10,7 @@ from PIL import Image
 from pytest import approx
 
 import gist_select as gs
-from gist_select.embedding import _store
+from gist_select.embedding import _cache
 from gist_select.embedding._images import TensorImages, read_image
 from gist_select.jobs import _protocol
 
@@ -89,24 +89,26 @@ def test_an_interrupted_embedding_resumes(tmp_path, monkeypatch):
     images, model = torchvision.datasets.FakeData(80, (3, 8, 8)), tiny_model()
     expected, append, starts = (
         gs.embed(images, model, tmp_path / "a", batch_size=1, image_size=8),
-        _store.EmbeddingStore.append,
+        _cache.VectorCache.add,
         [],
     )
 
-    def interrupted(store, chunk):
-        starts.append(store.done)
-        if len(starts) == 2:
+    def interrupted(cache, digests, vectors):
+        starts.append(digests[0])
+        if len(starts) == 33:
             raise KeyboardInterrupt
-        append(store, chunk)
+        append(cache, digests, vectors)
 
-    monkeypatch.setattr(_store.EmbeddingStore, "append", interrupted)
+    monkeypatch.setattr(_cache.VectorCache, "add", interrupted)
     with pytest.raises(KeyboardInterrupt):
         gs.embed(images, model, tmp_path / "b", batch_size=1, image_size=8)
     assert not (tmp_path / "b/embeddings.npy").exists()
+    with pytest.raises(ValueError, match="a part of .* another model"):
+        gs.embed(images, model[:3], tmp_path / "b", image_size=8)
     assert np.array_equal(
         gs.embed(images, model, tmp_path / "b", batch_size=1, image_size=8).embeddings, expected.embeddings
     )
-    assert starts == [0, 32, 32, 64]
+    assert len(starts) == 81 and starts[32] == starts[33]
     with pytest.raises(ValueError, match="another model"):
         gs.embed(images, model[:3], tmp_path / "b", image_size=8)
 

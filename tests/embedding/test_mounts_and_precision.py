@@ -11,7 +11,7 @@ from torch import nn
 
 import gist_select as gs
 from gist_select._atomic import load_arrays, save_arrays
-from gist_select.embedding import _precision, _store
+from gist_select.embedding import _cache, _precision
 from gist_select.engines._engine import Engine
 
 
@@ -55,9 +55,9 @@ def test_a_worker_with_an_empty_mount_or_an_old_copy_stops_the_run(stale, messag
 
 
 def test_a_folder_that_vanishes_is_not_skipped(tmp_path, monkeypatch):
-    root, append = folder_of(tmp_path / "images"), _store.EmbeddingStore.append
-    monkeypatch.setattr(_store.EmbeddingStore, "append", lambda *given: (append(*given), shutil.rmtree(root)))
-    with pytest.raises(gs.FormatError, match="32.bmp cannot be read, as its folder is missing"):
+    root, append = folder_of(tmp_path / "images"), _cache.VectorCache.add
+    monkeypatch.setattr(_cache.VectorCache, "add", lambda *given: (append(*given), shutil.rmtree(root)))
+    with pytest.raises(gs.FormatError, match="01.bmp cannot be read, as its folder is missing"):
         embedded(root, tmp_path / "out")
 
 

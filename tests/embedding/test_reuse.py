@@ -15,8 +15,9 @@ from torch import nn
 
 import gist_select as gs
 from gist_select._atomic import load_arrays, save_arrays
+from gist_select.data.images._folder import FolderSource
 from gist_select.embedding._images import ImageFiles, dataset_fingerprint
-from gist_select.embedding._weights import job_of
+from gist_select.embedding._model_key import job_of
 
 TO_TENSOR = torchvision.transforms.ToTensor()
 
@@ -73,9 +74,8 @@ def test_the_command_embeds_changed_images_again(cli, workdir):
     model = ["model.name=mlp", "model.weights=backbone.pt", "model.image_size=8", "model.workers=0"]
     found = []
     for out in "ab":
-        assert cli("data.images=images", *model, "k=2", f"out={out}") is None
-        (stored,) = workdir.glob("cache/embeddings/*/embeddings.npy")
-        found.append(np.load(stored))
+        assert cli("job=embed", "data.images=images", *model, f"out={out}") is None
+        found.append(gs.read_embeddings(out)[0])
         repaint(workdir / "images/5.bmp")
     assert np.flatnonzero((found[0] != found[1]).any(1)).tolist() == [5]
 
@@ -97,7 +97,7 @@ def test_random_transforms_repeat_and_leave_the_callers_generators_alone(tmp_pat
 
 def as_the_first_release_left_it(out, root, net, layer=None):
     state = load_arrays(out / "state.npz", 1)
-    state["job"] = job_of(net, dataset_fingerprint(ImageFiles(root)), layer, net, TO_TENSOR)
+    state["job"] = job_of(net, dataset_fingerprint(ImageFiles(FolderSource(root))), layer, net, TO_TENSOR)
     save_arrays(out / "state.npz", 1, {name: state[name] for name in ("job", "labels", "readable", "outputs")})
 
 
@@ -145,7 +145,7 @@ def test_blank_items_may_come_first_but_may_not_be_all(tmp_path):
         gs.embed(images, net, tmp_path, batch_size=1)
     images[39] = 2
     batches.clear()
-    assert len(gs.embed(images, net, tmp_path, batch_size=1).embeddings) == 40 and len(batches) == 8
+    assert len(gs.embed(images, net, tmp_path, batch_size=1).embeddings) == 40 and len(batches) == 1
 
 
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")

@@ -15,7 +15,7 @@ import torchvision
 from PIL import Image
 
 import gist_select as gs
-from gist_select.jobs import _export, _selection, _text_pool
+from gist_select.jobs import _embedding, _export, _selection
 
 POINTS = np.random.default_rng(0).normal(size=(30, 16))
 ROWS = [
@@ -206,7 +206,7 @@ def test_each_job_of_a_sweep_has_its_own_export(cli, own):
         ("export=old.csv overwrite=false", "exists"),
         ("export=old.csv/small.csv", "cannot be written"),
         ("export=small.xlsx", "must end in"),
-        ("export=small", "must end in"),
+        ("export=small.tar", "must end in"),
         ("export=small.txt", "lose the columns"),
         ("export=small.csv k=31", "31"),
         ("data.texts_key=body", "body"),
@@ -223,8 +223,8 @@ def test_a_mistake_is_refused_before_the_long_work(cli, texts, own, monkeypatch,
     for source, link in (("train.csv", "soft.csv"), (".", "here"), ("../train.csv", "shards/0.csv")):
         os.symlink(source, link)
     os.link("train.csv", "hard.csv")
-    monkeypatch.setattr(_text_pool, "embed", None)
-    monkeypatch.setattr(_selection, "select", None)
+    monkeypatch.setattr(_embedding, "load_text_model", None)
+    monkeypatch.setattr(_selection, "selected", None)
     assert message in cli(*texts, "overwrite=true", *arguments.split())
     assert read("train.csv") == ROWS and read("old.csv") == ROWS[:3] and not list(Path().glob("small*"))
 

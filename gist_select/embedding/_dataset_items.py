@@ -20,13 +20,18 @@ from gist_select._errors import FormatError, InputError
 from gist_select._labels import labels_as_array
 from gist_select._progress import log
 from gist_select._typing import Array
-from gist_select.embedding._images import SUFFIXES, ImageFiles, file_paths, has_image_files
-from gist_select.embedding._pixels import are_pixels, as_rgb, from_pixels, read_image
+from gist_select.data._files import suffix_of
+from gist_select.data.images._folder import has_image_files
+from gist_select.data.images._images import SUFFIXES
+from gist_select.embedding._image_model import ImageModel
+from gist_select.embedding._images import ImageFiles, file_paths
+from gist_select.embedding._pixels import are_pixels, as_rgb, from_pixels
+from gist_select.embedding._randomness import own_random_numbers
 
 _IMAGE_KEYS = ("image", "pixel_values", "img")
 _LABEL_KEYS = ("label", "labels", "target", "class", "y")
 _TEXTS = ". If these are texts, model must be a SentenceTransformer, or its folder or full name"
-_PREPARED_ROWS = 4  # Files are known by their bytes. These first ones are also prepared, to notice another transform.
+PREPARED_ROWS = 4  # Files are known by their bytes. These first ones are also prepared, to notice another transform.
 
 
 class Item(NamedTuple):
@@ -46,10 +51,6 @@ def short_digest(*parts: Any) -> int:
 
 def as_dataset(images: Any) -> Any:
     """Something with a length that gives its items by position."""
-    if isinstance(images, str | os.PathLike):
-        if os.path.isfile(images):
-            raise InputError(f"the image folder {images} is a file{_TEXTS}")
-        return ImageFiles(images)
     if isinstance(images, Mapping) and 0 not in images:
         raise InputError(f"images must be one data set, but has the keys {list(images)[:10]}: choose one")
     if hasattr(images, "iloc"):  # pandas would look rows up by their index.
@@ -61,40 +62,50 @@ def as_dataset(images: Any) -> Any:
         raise InputError(
             f"images must be a folder, a list or a data set with a length and some items, not {type(images).__name__}"
         )
-    return _with_our_reader(images)
+    return images
 
 
-def _with_our_reader(dataset: Any) -> Any:
-    """torchvision's reader ignores EXIF rotation and transparency, and clips deep images."""
+def _with_reader(dataset: Any, decode: Callable[[Any], Image.Image]) -> Any:
+    """Put our decoder into a data set. torchvision's ignores EXIF rotation and transparency, and clips deep images."""
     changes: dict[str, Any] = {}
     if isinstance(dataset, Subset):
-        changes["dataset"] = _with_our_reader(dataset.dataset)
+        changes["dataset"] = _with_reader(dataset.dataset, decode)
     elif isinstance(dataset, ConcatDataset):
-        changes["datasets"] = [_with_our_reader(part) for part in dataset.datasets]
-    elif getattr(getattr(dataset, "loader", None), "__module__", "") == "torchvision.datasets.folder":
-        changes["loader"] = read_image
+        changes["datasets"] = [_with_reader(part, decode) for part in dataset.datasets]
+    elif (
+        isinstance(dataset, ImageFiles)
+        or getattr(getattr(dataset, "loader", None), "__module__", "") == "torchvision.datasets.folder"
+    ):
+        changes["loader"] = decode
     if changes:
         dataset = copy.copy(dataset)
         vars(dataset).update(changes)
     return dataset
 
 
-class ImageItems:
+class DatasetItems:
     """`pixels` says that arrays of unsigned integers are pictures to prepare, and not the network's input."""
 
-    def __init__(self, dataset: Any, transform: Callable[[Image.Image], Any]) -> None:
-        self.dataset, self.transform, self.pixels = dataset, transform, False
+    def __init__(self, dataset: Any, model: ImageModel) -> None:
+        self.dataset = _with_reader(dataset, model.decode)
+        self.decode, self.transform, self.pixels = model.decode, model.transform, False
         self._files = _files(dataset)
         self.paths = [path for path, _ in self._files] if self._files else file_paths(dataset)
 
     def __len__(self) -> int:
         return len(self.dataset)
 
+    def name(self, row: int) -> str:
+        return f"image {self.paths[row]}" if self.paths else f"item {row}"
+
     def read(self, row: int) -> Item:
+        """Random numbers are seeded by the row, so that a random transform gives the same item every time."""
         image = None
         try:
-            image, label = _parts(self.dataset[row], row)
-            value = self._prepared(image, row)
+            with own_random_numbers() as seed:
+                seed(row)
+                image, label = _parts(self.dataset[row], row)
+                value = self._prepared(image, row)
         except FormatError as error:
             is_text = (
                 isinstance(image, str) and not os.path.splitext(image)[1][1:].isalnum() and not os.path.exists(image)
@@ -114,7 +125,7 @@ class ImageItems:
                     parts = [hashlib.file_digest(stream, "sha256").digest(), _number(label)]
             except OSError:
                 parts = [None]
-        if not self._files or row < _PREPARED_ROWS:
+        if not self._files or row < PREPARED_ROWS:
             item = item or self.read(row)
             parts += [item.content, item.label]
         return short_digest(*parts)
@@ -122,8 +133,12 @@ class ImageItems:
     def file_digest(self, row: int) -> int | None:
         """The digest, if it is that of a file here and of nothing that this machine computes."""
         return (
-            self.digest(row) if self._files and row >= _PREPARED_ROWS and os.path.isfile(self._files[row][0]) else None
+            self.digest(row) if self._files and row >= PREPARED_ROWS and os.path.isfile(self._files[row][0]) else None
         )
+
+    def file_label(self, row: int) -> int:
+        assert self._files
+        return _number(self._files[row][1])
 
     def other_labels(self, rows: Array) -> tuple[Array, list[str] | None] | None:
         """The labels and classes of readable rows, where those are no class numbers, which are all that is stored."""
@@ -151,20 +166,25 @@ class ImageItems:
         if image is None:
             raise FormatError(f"item {row} has no image")
         if isinstance(image, str | os.PathLike | bytes):
-            image = self.transform(read_image(image))
+            image = self.transform(self.decode(image))
         elif isinstance(image, Image.Image):
             image = self.transform(as_rgb(image))
         elif self.pixels and are_pixels(image):
             image = self.transform(as_rgb(from_pixels(to_host(image))))
-        if isinstance(image, Mapping) and "pixel_values" in image:  # An image processor returns a batch of one.
-            image = image["pixel_values"][0]
-        try:
-            return torch.as_tensor(np.array(image) if isinstance(image, np.ndarray) else image).detach()
-        except (TypeError, ValueError, RuntimeError):
-            raise InputError(
-                f"item {row} gives a {type(image).__name__}: items must be images, paths or tensors,"
-                " and transform must return a tensor"
-            ) from None
+        return as_input(image, f"item {row}")
+
+
+def as_input(image: Any, name: str) -> Tensor:
+    """Turn what a transform returned into the network's input."""
+    if isinstance(image, Mapping) and "pixel_values" in image:  # An image processor returns a batch of one.
+        image = image["pixel_values"][0]
+    try:
+        return torch.as_tensor(np.array(image) if isinstance(image, np.ndarray) else image).detach()
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(
+            f"{name} gives a {type(image).__name__}: items must be images, paths or tensors,"
+            " and transform must return a tensor"
+        ) from None
 
 
 def _parts(item: Any, row: int) -> tuple[Any, Any]:
@@ -190,7 +210,7 @@ def _label_key(keys: Any) -> Any:
 def holds_images(data: Any) -> bool:
     """Whether this is plainly no data set of texts: a folder of images, or images without columns beside them."""
     if isinstance(data, str | os.PathLike):
-        return os.path.isdir(data) and has_image_files(Path(data))
+        return has_image_files(Path(data)) if os.path.isdir(data) else suffix_of(Path(data)) == ".tar"
     if isinstance(data, Iterator | Mapping) or not (hasattr(data, "__getitem__") and hasattr(data, "__len__")):
         return False
     if hasattr(data, "columns") or hasattr(data, "column_names"):

@@ -1,0 +1,2 @@
+# Embed data.images or data.texts, and write embeddings.parquet: ids, labels, embeddings and logits.
+name: embed

@@ -1,0 +1,213 @@
+"""Embed a data set that a program holds. An engine's workers open its files themselves."""
+
+import os
+from collections.abc import Iterator
+from contextlib import chdir, nullcontext
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from gist_select._errors import FormatError, InputError
+from gist_select._progress import Monitor
+from gist_select._typing import Array
+from gist_select.api._inputs import digest
+from gist_select.embedding._cache import VectorCache, Vectors, among
+from gist_select.embedding._dataset_items import PREPARED_ROWS, DatasetItems
+from gist_select.embedding._guards import ConstantOutputCheck
+from gist_select.embedding._image_model import ImageModel
+from gist_select.embedding._images import ImageFiles, dataset_fingerprint
+from gist_select.embedding._loader import Loader, forward, stacked
+from gist_select.embedding._model_key import job_of
+from gist_select.embedding._pixels import are_pixels
+from gist_select.embedding._randomness import own_random_numbers
+from gist_select.embedding._store import EmbeddingFolder
+from gist_select.embedding._task import Batch, Task
+from gist_select.engines._engine import Engine
+from gist_select.spaces._source import spans
+
+BATCHES_PER_JOB = 32
+MOUNT = "put it where every node sees it"
+
+
+class _Read(NamedTuple):
+    """A batch, with the digest and class number of each of its rows, and the rows that cannot be read."""
+
+    batch: Batch
+    digests: list[int]
+    labels: list[int]
+    unreadable: list[int]
+
+
+@dataclass
+class _Worker:
+    """Embeds runs of rows, here or on an engine. `folder` is the caller's working directory."""
+
+    items: DatasetItems
+    model: ImageModel
+    batch_size: int
+    processes: int
+    cached: Array
+    folder: str
+    loader: Loader | None = None
+
+    def embed(self, device: torch.device, rows: range, lasting: bool = False) -> Iterator[_Read]:
+        load = partial(_loaded, self.items, self.cached)
+        self.loader = self.loader or Loader(load, self.processes, device.type == "cuda", lasting)
+        for inputs, read in self.loader.map(rows[span] for span in spans(len(rows), self.batch_size)):
+            yield read._replace(batch=forward(self.model, device, inputs, read.batch))
+
+
+class DatasetTask(Task):
+    """`given` is the caller's own module, which is needed only to recognise a folder without digests."""
+
+    def __init__(
+        self,
+        items: DatasetItems,
+        model: ImageModel,
+        device: torch.device,
+        batch_size: int,
+        workers: int,
+        given: nn.Module | None = None,
+    ) -> None:
+        self.items, self.model, self.device, self.given = items, model, device, given
+        self.batch_size, self.workers = batch_size, workers
+        items.pixels = self._needs_pixels_prepared()
+        self._digests, self._labels = np.zeros(len(items), np.int64), np.full(len(items), -1, np.int64)
+
+    def _first_input(self, count: int) -> Tensor | None:
+        values = (self.items.read(row).value for row in range(count))
+        return next((value[None] for value in values if isinstance(value, Tensor)), None)
+
+    def _needs_pixels_prepared(self) -> bool:
+        """Whether the items are arrays of raw pixels, and the network cannot take them as they are."""
+        first = self._first_input(min(len(self), self.batch_size))
+        if first is None or not are_pixels(first[0]):
+            return False
+        try:
+            self.model.read(first, self.device)
+        except (InputError, RuntimeError, TypeError, ValueError):
+            return True
+        return False
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    def name(self, row: int) -> str:
+        return self.items.name(row)
+
+    @cached_property
+    def job(self) -> str:
+        model, own_transform = self.model, getattr(self.items.dataset, "transform", None)
+        described = (model.layer, model.network, model.transform, own_transform, *model.settings())
+        return job_of(model.network, len(self), *described)
+
+    @cached_property
+    def model_key(self) -> str:
+        """A transform's repr may not say what it does, but the digests of the first rows do."""
+        return digest(self.job, _digests(self.items, range(min(len(self), PREPARED_ROWS))))
+
+    def pending(self, cache: VectorCache) -> int:
+        return len(self)
+
+    def batches(self, cache: VectorCache, engine: Engine | None) -> Iterator[Batch]:
+        worker = _Worker(self.items, self.model, self.batch_size, self.workers, cache.digests, os.getcwd())
+        if self.items.paths:
+            self.model.compare_decoding(self.items.paths[:16], self.device)
+        reads = worker.embed(self.device, range(len(self))) if engine is None else self._on_engine(worker, engine)
+        start = 0
+        for read in reads:
+            for row in read.unreadable:
+                self._require_damage(row, remote=engine is not None)
+            span = slice(start, start := start + read.batch.passed)
+            self._digests[span], self._labels[span] = read.digests, read.labels
+            yield read.batch
+
+    def _on_engine(self, worker: _Worker, engine: Engine) -> Iterator[_Read]:
+        rows = range(len(self))
+        first, rest = rows[: self.batch_size], rows[self.batch_size :]  # So that a useless model is found at once.
+        jobs = [(first,), *((rest[span],) for span in spans(len(rest), BATCHES_PER_JOB * self.batch_size))]
+        for reads, (part,) in zip(engine._map(_embedded, jobs, self.device, (worker,)), jobs, strict=True):
+            # One file a job shows whether the worker's copy of the folder is the caller's.
+            row, last = part[-1], reads[-1]
+            if row not in last.unreadable and self.items.file_digest(row) not in (None, last.digests[-1]):
+                raise FormatError(f"a worker sees other content in {self._absolute(row)} than this process: {MOUNT}")
+            yield from reads
+
+    def _require_damage(self, row: int, remote: bool) -> None:
+        """A missing mount is no fault of an image's, so it may not be skipped and stored as one."""
+        if remote and self.is_readable(row):
+            raise FormatError(f"a worker cannot read {self._absolute(row)}, which this process can: {MOUNT}")
+        if self.items.paths and (remote or isinstance(self.items.dataset, ImageFiles)):
+            folder = os.path.dirname(os.path.abspath(self.items.paths[row]))
+            if not os.path.isdir(folder):
+                raise FormatError(f"{self._absolute(row)} cannot be read, as its folder is missing: is it mounted?")
+
+    def _absolute(self, row: int) -> str:
+        return f"image {os.path.abspath(self.items.paths[row])}" if self.items.paths else f"item {row}"
+
+    def rows(self, cache: VectorCache) -> tuple[Array, Array]:
+        return self._digests, self._labels
+
+    def digests(self, count: int) -> Iterator[Array]:
+        jobs = (range(count)[span] for span in spans(count, self.batch_size))
+        return Loader(partial(_digests, self.items), self.workers).map(jobs)
+
+    def is_readable(self, row: int) -> bool:
+        return isinstance(self.items.read(row).value, Tensor)
+
+    def verify(self, folder: EmbeddingFolder, monitor: Monitor) -> None:
+        """A folder of the first release has no digests. It is recognised as it was then, and given them."""
+        if self.model.projects:  # Earlier releases stored its projection as logits.
+            folder.outputs = min(folder.outputs, 1)
+        if len(folder.readable) <= len(folder.digests):
+            return super().verify(folder, monitor)
+        model, constant = self.model, ConstantOutputCheck()
+        with own_random_numbers():
+            fingerprint = dataset_fingerprint(self.items.dataset)
+        described = (model.layer, model.network if self.given is None else self.given, model.transform)
+        self.require_job(folder, job_of(model.network, fingerprint, *described, *model.settings()))
+        # Deep images could go blank in that release: different items must have different embeddings.
+        constant.contents.update(self.items.read(row).content for row in np.flatnonzero(folder.readable)[:2].tolist())
+        self.inspect(folder, constant)
+        if model.layer is not None and folder.outputs:
+            # That release could take another tensor than the layer's, or pool the wrong axes. It flattened tokens.
+            first = self._first_input(len(folder.readable))
+            width = 1 if first is None else model.read(first, self.device).embeddings.shape[1]
+            if folder.vectors().arrays[0].shape[1] % width:
+                raise folder.stale(f"embeddings that are not the {width} features of layer {model.layer!r}")
+        folder.job, folder.digests = self.job, self.read_digests(len(folder.readable), monitor)
+        folder.save()
+
+
+def _embedded(device: torch.device, worker: _Worker, rows: range) -> list[_Read]:
+    """Relative paths mean what they do to the caller, also within a data set of the user's own."""
+    with chdir(worker.folder) if os.access(worker.folder, os.X_OK) else nullcontext():
+        return list(worker.embed(device, rows, lasting=True))
+
+
+def _digests(items: DatasetItems, rows: range) -> Array:
+    return np.array([items.digest(row) for row in rows], np.int64)
+
+
+def _loaded(items: DatasetItems, cached: Array, rows: range) -> tuple[Tensor | None, _Read]:
+    """Stack the items that are not cached. A cached file is not decoded."""
+    digests, labels, fresh, problems = [], [], {}, {}
+    for row in rows:
+        if (key := items.file_digest(row)) is not None and among(np.array([key]), cached)[0]:
+            label = items.file_label(row)
+        else:
+            item = items.read(row)
+            key, label = key or items.digest(row, item), item.label
+            if isinstance(item.value, str):
+                problems[row] = item.value
+            elif not among(np.array([key]), cached)[0]:
+                fresh[row] = key, item.value, item.content
+        digests.append(key)
+        labels.append(label)
+    keys, inputs, contents = zip(*fresh.values(), strict=True) if fresh else ((), (), ())
+    batch = Batch(len(rows), Vectors([]), keys, [*map(items.name, fresh)], contents, [*problems.values()])
+    return stacked(inputs, batch.names), _Read(batch, digests, labels, list(problems))

@@ -1,0 +1,182 @@
+"""Embed the images of a folder, a manifest or shards. Each is read once, and decoded only if it is not cached."""
+
+import copy
+import hashlib
+import itertools
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+
+from gist_select._device import to_host
+from gist_select._errors import FormatError
+from gist_select._typing import Array
+from gist_select.data.images._images import Images
+from gist_select.data.images._parts import EncodedImage, Part
+from gist_select.embedding._cache import VectorCache, Vectors, among
+from gist_select.embedding._dataset_items import as_input
+from gist_select.embedding._dataset_task import BATCHES_PER_JOB, MOUNT
+from gist_select.embedding._image_model import ImageModel
+from gist_select.embedding._loader import Loader, forward, read_ahead, stacked
+from gist_select.embedding._model_key import job_of
+from gist_select.embedding._randomness import own_random_numbers
+from gist_select.embedding._task import Batch, Task
+from gist_select.engines._engine import Engine
+
+_BATCHES_AHEAD, _COMPARED = 4, 16
+_MOST_PASSED = 4096  # Cached images between two reports of progress.
+
+
+class _Undecoded(NamedTuple):
+    """The images of one batch by their digests, and the rest of its `Batch`."""
+
+    images: dict[int, EncodedImage]
+    problems: list[str]
+    stamps: list[tuple[int, int]]
+
+
+@dataclass
+class _Worker:
+    """Embeds parts, here or on an engine."""
+
+    model: ImageModel
+    batch_size: int
+    processes: int
+    cached: Array
+    loader: Loader | None = None
+
+    def embed(self, device: torch.device, parts: Iterable[Part], lasting: bool = False) -> Iterator[Batch]:
+        load = partial(_decoded, self.model.decode, self.model.transform)
+        self.loader = self.loader or Loader(load, self.processes, device.type == "cuda", lasting)
+        with closing(read_ahead(self._undecoded(parts), _BATCHES_AHEAD)) as jobs:
+            for inputs, batch in self.loader.map(jobs):
+                yield forward(self.model, device, inputs, batch)
+
+    def _undecoded(self, parts: Iterable[Part]) -> Iterator[_Undecoded]:
+        """A batch runs on across parts, so the same images give the same batches however they are stored."""
+        batch, seen = _Undecoded({}, [], []), set[int]()
+        for image in (image for part in parts for image in part.images()):
+            if isinstance(image.content, str):
+                batch.problems.append(image.content)
+            else:
+                digest = _digest(image.content)
+                batch.stamps.append((image.stamp, digest))
+                if digest not in seen and not among(np.array([digest]), self.cached)[0]:
+                    seen.add(digest)
+                    batch.images[digest] = image
+            if len(batch.images) == self.batch_size:
+                yield batch
+                batch = _Undecoded({}, [], [])
+            elif len(batch.stamps) + len(batch.problems) >= _MOST_PASSED + self.batch_size:
+                yield batch._replace(images={})
+                batch = _Undecoded(batch.images, [], [])
+        yield batch
+
+
+class ImageTask(Task):
+    def __init__(self, images: Images, model: ImageModel, device: torch.device, batch_size: int, workers: int) -> None:
+        self.images, self.model, self.device, self.batch_size, self.workers = images, model, device, batch_size, workers
+
+    def __len__(self) -> int:
+        return len(self.images)
+
+    def name(self, row: int) -> str:
+        return self.images.name(row)
+
+    @cached_property
+    def model_key(self) -> str:
+        """A transform's repr may not say what it does, but its result for one picture does."""
+        model, picture = self.model, Image.frombytes("RGB", (64, 48), hashlib.shake_128().digest(64 * 48 * 3))
+        with own_random_numbers() as seed:
+            seed(0)
+            values = to_host(as_input(model.transform(picture), "an image").float()).ravel()
+        mark = [f"{value:.2f}" for value in values[:: max(1, len(values) // 16)]]  # Processors round differently.
+        return job_of(model.network, "images", model.layer, model.network, model.transform, mark, *model.settings())
+
+    def _parts(self, cache: VectorCache) -> list[Part]:
+        return self.images.parts(
+            lambda stamps: ~cache.holds(cache.digests_at(stamps)), BATCHES_PER_JOB * self.batch_size
+        )
+
+    def pending(self, cache: VectorCache) -> int | None:
+        sizes = [part.size for part in self._parts(cache)]
+        return None if None in sizes else sum(filter(None, sizes))
+
+    def batches(self, cache: VectorCache, engine: Engine | None) -> Iterator[Batch]:
+        worker, parts = _Worker(self.model, self.batch_size, self.workers, cache.digests), self._parts(cache)
+        if self.model.decodes_reduced:
+            contents = (image.content for image in itertools.islice(copy.copy(parts[0]).images(), _COMPARED))
+            self.model.compare_decoding([content for content in contents if isinstance(content, bytes)], self.device)
+        if engine is None:
+            yield from worker.embed(self.device, self._noted(parts))
+            return
+        jobs = ((part, part.sample_digest()) for part in parts)
+        for part, batches in engine._map(_embedded, jobs, self.device, (worker,)):
+            if missed := part.missed_file():
+                raise FormatError(f"a worker cannot read image {missed}, which this process can: {MOUNT}")
+            self.images.note(part)
+            yield from batches
+
+    def _noted(self, parts: list[Part]) -> Iterator[Part]:
+        for part in parts:
+            yield part
+            self.images.note(part)
+
+    def rows(self, cache: VectorCache) -> tuple[Array, Array]:
+        return cache.digests_at(self.images.stamps), np.full(len(self), -1, np.int64)
+
+    def _encoded(self, wanted: Callable[[Array], Array]) -> Iterator[EncodedImage]:
+        return (image for part in self.images.parts(wanted, _MOST_PASSED) for image in part.images())
+
+    def digests(self, count: int) -> Iterator[Array]:
+        contents = (image.content for image in self._encoded(lambda stamps: np.ones(len(stamps), bool)))
+        digests = itertools.islice((0 if isinstance(content, str) else _digest(content) for content in contents), count)
+        while some := list(itertools.islice(digests, self.batch_size)):
+            yield np.array(some, np.int64)
+
+    def is_readable(self, row: int) -> bool:
+        try:
+            self.model.decode(self.images.content(row))
+        except FormatError:
+            return False
+        return True
+
+
+def _digest(content: bytes) -> int:
+    return int.from_bytes(hashlib.sha256(content).digest()[:8], signed=True) or 1
+
+
+def _embedded(device: torch.device, worker: _Worker, part: Part, sample: int | None) -> tuple[Part, list[Batch]]:
+    """The part goes back with what reading it has shown."""
+    if sample is not None and (found := part.sample_digest()) != sample:
+        sees = "cannot read" if found is None else "sees other content than this process in"
+        raise FormatError(f"a worker {sees} {part.sample}: {MOUNT}")
+    return part, list(worker.embed(device, [part], lasting=True))
+
+
+def _decoded(
+    decode: Callable[[bytes], Image.Image], transform: Callable[[Image.Image], Any], undecoded: _Undecoded
+) -> tuple[Tensor | None, Batch]:
+    inputs, problems = {}, list(undecoded.problems)
+    with own_random_numbers() as seed:
+        for digest, image in undecoded.images.items():
+            assert isinstance(image.content, bytes)
+            try:
+                picture = decode(image.content)
+            except FormatError as error:
+                problems.append(str(error).replace("image data", image.name, 1))
+                continue
+            seed(digest % 2**32)  # A random transform gives the same input every time.
+            inputs[digest] = as_input(transform(picture), image.name)
+    names = [undecoded.images[digest].name for digest in inputs]
+    contents = [zlib.crc32(np.ascontiguousarray(to_host(value)).data) for value in inputs.values()]
+    passed = len(undecoded.stamps) + len(undecoded.problems)
+    batch = Batch(passed, Vectors([]), list(inputs), names, contents, problems, undecoded.stamps)
+    return stacked(list(inputs.values()), names), batch
