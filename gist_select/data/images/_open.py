@@ -2,15 +2,25 @@
 
 import itertools
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from gist_select._errors import FormatError
+from gist_select._progress import log
 from gist_select.data import _files
+from gist_select.data._columns import Sample
+from gist_select.data._layout import named_columns, only
 from gist_select.data._location import Location, file_at, is_url
+from gist_select.data._names import plain_name
+from gist_select.data._source import Source
 from gist_select.data._table import ReadOptions
+from gist_select.data.formats._arrow import ColumnarSource
+from gist_select.data.formats._open import open_source
+from gist_select.data.images._column import ColumnImages
 from gist_select.data.images._folder import FolderImages, FolderSource, files_by_name
 from gist_select.data.images._images import Images, is_image_name
+from gist_select.data.images._manifest import ManifestImages
 
 _TAR = ".tar"
 _SHARDS = (_TAR, *_files.PARQUET, *_files.ARROW)
@@ -38,7 +48,13 @@ def open_images(
     options = options or ReadOptions()
     if not isinstance(location, list | tuple) and (folder := _folder_of_images(location, takes_train)):
         return folder
-    raise FormatError(f"{location} is no folder of images")
+    files = _files.shard_files(location, (_TAR, *_files.SUFFIXES), takes_train=takes_train)
+    if is_image_name(files[0].name):
+        raise FormatError(f"{location} names image files: give their folder, or a manifest that lists them")
+    source = open_source(location, replace(options, key=None), takes_train=takes_train)
+    column, has_bytes = _image_column(source, options.key, option)
+    log.info("In %s, the images are column %r", source.location, column)
+    return ColumnImages(source, column) if has_bytes else ManifestImages(source, column, root)
 
 
 def names_stored_images(data: Any) -> bool:
@@ -62,3 +78,28 @@ def _folder_of_images(location: Any, takes_train: bool) -> Images | None:
     if not pictures and any("/" not in name and _files.suffix_of(Path(name)) in _files.SUFFIXES for name in files):
         return None
     return FolderImages(FolderSource(root, takes_train, files))
+
+
+def _image_column(source: Source, key: Any, option: str) -> tuple[str, bool]:
+    """Find the column of images, and say whether it holds their bytes or their paths."""
+    sample = Sample(source, source.names if key is None else [str(key)])
+    has_bytes = {column: any(map(_is_encoded, sample.head(column))) for column in range(len(source.names))}
+    if key is not None:
+        column = only(sample, named_columns(sample, key, option), "images", option)
+        has_bytes[column] = any(map(_is_encoded, Sample(source, [source.names[column]]).head(column)))
+    else:
+        columns = [column for column in has_bytes if has_bytes[column] or _holds_paths(sample.head(column))]
+        columns = [column for column in columns if has_bytes[column]] or columns
+        usual = [column for column in columns if plain_name(source.names[column]) in _USUAL_COLUMNS]
+        column = only(sample, usual if len(usual) == 1 else columns, "images", option)
+    return source.names[column], has_bytes[column] and isinstance(source, ColumnarSource)
+
+
+def _is_encoded(cell: Any) -> bool:
+    return isinstance(cell.get("bytes") if isinstance(cell, dict) else cell, bytes)
+
+
+def _holds_paths(cells: list[Any]) -> bool:
+    paths = [cell.get("path") if isinstance(cell, dict) else cell for cell in cells]
+    named = (isinstance(path, str) and (is_image_name(path.strip()) or is_url(path)) for path in paths)
+    return 2 * sum(named) > len(paths)
