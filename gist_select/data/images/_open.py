@@ -21,6 +21,7 @@ from gist_select.data.images._column import ColumnImages
 from gist_select.data.images._folder import FolderImages, FolderSource, files_by_name
 from gist_select.data.images._images import Images, is_image_name
 from gist_select.data.images._manifest import ManifestImages
+from gist_select.data.images._tar import TarImages, TarSource
 
 _TAR = ".tar"
 _SHARDS = (_TAR, *_files.PARQUET, *_files.ARROW)
@@ -51,6 +52,8 @@ def open_images(
     files = _files.shard_files(location, (_TAR, *_files.SUFFIXES), takes_train=takes_train)
     if is_image_name(files[0].name):
         raise FormatError(f"{location} names image files: give their folder, or a manifest that lists them")
+    if _files.suffix_of(files[0]) == _TAR:
+        return TarImages(TarSource(_files.spelled(location), files, options, listings))
     source = open_source(location, replace(options, key=None), takes_train=takes_train)
     column, has_bytes = _image_column(source, options.key, option)
     log.info("In %s, the images are column %r", source.location, column)
