@@ -9,9 +9,11 @@ from typing import Any
 import pyarrow as pa
 
 from gist_select.data._table import Table, is_text
+from gist_select.data._text import encodable
 
 _SAMPLE_ROWS, _MOST_FIELDS, _DEPTH = 200, 64, 4
-_AS_TEXT = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str)
+# Numbers stay text, so that ids keep their digits.
+AS_TEXT = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str)
 
 
 class Nested(Table):
@@ -54,9 +56,9 @@ def leaves(value: Any, depth: int = _DEPTH) -> Iterator[tuple[str, str]]:
     """The texts and whole numbers in an object, each with its path."""
     for name, cell in value.items() if isinstance(value, dict) and depth else ():
         if isinstance(cell, str | int):
-            yield _encodable(name), _encodable(cell)
+            yield encodable(name), encodable(cell)
         else:
-            yield from ((f"{_encodable(name)}.{path}", inner) for path, inner in leaves(cell, depth - 1))
+            yield from ((f"{encodable(name)}.{path}", inner) for path, inner in leaves(cell, depth - 1))
 
 
 def _may_be_a_name(kind: pa.DataType) -> bool:
@@ -64,10 +66,6 @@ def _may_be_a_name(kind: pa.DataType) -> bool:
     return bool(is_text(kind) or pa.types.is_string_view(kind) or pa.types.is_integer(kind))
 
 
-def _encodable(cell: Any) -> str:
-    return str(cell).encode(errors="backslashreplace").decode()
-
-
 def _parsed(text: str | None) -> Any:
     with suppress(ValueError, RecursionError):
-        return _AS_TEXT.decode(text or "")
+        return AS_TEXT.decode(text or "")

@@ -18,6 +18,7 @@ from gist_select.data._location import File, file_at, stamp_of
 from gist_select.data._names import role_of
 from gist_select.data._nested import leaves
 from gist_select.data._table import DECIMALS, ReadOptions, Table, comparable, named_option
+from gist_select.data._text import encodable
 
 _LISTED = 100  # A list of up to this many words or whole numbers may be labels.
 
@@ -102,7 +103,7 @@ class Source:
                 return label_text(value)
             if value is None or isinstance(value, dict | list):
                 return None
-            text = str(value).encode(errors="backslashreplace").decode().strip()
+            text = encodable(value).strip()
             return text if name in whole or len(text) <= 200 else comparable(text)
 
         def inside(record: Record, name: str) -> str:

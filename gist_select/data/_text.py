@@ -62,7 +62,7 @@ class Encoding(NamedTuple):
     mark: bytes = b""
 
 
-def _encoding(path: File, given: str | None) -> Encoding:
+def find_encoding(path: File, given: str | None) -> Encoding:
     """Decide the encoding from the whole file. Also stops a compressed file at the limit."""
     decoder, size, utf8, western = codecs.getincrementaldecoder("utf-8")(), 0, True, True
     with decompressed(path) as stream:
@@ -93,12 +93,6 @@ def _encoding(path: File, given: str | None) -> Encoding:
     return Encoding("utf-8" if utf8 else "cp1252" if western else None)
 
 
-def known_encoding(path: File, given: str | None) -> Encoding:
-    if (encoding := _encoding(path, given)).name is None:
-        raise at_line(path, _first_undecodable(path, "utf-8"), f"{UNKNOWN_ENCODING}, or repair this line")
-    return encoding
-
-
 def _first_undecodable(path: File, encoding: str) -> int:
     with (
         suppress(UnicodeError),
@@ -114,24 +108,28 @@ def _first_undecodable(path: File, encoding: str) -> int:
     return 1
 
 
-def numbered_lines(
-    path: File, encoding: str | None = None, *, marking: bool = False, any_length: bool = False, verbatim: bool = False
+def numbered_lines(path: File, encoding: str | None = None, *, marking: bool = False) -> Iterator[tuple[int, str]]:
+    """Find a file's encoding, unless it is given, and yield its `decoded_lines`."""
+    return decoded_lines(path, find_encoding(path, encoding).name, marking)
+
+
+def decoded_lines(
+    path: File, encoding: str | None, marking: bool, any_length: bool = False
 ) -> Iterator[tuple[int, str]]:
-    """Every line with its number from 1, each ending in at most one plain newline.
+    """Yield every line with its number from 1, and with its own line end.
 
     With `marking`, bytes of an unknown code page become UNDECODED, since they may lie in unused cells.
-    With `verbatim`, lines keep their own ends, and `encoding` is one from `known_encoding`.
     """
-    if not verbatim:
-        encoding = (_encoding if marking else known_encoding)(path, encoding).name
-    number, errors, newline = 0, "strict" if encoding else "gist_select.mark", "" if verbatim else None
+    if encoding is None and not marking:
+        raise at_line(path, _first_undecodable(path, "utf-8"), f"{UNKNOWN_ENCODING}, or repair this line")
+    number, errors = 0, "strict" if encoding else "gist_select.mark"
     try:
-        with decompressed(path) as raw, io.TextIOWrapper(raw, encoding or "utf-8", errors, newline) as stream:
+        with decompressed(path) as raw, io.TextIOWrapper(raw, encoding or "utf-8", errors, "") as stream:
             while line := stream.readline(-1 if any_length else _limits.LINE_LENGTH + 1):
                 number += 1
                 if len(line) > _limits.LINE_LENGTH and not any_length:
                     raise at_line(path, number, f"it is longer than the limit of {_limits.LINE_LENGTH:,} characters")
-                yield number, (line if verbatim and number > 1 else line.lstrip("\ufeff")).rstrip("\x1a")
+                yield number, (line if number > 1 else line.lstrip("\ufeff")).rstrip("\x1a")
     except UnicodeError:
         number = _first_undecodable(path, encoding or "utf-8")
         raise at_line(path, number, f"it is not valid {encoding}: set the option encoding") from None
@@ -154,6 +152,12 @@ def shown(text: object) -> str:
     """A value from a file, short enough for a message."""
     quoted = repr(text)
     return quoted if len(quoted) <= 60 else quoted[:57] + "..."
+
+
+def encodable(cell: object) -> str:
+    """Spell a value as text, with half a surrogate pair as its escape."""
+    text = str(cell)
+    return text if text.isascii() else text.encode(errors="backslashreplace").decode()
 
 
 def finite(text: str, path: File, number: int, low: float = -math.inf) -> float:

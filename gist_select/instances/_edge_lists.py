@@ -14,7 +14,7 @@ from gist_select.data._location import existing_file
 from gist_select.data._names import HEADS, TAILS, WEIGHTS, plain_name, role_of
 from gist_select.data._table import ReadOptions, Table
 from gist_select.data._text import numbered_lines
-from gist_select.data.formats._delimited import read_delimited
+from gist_select.data.formats._delimited import Sheet
 from gist_select.solvers.asymmetric._digraph import Digraph
 
 
@@ -45,7 +45,7 @@ def read_edge_list(
     notes = " ".join(line[:200] for line in opening if line.startswith(("#", "%")))
     if "%%matrixmarket" in notes:
         raise FormatError(f"{file} is a Matrix Market file: read it with scipy.io.mmread and pass the matrix")
-    table = read_delimited(file, ReadOptions(None, None, encoding, delimiter, decimal, header), "edges")
+    table = Sheet(file, ReadOptions(None, None, encoding, delimiter, decimal, header)).table("edges")
     tail, head = _ends(table)
     if weight_column is None and re.search(r"% *(a?sym|bip) +unweighted", notes):
         weight_column = "none"

@@ -199,3 +199,27 @@ def test_shards_of_text_keep_their_compression_and_only_those_with_picks_are_rea
         f"c4-00000-of-00002.jsonl.{ending}": lines[1],
         f"c4-00001-of-00002.jsonl.{ending}": lines[4] + lines[5],
     }
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize(
+    ("name", "opening", "records"),
+    [
+        ("a.csv", "sep=;\r\nMy export\r\ntext;score\r\n", ['"é\nb";0,5\r\n', "c;1\r\n", '"d";2\r\n']),
+        ("a.csv", '"text", "label"\r', ['"é", "x"\r', '"b", "y"\r', '"c", "x"\r']),
+        ("a.tsv", "text\tlabel\n", ['"Great" é said\ta\n', "plain\tb\n", 'It is 5" long\ta\n']),
+        ("a.json", "", ['{"text":"é"} \r\n', '{"text":"b"}\r\n', '{"text":"c"}\r\n']),
+        ("a.txt", "", ["é\r\n", "b\r\n", " c \r\n"]),
+    ],
+)
+def test_a_file_comes_back_as_it_went_in(tmp_path, name, opening, records, encoding):
+    (tmp_path / name).write_bytes((opening + "".join(records)).rstrip("\r\n").encode(encoding))
+    path = exported(tmp_path / name, f"small-{name}", [2, 0])
+    assert path.read_bytes() == (opening + records[0] + records[2]).encode(encoding)
+
+
+def test_shards_of_different_layouts_are_exported_in_one(tmp_path):
+    (tmp_path / "pool").mkdir()
+    (tmp_path / "pool" / "0.csv").write_text("text;label\na, b;x\n")
+    (tmp_path / "pool" / "1.csv").write_text("label,text\ny,c\n")
+    assert read(exported(tmp_path / "pool", "b.csv")) == [{"text": "a, b", "label": "x"}, {"text": "c", "label": "y"}]

@@ -58,6 +58,10 @@ def test_every_other_format_gives_the_same_records(tmp_path):
         ("a.csv", 'text\n"a, b"\n""\nc; d\n', [["a, b"], [""], ["c; d"]]),
         ("a.csv", "My export\n\ntext,label\na,1\n,\nb,2\n,\n", [["a", "1"], ["", ""], ["b", "2"]]),
         ("a.csv", "My export\nutterance,intent\na,b\nc,d\n", [["a", "b"], ["c", "d"]]),
+        ("a.csv", "Export, 2026\n\ntext,label\na,x\nb,y\n", [["a", "x"], ["b", "y"]]),
+        ("a.csv", "My export\nid;text\nr0;a b\nr1;c\n", [["r0", "a b"], ["r1", "c"]]),
+        ("a.csv", "text\nOne | its long body\nTwo | its own body\n", [["One | its long body"], ["Two | its own body"]]),
+        ("a.tsv", 'label\ttext\nx\t"two\nlines"\ny\tone\n', [["x", "two\nlines"], ["y", "one"]]),
         ("a.txt", "a long line\0\n", [["a long line\0"]]),
         ("a.csv", ",0\n0,a b c\n1,d\n", [["0", "a b c"], ["1", "d"]]),
         ("a.csv", "question,0\nanswer,1\nquestion,2\n", [["question", "0"], ["answer", "1"], ["question", "2"]]),
@@ -135,3 +139,11 @@ def test_bytes_that_nobody_asks_for_are_not_read(tmp_path):
     assert [cell["path"] for cell in PICTURES] in [key.cells for key in records_field(source).keys]
     with pytest.raises(FormatError, match="a.parquet is not a readable"):
         list(source.shards[0].values("image", [5]))
+
+
+@pytest.mark.parametrize(("name", "mark", "rows"), [("a.tsv", "\t", 4), ("a.csv", ",", 2)])
+def test_quotes_that_would_join_rows_are_named(tmp_path, caplog, name, mark, rows):
+    (tmp_path / name).write_text('label|text\n0|"Never\n1|plain\n0|It is 27"\n1|last\n'.replace("|", mark))
+    source = open_source(tmp_path / name)
+    assert len(source) == source.value_tables("labels")[0].rows(0) == rows
+    assert "line 2: quotes enclose lines that look like rows" in caplog.text

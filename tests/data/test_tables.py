@@ -109,6 +109,7 @@ def test_labels_may_hold_spaces(name, header, tmp_path):
         ("0.5,oops\n1.5,2.5\n3.5,4.5\n", "line 1, column '1': 'oops'", None),
         ("id,a,b\nЖуков,0.5,1.5\nb,2.5,3.5\n".encode("cp1251"), "option encoding", {"encoding": "cp1251"}),
         ("id,a,b\ncafé,0.5,1.5\n".encode() + b"\xe9,2.5,3.5\n", "option encoding", None),
+        ('e0,e1,id\n0.5,1,a\n1.5,2,"b\n2.5,3,c\n', "line 3: .*quote left open", None),
         ("e0,e1\n0.5,\n1.5,2\n", "line 2, column 'e1': the cell is empty", None),
         ("e0,e1\n0.5,1\n1.5,2\n1,2,3\n4,5\n", "line 4: it has 3 cells", None),
         ("id,e0,e1\na,0.5,1\nb,1.5,2\nTotal,2,3\n", "line 4.*totals", None),
@@ -150,6 +151,12 @@ def test_what_is_written_reads_back(name, tmp_path, values):
     save_as(tmp_path / name, values, ids)
     read, read_ids = gs.read_embeddings(tmp_path / name)
     assert np.array_equal(read, values) and read_ids == (None if name.endswith(("npy", "safetensors")) else ids)
+
+
+@pytest.mark.parametrize("words", [["a", ",", '"', "b"], ['"', "a", "b", '"x', '"""']])
+def test_word_vectors_may_be_those_of_quotes(words, tmp_path):
+    values, ids = gs.read_embeddings(written(tmp_path, "".join(f"{word} 0.5 1.5\n" for word in words), "a.txt"))
+    assert ids == words and values.tolist() == [[0.5, 1.5]] * len(words)
 
 
 def test_several_arrays_are_listed_with_the_option(tmp_path):

@@ -16,9 +16,10 @@ from gist_select.data import _limits
 from gist_select.data._files import suffix_of
 from gist_select.data._location import File
 from gist_select.data._names import MATRICES, is_known, role_of
+from gist_select.data._nested import AS_TEXT
 from gist_select.data._source import Record
 from gist_select.data._table import Table
-from gist_select.data._text import at_line, numbered_lines
+from gist_select.data._text import at_line, encodable
 from gist_select.data.formats._text_source import TextFile
 
 _STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?')
@@ -39,8 +40,6 @@ class Fraction(float):
         return self.written
 
 
-# For a table, numbers stay text, so that ids keep their digits.
-_AS_TEXT = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str)
 _AS_WRITTEN = json.JSONDecoder(parse_float=Fraction, parse_constant=Fraction)
 
 Value = tuple[int, str | None, Any]  # With its line's number and text, or its row's number and None.
@@ -51,9 +50,14 @@ class JsonFile(TextFile):
 
     _by_line = False  # Known after a pass.
 
+    def _filled_lines(self, marking: bool) -> Iterator[tuple[int, str]]:
+        lines = (
+            (number, line.lstrip("\ufeff")) for number, line in self.lines(suffix_of(self.path) == ".json", marking)
+        )
+        return (line for line in lines if line[1].strip())
+
     def read(self) -> Iterator[Record]:
-        lines = ((number, line.lstrip("\ufeff")) for number, line in self.lines(suffix_of(self.path) == ".json"))
-        values, self._by_line = _values(self.path, lines, "texts", _AS_WRITTEN)
+        values, self._by_line = _values(self.path, self._filled_lines(False), "texts", _AS_WRITTEN)
         for number, line, value in values:
             if not isinstance(value, dict):
                 value, line = {"value": value}, line or json.dumps(value)
@@ -64,10 +68,7 @@ class JsonFile(TextFile):
         return self.encoding.name if self._by_line else None
 
     def table(self, role: str) -> Table:
-        lines = numbered_lines(
-            self.path, self.options.encoding, marking=True, any_length=suffix_of(self.path) == ".json"
-        )
-        values, by_line = _values(self.path, lines, role, _AS_TEXT)
+        values, by_line = _values(self.path, self._filled_lines(True), role, AS_TEXT)
         return _table(self.path, ((number, value) for number, _, value in values), by_line)
 
 
@@ -75,7 +76,7 @@ def _values(
     path: File, lines: Iterator[tuple[int, str]], role: str, decoder: json.JSONDecoder
 ) -> tuple[Iterator[Value], bool]:
     """The rows, and whether each is a line."""
-    document, lines = suffix_of(path) == ".json", (line for line in lines if line[1].strip())
+    document = suffix_of(path) == ".json"
     opening = list(itertools.islice(lines, 2))
     lines = itertools.chain(opening, lines)
     if not opening:
@@ -156,8 +157,7 @@ def _records(path: File, value: Any, role: str) -> Iterable[Any]:
 
 
 def _text(value: Any) -> str:
-    text = value if isinstance(value, str) else json.dumps(value)
-    return text if text.isascii() else text.encode(errors="backslashreplace").decode()
+    return encodable(value if isinstance(value, str) else json.dumps(value))
 
 
 def _column(values: list[Any], is_list: bool) -> pa.Array:

@@ -10,14 +10,14 @@ from gist_select._typing import Array
 from gist_select.data._location import File
 from gist_select.data._source import Record, ShardedSource
 from gist_select.data._table import ReadOptions, Table
-from gist_select.data._text import Encoding, known_encoding, numbered_lines
+from gist_select.data._text import Encoding, decoded_lines, find_encoding
 
 
 class TextFile:
     """One file of text. Its `opening` and the `written` of any of its records make a file of the same layout."""
 
     size = 0  # Known after a pass.
-    named = True
+    named, semicolons = True, False
     opening = ""  # What stands above the first record.
 
     def __init__(self, path: File, options: ReadOptions) -> None:
@@ -37,14 +37,14 @@ class TextFile:
 
     @cached_property
     def encoding(self) -> Encoding:
-        return known_encoding(self.path, self.options.encoding)
+        return find_encoding(self.path, self.options.encoding)
 
     @cached_property
     def line_end(self) -> str:
         return re.sub(r"^[^\r\n]*", "", next(self.lines(True), (1, ""))[1]) or "\n"
 
-    def lines(self, any_length: bool = False) -> Iterator[tuple[int, str]]:
-        return numbered_lines(self.path, self.encoding.name, verbatim=True, any_length=any_length)
+    def lines(self, any_length: bool = False, marking: bool = False) -> Iterator[tuple[int, str]]:
+        return decoded_lines(self.path, self.encoding.name, marking, any_length)
 
     def records(self, rows: Array | None, columns: list[str] | None = None) -> Iterator[Record]:
         """Yield the records of ascending rows, or all."""
@@ -62,12 +62,12 @@ class TextSource(ShardedSource):
 
     @property
     def named(self) -> bool:  # type: ignore[override]
-        return any(shard.named for shard in self.shards)
+        return len(self) > 0 and any(shard.named for shard in self.shards)
 
     @cached_property
     def tables(self) -> list[Table]:
         (table,) = super().tables
-        table.semicolons = any(hasattr(shard, "sheet") and shard.sheet.delimiter == ";" for shard in self.shards)
+        table.semicolons = any(shard.semicolons for shard in self.shards)
         return [table]
 
     def value_tables(self, role: str) -> list[Table]:
