@@ -1,10 +1,12 @@
 """Files that appear whole or not at all, and carry a format number."""
 
 import os
+import shutil
 import uuid
 import zipfile
+import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -23,18 +25,34 @@ class NewerFormatError(FormatError):
 
 @contextmanager
 def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
+    """Open a hidden file that replaces `path` once it is complete, and keeps the permissions of what it replaces."""
     path = Path(path)
-    partial = path.with_name(f".{uuid.uuid4().hex}{PARTIAL_SUFFIX}")
+    partial = path.with_name(f"{_partial_prefix(path)}{uuid.uuid4().hex[:24]}{PARTIAL_SUFFIX}")
     try:
         with partial.open("wb") as stream:
+            with suppress(OSError):  # There is no earlier file, or the file system has no permissions.
+                shutil.copymode(path, partial)
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
         os.replace(partial, path)
     except OSError as error:
+        if isinstance(error, ConnectionError):  # From an input.
+            raise
         raise OSError(error.errno, error.strerror or str(error), str(path)) from None
     finally:
         partial.unlink(missing_ok=True)
+
+
+def remove_partials(path: Path) -> None:
+    """Remove what killed writers of this path left beside it. Nobody else may be writing it."""
+    for leftover in path.parent.glob(f"{_partial_prefix(path)}*{PARTIAL_SUFFIX}"):
+        with suppress(OSError):
+            leftover.unlink()
+
+
+def _partial_prefix(path: Path) -> str:
+    return f".{zlib.crc32(os.fsencode(path.name)):08x}"
 
 
 def write_text(path: PathLike, text: str) -> None:

@@ -71,7 +71,10 @@ class Sample(Table):
         named_chats = [column for column in self.matching(_CHAT) if column in chats]
         example = self._example(option) if len(named_chats) != 1 else []
         if not example and (chats := named_chats or chats):
-            example = [only(self, chats, "texts", option), *self.matching(SYSTEM)]
+            chat = only(self, chats, "texts", option)
+            # Pairs of input and output may answer an instruction that stands beside them.
+            requests = [] if named_chats else [c for c in self._holding_text(_REQUEST) if c != chat and self.head(c)]
+            example = [*(c for c in requests if not self._repeats(chat, [c])), chat, *self.matching(SYSTEM)]
         if example:
             # A text column beside these is often the same example in a template. Otherwise it is a rival.
             if rivals := [column for column in plain if self.head(column) and not self._repeats(column, example)]:

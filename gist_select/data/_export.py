@@ -20,7 +20,7 @@ from typing import Any, BinaryIO
 import numpy as np
 import pyarrow as pa
 
-from gist_select._atomic import atomic_write
+from gist_select._atomic import atomic_write, remove_partials
 from gist_select._errors import InputError
 from gist_select._progress import SILENT, Advance, Monitor, log
 from gist_select._typing import Array
@@ -80,7 +80,7 @@ def check_exportable(records: Source, path: Path) -> None:
         import pyarrow.parquet
 
         try:
-            pyarrow.parquet.write_table(_stored_schema(records).empty_table(), pa.BufferOutputStream())
+            pyarrow.parquet.ParquetWriter(pa.BufferOutputStream(), _stored_schema(records)).close()
         except pa.ArrowException as error:
             raise InputError(f"one Parquet file cannot hold the columns of {records.location}: {error}") from None
     elif binary := [field.name for table in records.shards for field in table.schema if holds_bytes(field.type)]:
@@ -95,6 +95,7 @@ def is_format(path: Path) -> bool:
 def write_records(records: Source, rows: Array, path: Path, escaped: bool = False, monitor: Monitor = SILENT) -> None:
     """Write the chosen rows as one file. `escaped` puts an apostrophe before each cell that a spreadsheet might run."""
     assert isinstance(records, ShardedSource)
+    remove_partials(path.resolve())
     with monitor.task("Exporting", len(rows)) as advance, atomic_write(path.resolve()) as file:
         _Writer(records, escaped, advance).write(_parts(records, rows), file, path)
         records.check_unchanged()
@@ -211,7 +212,7 @@ class _Writer:
         for batch in (batch for shard, rows in parts for batch in shard.take(rows)):
             self._count(len(batch))
             found = dict(zip(batch.schema.names, batch.columns, strict=True))
-            columns = [found.get(field.name, pa.nulls(len(batch), field.type)) for field in self._schema]
+            columns = [found[f.name] if f.name in found else pa.nulls(len(batch), f.type) for f in self._schema]
             yield pa.table(columns, schema=self._schema)
 
 

@@ -10,6 +10,8 @@ from contextlib import suppress
 from pathlib import Path
 from urllib.parse import unquote
 
+from filelock import FileLock
+
 from gist_select._atomic import PathLike, atomic_write
 from gist_select._errors import FormatError
 from gist_select.data._remote import RemoteFile
@@ -64,11 +66,13 @@ def local(file: File, cache: Path | None = None) -> Path:
     cache = cache or Path(os.environ.get("GIST_SELECT_CACHE", "~/.cache/gist_select")).expanduser()
     place, version = (hashlib.sha256(text.encode()).hexdigest()[:24] for text in (file.url, file.stamp))
     path = cache / "downloads" / place / f"{version}{''.join(Path(file.name).suffixes[-2:])}"
-    if not path.exists():
-        _fetch(file, path)
-        for earlier in set(path.parent.glob("[!.]*")) - {path}:
-            with suppress(OSError):
-                earlier.unlink()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with FileLock(f"{path.parent}.lock"):  # The jobs of a sweep download it once between them.
+        if not path.exists():
+            for earlier in path.parent.iterdir():  # Other versions, and what a killed download left.
+                with suppress(OSError):
+                    earlier.unlink()
+            _fetch(file, path)
     return path
 
 

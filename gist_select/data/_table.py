@@ -129,8 +129,19 @@ class Table:
             cells = next(self.pieces([column]), [pa.nulls(0)])[0][:200]
             while _is_list(cells.type):
                 cells = pc.list_flatten(cells)[:200]
-            self._heads[column] = [cell for cell in cells.to_pylist() if str(cell).lower() not in MISSING]
+            self._heads[column] = [cell for cell in self.python(cells) if str(cell).lower() not in MISSING]
         return self._heads[column]
+
+    def python(self, cells: Any) -> list[Any]:
+        """Convert cells to Python's values. A date that those cannot hold, beyond the year 9999, becomes ISO 8601."""
+        try:
+            return list(cells.to_pylist())
+        except OverflowError:
+            if len(cells) > 1:
+                return [value for row in range(len(cells)) for value in self.python(cells[row : row + 1])]
+            if not pa.types.is_temporal(cells.type):
+                raise FormatError(f"{self.path} has a date beyond the year 9999 inside a list or an object") from None
+            return [str(cells.to_numpy(zero_copy_only=False)[0]) + "+00:00" * bool(getattr(cells.type, "tz", None))]
 
     def at(self, row: int, column: int, problem: str) -> FormatError:
         place = f"row {row}" if self.lines is None else f"line {self.lines[row]}"
@@ -174,7 +185,7 @@ class Table:
     def cells(self, column: int) -> Iterator[str | None]:
         """As text, with None for an empty cell."""
         for (piece,) in self.pieces([column]):
-            for cell in piece.to_pylist():
+            for cell in self.python(piece):
                 text = cell.decode(errors="backslashreplace") if isinstance(cell, bytes) else str(cell)
                 yield None if cell is None or cell != cell or not text.strip() else text
 

@@ -5,6 +5,7 @@ import datetime
 import decimal
 import gzip
 import json
+import sys
 
 import numpy as np
 import pyarrow as pa
@@ -15,6 +16,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gist_select import InputError
+from gist_select._atomic import atomic_write
 from gist_select.data import _export
 from gist_select.data._export import check_exportable, write_records, write_shards
 from gist_select.data.formats._open import open_source
@@ -223,3 +225,25 @@ def test_shards_of_different_layouts_are_exported_in_one(tmp_path):
     (tmp_path / "pool" / "0.csv").write_text("text;label\na, b;x\n")
     (tmp_path / "pool" / "1.csv").write_text("label,text\ny,c\n")
     assert read(exported(tmp_path / "pool", "b.csv")) == [{"text": "a, b", "label": "x"}, {"text": "c", "label": "y"}]
+
+
+def test_cells_of_json_and_far_dates_are_exported(tmp_path):
+    turns = [{"role": "user", "content": "Time?"}, {"role": "assistant", "tool_calls": [{"name": "clock"}]}]
+    chats = pa.ListArray.from_arrays([0, 2, 2], pa.array(map(json.dumps, turns), pa.json_()))
+    table = pa.table({"messages": chats, "until": pa.array([2**31 - 1, 0], pa.date32())})
+    pyarrow.parquet.write_table(table, tmp_path / "a.parquet")
+    assert read(exported(tmp_path / "a.parquet", "b.jsonl")) == [
+        {"messages": turns, "until": "5881580-07-11"},
+        {"messages": [], "until": "1970-01-01"},
+    ]
+    assert pyarrow.parquet.read_table(exported(tmp_path / "a.parquet", "b.parquet", [0])).equals(table[:1])
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="has no such permissions")
+def test_an_export_stays_private_and_clears_what_a_killed_one_left(tmp_path):
+    source = json_lines(tmp_path / "a.jsonl", ROWS)
+    exported(source, "b.jsonl").chmod(0o600)
+    unfinished = [atomic_write(tmp_path / name) for name in ("b.jsonl", "other.jsonl")]
+    killed, running = (tmp_path / writer.__enter__().name for writer in unfinished)
+    assert exported(source, "b.jsonl").stat().st_mode & 0o777 == 0o600
+    assert not killed.exists() and running.exists()

@@ -129,7 +129,7 @@ def test_an_array_is_downloaded_again_only_when_it_has_changed(store, tmp_path):
         np.save(tmp_path / "a.npy", values)
         upload(tmp_path / "a.npy", "s3://bucket/a.npy")
         assert np.array_equal(gs.read_embeddings("s3://bucket/a.npy")[0], values) and len(store.reads) == reads
-    assert len(files_below(tmp_path / "cache")) == 1
+    assert len(list((tmp_path / "cache").rglob("*.npy"))) == 1
 
 
 def test_folders_go_up_and_come_down(store, tmp_path):

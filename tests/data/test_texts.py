@@ -115,6 +115,8 @@ def test_bare_chats_tool_calls_and_chats_that_numpy_printed():
         ({"url": "http://a", "lang": "en", "utterance": "where is my card", "stars": 3}, ["utterance"]),
         ({"title": "A title of words", "text": "hi"}, ["text"]),
         ({"id": "a", "句子": "我的卡在哪里", "label": "card"}, ["句子"]),
+        ({"instruction": "Is it so?", "instances": [{"input": "", "output": "Yes"}]}, ["instruction", "instances"]),
+        ({"prompt": "It's 2+2?", "turns": CHAT}, ["turns"]),
         ({"question": "Why is it so?", "target": "yes"}, ["question"]),
         ({"input": "Sum up", "target": "A summary that is clearly no class name"}, ["input", "target"]),
         (

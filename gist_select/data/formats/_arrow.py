@@ -19,6 +19,7 @@ from gist_select.data._table import ReadOptions, Table, is_text
 from gist_select.data.formats import _sizes
 
 ColumnPath = tuple[str, ...]  # A column's name, and perhaps that of a field inside it.
+_JSON_TYPE = "extension<arrow.json>"
 _BLOB_ROWS = 64  # Of columns with bytes, such as images.
 _BATCH_ROWS = 1024  # Of text and nested columns, whose dictionaries expand beyond what the metadata says.
 
@@ -107,12 +108,22 @@ class Shard(Table):
         name, *fields = [column] if column in self.names else column.rsplit(".", 1)
         chosen = np.fromiter(rows, np.int64)
         for batch in self._read([(name, *fields)], chosen) if fields else self.take(chosen, [name]):
-            yield from (pc.struct_field(batch[name], fields) if fields else batch[name]).to_pylist()
+            yield from self.python(pc.struct_field(batch[name], fields) if fields else batch[name])
 
     def records(self, rows: Array | None, columns: list[str] | None = None) -> Iterator[Record]:
-        cells = (row for batch in self.take(rows, columns) for row in batch.to_pylist())
+        cells = (row for batch in self.take(rows, columns) for row in self._as_rows(batch))
         numbers = range(self.size) if rows is None else rows.tolist()
         return (Record(row, self.path, "row", number) for number, row in zip(numbers, cells, strict=True))
+
+    def _as_rows(self, batch: pa.RecordBatch) -> list[dict[str, Any]]:
+        rows: list[dict[str, Any]] = [{} for _ in range(len(batch))]
+        for field, column in zip(batch.schema, batch.columns, strict=True):
+            cells = self.python(column)
+            if _JSON_TYPE in str(field.type):
+                cells = [_with_json_parsed(cell, field.type) for cell in cells]
+            for row, cell in zip(rows, cells, strict=True):
+                row[field.name] = cell
+        return rows
 
     def take(self, rows: Array | None, columns: list[str] | None = None) -> Iterator[pa.RecordBatch]:
         """Yield ascending rows, or all, in their stored types. With `columns`, the others may be left out."""
@@ -223,6 +234,17 @@ def _rows_of(batch: pa.RecordBatch, rows: Array) -> pa.RecordBatch:
     except pa.ArrowNotImplementedError:  # Such as the string views of polars.
         columns = [pa.concat_arrays([cells[:0], *(cells.slice(row, 1) for row in rows)]) for cells in batch.columns]
         return pa.record_batch(columns, schema=batch.schema)
+
+
+def _with_json_parsed(cell: Any, kind: pa.DataType) -> Any:
+    """Parse the parts of a cell that have Arrow's JSON type, which `datasets` gives to objects of mixed keys."""
+    if isinstance(cell, list) and not pa.types.is_map(kind) and hasattr(kind, "value_field"):
+        return [_with_json_parsed(item, kind.value_type) for item in cell]
+    if isinstance(cell, dict) and pa.types.is_struct(kind):
+        return {field.name: _with_json_parsed(cell[field.name], field.type) for field in kind}
+    with suppress(ValueError, RecursionError):
+        return json.loads(cell) if isinstance(cell, str) and str(kind) == _JSON_TYPE else cell
+    return cell
 
 
 def holds_bytes(kind: pa.DataType) -> bool:
