@@ -109,7 +109,7 @@ class Sample(Table):
         return 2 * sum(bool(test(cell)) for cell in self.head(column)) > len(self.head(column))
 
     def _varies(self, column: int) -> bool:
-        """Unlike a column of classes, which may be all that is left where the texts are missing."""
+        """Tell whether most cells differ, as texts do and classes do not."""
         return 2 * len(set(map(str, self.head(column)))) > len(self.head(column))
 
     def _typical_length(self, column: int) -> float:

@@ -40,11 +40,20 @@ def read_embeddings(
     header: bool | None = None,
     memory: Memory = None,
 ) -> tuple[Any, list[str] | None]:
-    """Embeddings that any selector takes, and their ids if the file has some.
+    """Read embeddings that any selector takes, and their ids if the file has some.
 
-    Reads every format that the command line does, and a folder or glob of shards. Shards of .npy stay on disk,
-    a table's matrix goes to a temporary file if it needs over a quarter of `memory`, and a sparse matrix stays
-    sparse. The other options settle what a file leaves ambiguous; errors say which one to set.
+    Reads every format that the command line does. Shards of .npy stay on disk, and a sparse matrix stays sparse.
+    The options settle what a file leaves ambiguous; errors say which one to set.
+
+    Args:
+        path: a file, a folder, a glob or a brace range of shards, or a list of those. Each may be a URL.
+        key: the column or array of the embeddings: a name, a pattern, a position, a range such as "1:", or a list.
+        id_column: the column of the ids, or "none".
+        encoding: of a text file, where it is not UTF-8 or marked.
+        delimiter: "comma", "semicolon", "tab", "pipe" or "space".
+        decimal: "point" or "comma".
+        header: whether the first row names the columns.
+        memory: a table's matrix goes to a temporary file if it needs over a quarter of this.
     """
     options = ReadOptions(key, id_column, encoding, delimiter, decimal, header)
     field = read_field(path, "embeddings", options, resolve_memory(memory))
@@ -59,7 +68,10 @@ def read_field(
     scratch: Path | None = None,
     rows: int | None = None,
 ) -> Field:
-    """Every matrix has its rows first, even a stack of logits. `rows`, those of the pool, settle what only they can."""
+    """Read one role's values from a location. Every matrix has its rows first, even a stack of logits.
+
+    `rows` is the pool's size, which tells whether a first line is a header, and whether empty lines are rows.
+    """
     source = open_source(location, options, memory, scratch)
     field = _field(source.value_tables(role), source.location, role, options, memory, scratch)
     table, *others = field.tables
@@ -74,7 +86,7 @@ def read_field(
 
 
 def records_field(records: Source) -> Field:
-    """The records' numbers, to line up with other files. A column counts as their ids only if it can be no other."""
+    """Make a field of the records' row numbers, to join with other files. It has ids only where those are certain."""
     tables, given, ids = records.tables, records.options.id_column, None
     try:
         named = _layout.id_column(tables[0], given, [])
@@ -89,13 +101,13 @@ def records_field(records: Source) -> Field:
 
 
 def records_column(records: Source, role: str, key: Any) -> Field:
-    """Scores, costs or labels that stand in the records themselves."""
+    """Read scores, costs or labels that stand in the records themselves."""
     options = replace(records.options, key=key, id_column="none")
     return _field(records.tables, records.location, role, options, DEFAULT_MEMORY, None)
 
 
 def mixed_columns(records: Source, names: list[str]) -> dict[str, Array]:
-    """Some columns of the records, as `TableEncoding` takes them."""
+    """Read some columns of the records, as `TableEncoding` takes them."""
     first, found = records.tables[0], {}
     for name, column in zip(names, _layout.named_columns(first, names, "embeddings_key"), strict=True):
         parts = [(table, table.counterparts(first, [column])) for table in records.tables]
@@ -126,7 +138,7 @@ def _opens_with_a_name(field: Field) -> bool:
 def _field(
     tables: list[Table], location: str, role: str, options: ReadOptions, memory: int, scratch: Path | None
 ) -> Field:
-    """The columns are chosen in the first shard."""
+    """Read the role's values and ids from all shards, by the columns chosen in the first."""
     first, source = tables[0], location if len(tables) > 1 else str(tables[0].path)
     columns = _layout.value_columns(first, role, options.key, options.id_column)
     parts = [(table, table.counterparts(first, columns)) for table in tables]

@@ -69,7 +69,7 @@ def is_formula(cell: object) -> bool:
 
 
 def check_exportable(records: Source, path: Path) -> None:
-    """Refuses what the file's format cannot hold, whichever rows are chosen."""
+    """Refuse what the file's format cannot hold, whichever rows are chosen."""
     suffix = _files.suffix_of(path)
     is_lines = isinstance(records, TextSource) and (records.reader is Lines or _are_copied(records.shards, path))
     if suffix == ".txt" and not is_lines:
@@ -241,7 +241,7 @@ def _warning_of_formulas(picks: Iterator[Record]) -> Iterator[Record]:
 
 
 def _as_json(value: Any) -> str:
-    """Numbers keep the digits that they were written with, and dates are ISO 8601."""
+    """Spell a value as JSON. Numbers keep the digits that they were written with, and dates are ISO 8601."""
     if isinstance(value, dict):
         return "{" + ", ".join(f"{_as_json(name)}: {_as_json(item)}" for name, item in value.items()) + "}"
     if isinstance(value, list | tuple) and set(map(type, value)) - {float, int}:
@@ -287,7 +287,7 @@ def _sheet(records: Source, picks: Iterator[Record], delimiter: str, escaped: bo
 
 
 def _stored_schema(records: ShardedSource) -> pa.Schema:
-    """Of all shards together. It keeps the first one's metadata, such as the class names of `datasets`."""
+    """Join the schemas of all shards, with the first one's metadata, such as the class names of `datasets`."""
     hive = pa.schema({name: pa.string() for table in records.shards for name in table.constants})
     schema = pa.unify_schemas([*(table.schema for table in records.shards), hive], promote_options="permissive")
     shared = set.intersection(*(set(table.names) for table in records.shards))
@@ -296,7 +296,7 @@ def _stored_schema(records: ShardedSource) -> pa.Schema:
 
 
 def _writable(kind: pa.DataType) -> pa.DataType:
-    """The categories of polars are string views, which Parquet's writer does not take."""
+    """Replace the string views in the categories of polars, which Parquet's writer does not take."""
     if pa.types.is_dictionary(kind) and pa.types.is_string_view(kind.value_type):
         return pa.dictionary(kind.index_type, pa.large_string(), kind.ordered)
     return kind

@@ -29,15 +29,20 @@ def read_edge_list(
     decimal: str | None = None,
     header: bool | None = None,
 ) -> Digraph:
-    """A digraph from lines of `tail head [weight ...]`, plain or gzipped. Lines of # or % are comments.
+    """Read a digraph from lines of `tail head [weight ...]`. Lines of # or % are comments.
 
     Ids are integers if all are written as such, and otherwise stay text.
 
     Args:
+        path: a file or URL, which may be compressed.
         weight_column: a name, a position from 0, or "none". Default the third column, or the one
             named as a weight. Without one, every arc weighs 1.
         weight_offset: added to every weight, for files with negative ones.
         directed: default true, unless a SNAP or KONECT comment says otherwise.
+        encoding: of a text file, where it is not UTF-8 or marked.
+        delimiter: "comma", "semicolon", "tab", "pipe" or "space".
+        decimal: "point" or "comma".
+        header: whether the first row names the columns.
     """
     file = existing_file(str(path))
     offset = _checks.number(weight_offset, "weight_offset", -np.inf)

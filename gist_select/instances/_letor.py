@@ -24,7 +24,12 @@ class Query(NamedTuple):
 
 
 def read_letor(path: PathLike, *, encoding: str | None = None) -> dict[str, Query]:
-    """From lines of `relevance qid:Q 1:value 2:value ... # comment`. Features left out are 0."""
+    """Read each query from lines of `relevance qid:Q 1:value 2:value ... # comment`. Features left out are 0.
+
+    Args:
+        path: a file or URL, which may be compressed.
+        encoding: of the text, where it is not UTF-8 or marked.
+    """
     file = existing_file(str(path))
     queries: dict[str, list[int]] = defaultdict(list)
     documents, relevance, entries, width = list[str](), [], array("d"), 0

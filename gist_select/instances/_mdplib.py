@@ -16,10 +16,14 @@ Lines = Iterable[tuple[int, list[str]]]
 
 
 def read_mdplib(path: PathLike, *, encoding: str | None = None) -> tuple[Array, int | None]:
-    """The distance matrix, and the instance's k if the file gives one.
+    """Read an MDPLIB file as a distance matrix, and the instance's k if the file gives one.
 
     A file holds a line `n k` or `n`, then `i j distance` for each pair. A Geo file holds `n`, the number of
     dimensions, and then `i` and its coordinates for each point; its distances are Euclidean.
+
+    Args:
+        path: a file or URL, which may be compressed.
+        encoding: of the text, where it is not UTF-8 or marked.
     """
     file = existing_file(str(path))
     lines = numbered_fields(file, encoding)

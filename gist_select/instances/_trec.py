@@ -19,7 +19,14 @@ class Topic(NamedTuple):
 
 
 def read_trec_judgments(path: PathLike, *, encoding: str | None = None) -> dict[str, Topic]:
-    """From lines of `topic subtopic docno judgment`. Only judgments above 0 count; topics without one are left out."""
+    """Read each topic from lines of `topic subtopic docno judgment`.
+
+    Only judgments above 0 count, and topics without one are left out.
+
+    Args:
+        path: a file or URL, which may be compressed.
+        encoding: of the text, where it is not UTF-8 or marked.
+    """
     file = existing_file(str(path))
     relevant: dict[str, dict[str, set[str]]] = defaultdict(lambda: defaultdict(set))
     for number, fields in numbered_fields(file, encoding):
@@ -38,7 +45,13 @@ def read_trec_judgments(path: PathLike, *, encoding: str | None = None) -> dict[
 
 
 def write_trec_run(path: PathLike, rankings: Mapping[str, Sequence[str]], *, tag: str = "gist_select") -> None:
-    """Write each topic's documents, best first, as `topic Q0 docno rank score tag`."""
+    """Write each topic's documents, best first, as `topic Q0 docno rank score tag`.
+
+    Args:
+        path: a local file.
+        rankings: the documents of each topic.
+        tag: the run's name, in one word.
+    """
     lines = []
     for topic, documents in rankings.items():
         for rank, document in enumerate(documents, 1):

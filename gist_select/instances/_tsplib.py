@@ -43,7 +43,12 @@ _FROM_COORDINATES: dict[str, Callable[[Array], Array]] = {
 
 
 def read_tsplib(path: PathLike, *, encoding: str | None = None) -> Array:
-    """The distance matrix, with zeros on its diagonal. Row i is the file's node i + 1."""
+    """Read a TSPLIB file as a distance matrix with zeros on its diagonal. Row i is the file's node i + 1.
+
+    Args:
+        path: a file or URL, which may be compressed.
+        encoding: of the text, where it is not UTF-8 or marked.
+    """
     file = existing_file(str(path))
     header, sections, last = _parsed(file, encoding)
     for keyword in ("DIMENSION", "EDGE_WEIGHT_TYPE"):

@@ -143,7 +143,7 @@ def _named(name: str, array: Array) -> dict[str, Array]:
 
 
 def read_npy(path: Path, keep_open: bool = True) -> dict[str, Array]:
-    """A memmap knows its file, so that workers can open it themselves, but it holds a file descriptor."""
+    """Map an array. With `keep_open` it is a memmap, which workers can open too, but which holds a descriptor."""
     with _reading(path), path.open("rb") as stream:
         shape, by_column, dtype = _header(stream, path.stat().st_size, path)
         if dtype.hasobject:
@@ -236,7 +236,7 @@ def _size(part: Any, depth: int = 0) -> int:
 
 
 def _array(path: Path, part: Any, as_rows: bool) -> Any:
-    """With `as_rows`, a list of vectors holds the rows of a matrix; without, batches of one value a row."""
+    """Make one array of a part. A list of vectors holds rows if `as_rows`, and else batches of one value a row."""
     if isinstance(part, torch.Tensor):
         return to_host(part) if part.layout == torch.strided else _sparse(path, part)
     if _is_list_of(part, torch.Tensor) and len({tensor.shape[1:] for tensor in part}) == 1:

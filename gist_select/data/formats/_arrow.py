@@ -66,7 +66,7 @@ class Shard(Table):
                 self._note_index(index)
 
     def _note_index(self, index: str | dict[str, Any]) -> None:
-        """pandas stores its index as a column, or only as the bounds of a range."""
+        """Note the index of pandas, which it stores as a column or only as the bounds of a range."""
         if isinstance(index, str):
             self.saved_index.append(index)
         elif len(numbers := range(index["start"], index["stop"], index["step"])) == self.size:
@@ -265,7 +265,7 @@ def _expanded_size(cells: pa.Array) -> int:
 
 
 def _plain(cells: pa.Array) -> pa.Array:
-    """Without the wrappings that do not change what a cell holds."""
+    """Remove the wrappings that do not change what a cell holds."""
     kind = cells.type
     if isinstance(kind, pa.BaseExtensionType) and pa.types.is_nested(kind.storage_type):
         return _plain(cells.storage)

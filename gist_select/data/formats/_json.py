@@ -75,7 +75,7 @@ class JsonFile(TextFile):
 def _values(
     path: File, lines: Iterator[tuple[int, str]], role: str, decoder: json.JSONDecoder
 ) -> tuple[Iterator[Value], bool]:
-    """The rows, and whether each is a line."""
+    """Return the rows, and whether each is a line."""
     document = suffix_of(path) == ".json"
     opening = list(itertools.islice(lines, 2))
     lines = itertools.chain(opening, lines)
@@ -119,7 +119,7 @@ def _parsed(path: File, number: int, text: str, decoder: json.JSONDecoder) -> An
 
 
 def _records(path: File, value: Any, role: str) -> Iterable[Any]:
-    """A document's rows. The orients are those of pandas' to_json."""
+    """Find a document's rows. The orients are those of pandas' to_json."""
     if not isinstance(value, dict):
         return value if isinstance(value, list) else [value]
     lists = {name: item for name, item in value.items() if isinstance(item, list) and item}
@@ -172,7 +172,7 @@ def _column(values: list[Any], is_list: bool) -> pa.Array:
 
 
 def _table(path: File, records: Iterator[tuple[int, Any]], by_line: bool) -> Table:
-    """Every key is a column, of lists if its first value is one."""
+    """Make a table with a column for every key: one of lists if its first value is a list."""
     holds_lists: dict[str, bool | None] = {}
     numbers, chunks, cells = [], [], 0
     while batch := list(itertools.islice(records, 512)):
@@ -216,7 +216,7 @@ class JsonType:
                 self.inner[name].add(item)
 
     def exact(self) -> pa.DataType | None:
-        """None if there is no such type."""
+        """Return the type, or None if there is none."""
         kinds = self.kinds - {type(None)}
         inner = {name: kind.exact() for name, kind in self.inner.items()}
         if any(kind is None for kind in inner.values()):

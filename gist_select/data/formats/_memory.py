@@ -92,13 +92,13 @@ def _of_items(data: Any) -> MemorySource:
 
 
 def _is_row(item: Any) -> bool:
-    """A list of dicts is a chat."""
+    """Tell whether an item holds the cells of a row. A list of dicts is a chat."""
     is_list = isinstance(item, tuple | list) or (isinstance(item, np.ndarray) and item.ndim == 1)
     return is_list and len(item) > 0 and not isinstance(item[0], Mapping)
 
 
 def _fields(items: list[Any]) -> list[str]:
-    """The names of the columns, if the items are rows of one width. A pair is a text and a label of a few words."""
+    """Name the columns, if the items are rows of one width. A pair is a text and a label of a few words."""
     rows = [item for item in items if _is_row(item)]
     if len({len(row) for row in rows}) != 1:
         return []
@@ -123,7 +123,7 @@ def _of_columns(data: Any, columns: dict[str, Any]) -> MemorySource:
 
 
 def _of_hugging_face(dataset: Any) -> MemorySource:
-    """Pictures and sound beside the texts are not decoded, and a format or transform for training is set aside."""
+    """Read a Hugging Face data set without its format or transform, and without decoding pictures or sound."""
     features, plain = dataset.features, dataset.with_format(None)
 
     def rows(names: list[str]) -> Iterator[Cells]:
