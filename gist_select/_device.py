@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 from gist_select._errors import BudgetError, InputError
+from gist_select._internals import require_internals
 from gist_select._typing import Array
 
 Device = str | torch.device | None
@@ -88,6 +89,7 @@ def require_memory(needed: float, budget: int, job: str) -> None:
 @contextmanager
 def exact_math() -> Iterator[None]:
     """Products that sum in true float32, and no autograd, whatever mode the caller's training code is in."""
+    require_internals("torch", torch, "_C._get_fp32_precision_getter", "_C._set_fp32_precision_setter")
     with ExitStack() as stack:
         for level in _PRECISION_LEVELS:
             # A level reads as what it inherits. With the levels above it exact already, a lower precision is its own.

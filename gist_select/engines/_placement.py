@@ -13,6 +13,7 @@ from gist_select._version import __version__
 from gist_select.engines._local_ray import import_ray
 
 PATIENCE = 40.0  # Seconds for which a worker may wait for its place.
+REJOINING = 10.0  # The same where the remaining nodes are too few. Ray took a minute to give up the lost one.
 SETTLING = 1.0  # Seconds until Ray counts as free what was just given back.
 RETRIES = 5
 RESUMING = "Run the same job again to go on from its checkpoint, if it has one"
@@ -127,8 +128,10 @@ def awaited(reference: Any, workers: Sequence[Any], share: Share) -> Any:
         missing = _RESTARTING in states if states else share.room_in_cluster() < len(workers)
         if not missing:
             complete = time.monotonic()
-        elif time.monotonic() - complete > PATIENCE:
-            shortage = share.shortage(f"a worker died and found no new place within {PATIENCE:g} s")
+            continue
+        patience = PATIENCE if share.room_in_cluster() >= len(workers) else min(PATIENCE, REJOINING)
+        if time.monotonic() - complete > patience:
+            shortage = share.shortage(f"a worker died and found no new place within {patience:g} s")
             lost = sorted({node["NodeManagerAddress"] for node in ray.nodes() if not node["Alive"]})
             cause = f"the cluster has lost {', '.join(lost)}, so " if lost else ""
             raise InputError(f"{cause}{shortage}. {RESUMING}")
