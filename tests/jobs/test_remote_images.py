@@ -11,12 +11,14 @@ from stored_images import picks, samples, write_folder, write_manifest, write_pa
 import gist_select as gs
 from gist_select.data import _remote
 
-IMAGES = samples(side=32)
+IMAGES = samples(side=24)
 
 
 @pytest.fixture
 def store(monkeypatch):
     monkeypatch.setattr(_remote, "_PAUSES", (0, 0))
+    for name in ("_FIRST_READ", "_LONGEST_READ"):  # So that a shard takes several requests.
+        monkeypatch.setattr(_remote, name, 2**14)
     with object_store(monkeypatch) as running:
         yield running
 
@@ -34,7 +36,9 @@ def test_a_url_gives_the_picks_of_the_disk_despite_broken_connections(on_images,
         url = store.add(Path(f"write_{name}"), f"bucket/{name}")
         store.faults, store.faults_from = 2, 2000
         assert on_images(f"data.images={url}{inner}", "k=0.25", f"cache=cache-{name}") is None
-        assert picks() == picks("local") and sum(on_images.seen) == 24 and (name != "tars" or not store.faults)
+        assert picks() == picks("local") and sum(on_images.seen) == 24
+    fetched = sum(end - start for name, start, end in store.reads if name.endswith(".tar"))
+    assert not store.faults and fetched <= 2 * 2**14 + sum(path.stat().st_size for path in Path("write_tars").iterdir())
 
 
 def test_a_lost_connection_skips_no_image_and_the_run_resumes(on_images, store):

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import pickle
 import tarfile
 from pathlib import Path
 
@@ -27,6 +28,7 @@ from stored_images import (
 
 import gist_select as gs
 from gist_select.data.images import _tar
+from gist_select.engines._engine import Engine
 
 IMAGES = samples()
 
@@ -245,3 +247,29 @@ def test_the_embed_job_writes_what_later_jobs_and_other_programs_take(on_images,
     assert picks("both") == picks() and not on_images.seen
     assert {path.read_bytes() for path in Path("small").rglob("*.png")} == {IMAGES[row][2] for row in picks()}
     assert json.loads(Path("embedded/run.json").read_text())["figures"]["embedded"] == 24
+
+
+class Elsewhere(Engine):
+    """Its worker gets copies of all that it is sent, as on a cluster. `before` runs ahead of each job."""
+
+    def __init__(self, before=lambda: None):
+        self.before, self.jobs = before, 0
+
+    def _map(self, function, jobs, device, shared=()):
+        shared = pickle.loads(pickle.dumps(shared))
+        for job in map(pickle.dumps, jobs):
+            self.jobs += 1
+            self.before()
+            yield pickle.loads(pickle.dumps(function(device, *shared, *pickle.loads(job))))
+
+
+def test_each_worker_reads_whole_shards_and_must_see_the_same(workdir):
+    write_folder("folder", IMAGES)
+    write_parquet("parquet", IMAGES)
+    write_tars("tars", IMAGES, 3, "tar.gz")
+    expected = gs.embed("folder", network(), image_size=8).embeddings
+    for location in ("parquet", "tars"):
+        found = gs.embed(location, network(), image_size=8, engine=(engine := Elsewhere()))
+        assert engine.jobs == 3 and found.embeddings == pytest.approx(expected, abs=1e-6) and len(found.ids) == 24
+    with pytest.raises(gs.FormatError, match="a worker sees other content .*train-0000"):
+        gs.embed("tars", network(), image_size=8, engine=Elsewhere(lambda: write_tars("tars", IMAGES[1:], 3, "tar.gz")))
