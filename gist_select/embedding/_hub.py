@@ -5,6 +5,7 @@ import logging
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from http import HTTPStatus
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +27,9 @@ def _downloaded(model: str, name: str) -> Path | None:
         return Path(cached) if isinstance(cached, str) else None
     try:
         return Path(huggingface_hub.hf_hub_download(model, name))
-    except LocalEntryNotFoundError:  # The Hub is out of reach.
+    except LocalEntryNotFoundError as error:  # The Hub is out of reach, or a mirror answers with a bare 404.
+        if getattr(getattr(error.__cause__, "response", None), "status_code", None) == HTTPStatus.NOT_FOUND:
+            return None
         raise
     except EntryNotFoundError:
         return None

@@ -45,7 +45,10 @@ class HubPreparation:
     @property
     def side(self) -> int | None:
         """The length that a picture's sides are first resized to, or the larger of the two."""
-        return max(self._sides("size").values(), default=None) if getattr(self.processor, "do_resize", False) else None
+        sides = self._sides("size").values()
+        if not sides or not getattr(self.processor, "do_resize", False):
+            return None
+        return round(max(sides) / (getattr(self.processor, "crop_pct", None) or 1))
 
     def _sides(self, setting: str) -> dict[str, int]:
         return {

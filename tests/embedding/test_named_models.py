@@ -160,6 +160,11 @@ def test_the_data_decides_only_for_a_model_that_takes_images_and_texts(tmp_path)
     assert answers() == [False, False]
 
 
+def test_a_name_on_the_hub_is_known_by_its_files():
+    assert names_an_image_model("facebook/dinov2-small")
+    assert not names_an_image_model("intfloat/e5-small-v2", looks_like_images=True)
+
+
 @pytest.mark.parametrize("trained_at", [160, 64])
 def test_timms_transformers_take_another_size(trained_at, tmp_path):
     trained = timm.create_model("test_vit", img_size=trained_at, dynamic_img_size=False).eval()
