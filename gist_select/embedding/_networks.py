@@ -143,7 +143,7 @@ def resolve_model(
             )
         if hasattr(network, "set_input_size") and refuses_size(network, size):
             network.set_input_size(img_size=(size, size))  # type: ignore[operator]
-    if size is not None and hasattr(network, "config"):
+    if size is not None and hasattr(network, "main_input_name"):  # A model of transformers.
         allow_other_sizes(network)
     network.eval()
     return Model(network, transform or _preparation(model, network, size, checkpoint is None), missing, settings)

@@ -121,5 +121,5 @@ def _shifts(half: Reading, full: Reading) -> list[Tensor]:
 
 def _cpu_has(dtype: torch.dtype) -> bool:
     """Whether the processor multiplies this type itself. Without that, PyTorch emulates it slowly."""
-    features = getattr(torch.cpu, "get_capabilities", dict)()  # Older versions do not say.
+    features: dict[str, Any] = getattr(torch.cpu, "get_capabilities", dict)()  # Older versions do not say.
     return any(features.get(name) for name in _CPU_FEATURES[dtype])

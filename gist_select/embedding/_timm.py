@@ -52,8 +52,8 @@ def refuses_size(network: Any, size: int | None) -> bool:
 
 def ends_in_projection(network: Any) -> bool:
     """Whether the head is that of a CLIP tower, which timm counts as a classifier of that many classes."""
-    width = getattr(network, "pretrained_cfg", {}).get("num_classes")
-    return bool(width) and width % _WIDTH_STEP == 0 and getattr(network, "num_classes", None) == width
+    width = getattr(network, "pretrained_cfg", {}).get("num_classes") or 0
+    return width > 0 and width % _WIDTH_STEP == 0 and getattr(network, "num_classes", None) == width
 
 
 def void_new_head(network: Any) -> list[str]:
