@@ -177,7 +177,7 @@ def memory(photos: Path) -> None:
     header("shards", "images", "MB of tars", "peak MB of the command", "of its largest loader")
     torch.manual_seed(0)
     torch.save(timm.create_model("test_resnet", num_classes=10).state_dict(), weights := CACHE / "tiny-resnet.pt")
-    for count in (6, 60):
+    for count in (4, 40):
         folder = shards(photos, count)
         *_, own, loader = command(
             folder, "model.name=timm/test_resnet", f"model.weights={weights}", "model.image_size=32"

@@ -18,7 +18,7 @@ from gist_select._progress import log
 from gist_select.embedding._cpu_tuning import CpuTuning
 from gist_select.embedding._hub_images import HubPreparation
 from gist_select.embedding._networks import private_copy, resolve_model, weight_type
-from gist_select.embedding._outputs import Reading, read_batch
+from gist_select.embedding._outputs import Reading, joined, read_batch
 from gist_select.embedding._pixels import Encoded, read_image
 from gist_select.embedding._precision import Precision, in_full, report_shift, row_shifts
 from gist_select.embedding._randomness import own_random_numbers
@@ -75,26 +75,30 @@ class ImageModel:
 
     def compare_decoding(self, files: Sequence[Encoded], device: torch.device) -> float | None:
         """Log and return how far decoding at reduced size moves these files' embeddings. None if it is not chosen."""
-        whole, reduced = [], []
+        pairs, any_smaller = [], False
         for file in files if self.decodes_reduced else ():
             with suppress(FormatError):  # It is reported when its turn comes.
-                pictures = read_image(file), self.decode(file)
-                whole.append(pictures[0])
-                reduced.append(pictures[1])
-        if not whole:
+                reduced, whole = self.decode(file), read_image(file)
+                any_smaller |= reduced.size != whole.size
+                pairs.append((self._prepared(reduced), self._prepared(whole)))
+        if not pairs:
             return None
-        if all(one.size == other.size for one, other in zip(whole, reduced, strict=True)):
-            log.info("None of the first %d images is a JPEG large enough to be decoded at reduced size", len(whole))
+        if not any_smaller:
+            log.info("None of the first %d images is a JPEG large enough to be decoded at reduced size", len(pairs))
             return 0.0
-        moved, exact = (torch.cat([self._embedded(one, device) for one in some]) for some in (reduced, whole))
+        forward = functools.partial(self._forward, self._running(device), device=device, content=0)
+        moved, exact = (
+            joined([in_full(functools.partial(forward, item), device) for item in items]).embeddings
+            for items in zip(*pairs, strict=True)
+        )
         return report_shift("JPEGs decoded at reduced size", row_shifts(moved, exact))
 
-    def _embedded(self, picture: Image.Image, device: torch.device) -> Tensor:
+    def _prepared(self, picture: Image.Image) -> Tensor:
+        """A batch of one."""
         with own_random_numbers() as seed:
             seed(0)
             item = self.transform(picture)
-        inputs = torch.as_tensor(item["pixel_values"][0] if isinstance(item, Mapping) else item)[None]
-        return in_full(functools.partial(self._forward, self._running(device), inputs, device, 0), device).embeddings
+        return torch.as_tensor(item["pixel_values"][0] if isinstance(item, Mapping) else item)[None]
 
     def _running(self, device: torch.device) -> nn.Module:
         """The network, or a copy of it in the type that the precision asks for."""

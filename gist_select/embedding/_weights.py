@@ -10,7 +10,6 @@ import torch
 from torch import Tensor, nn
 
 from gist_select._errors import FormatError
-from gist_select.embedding._model_key import job_of as job_of
 
 _WRAPPERS = ("module", "_orig_mod")
 
