@@ -55,6 +55,8 @@ def load_text_model(model: Any) -> Any:
         raise missing_extra("sentence-transformers", "text") from None
     if int(sentence_transformers.__version__.split(".")[0]) < 6 and any(Path(name).glob("*.py")):
         raise InputError(f"model {name!r} holds code, which sentence-transformers before version 6 would run")
+    notes = logging.getLogger("sentence_transformers.base.model")
+    notes.addFilter(_is_relevant)
     try:
         with quiet_loading("sentence_transformers", logging.WARNING), own_random_numbers() as seed:
             seed(0)  # Weights that the files lack, such as an unused pooler's, are drawn.
@@ -66,6 +68,13 @@ def load_text_model(model: Any) -> Any:
                 " SentenceTransformer yourself and pass that"
             ) from None
         raise InputError(f"the text model {name!r} could not be loaded: {error}") from None
+    finally:
+        notes.removeFilter(_is_relevant)
+
+
+def _is_relevant(record: logging.LogRecord) -> bool:
+    """Not the warning that float16 is slow on a CPU, since it runs in float32 there."""
+    return "torch.float16 on CPU" not in record.getMessage()
 
 
 class Encoded(NamedTuple):
