@@ -27,7 +27,7 @@ COLUMNS = {"id": IDS, "n_tokens": TOKENS.tolist(), "embedding": X.tolist()}
 
 
 def frame(cells):
-    return pd.DataFrame({**COLUMNS, "embedding": list(cells)})
+    return pd.DataFrame({**COLUMNS, "embedding": np.fromiter(cells, object)})
 
 
 def arrow(column):
