@@ -32,7 +32,7 @@ from gist_select.embedding._text_models import DEFAULT_TEXT_MODEL, TextEncoder, 
 from gist_select.embedding._text_task import TextTask
 from gist_select.engines._engine import Engine
 from gist_select.jobs._job import Config, cache_folder
-from gist_select.jobs._pool import Pool, scorer
+from gist_select.jobs._pool import Pool, with_outputs
 
 _IMAGE_MODEL = "resnet18"  # The default of model.name, which for texts stands for the default text model.
 
@@ -65,13 +65,8 @@ class PoolEmbedder:
             result = self.run.to_cache(task, cache)
         warn_of_missing_logits(self._image_model, result)
         (arrays, kind, _), readable, _ = result
-        pool = replace((pool or Pool.of(images)).take(np.flatnonzero(readable)), embeddings=arrays[0])
-        pool = replace(pool, figures=pool.figures | self._counts(readable, "images", self._image_model))
-        if len(arrays) == 1 or pool.logits is not None:
-            return pool
-        kind = kind if (given := self.config["data"]["logits_kind"]) == "auto" else given
-        scores = scorer(self.config)(arrays[1], kind=kind) if pool.scores is None else pool.scores
-        return replace(pool, logits=arrays[1], logits_kind=kind, scores=scores)
+        pool = with_outputs((pool or Pool.of(images)).take(np.flatnonzero(readable)), arrays, kind, self.config)
+        return replace(pool, figures=pool.figures | self._counts(readable, "images", self._image_model))
 
     def _with_texts(self, pool: Pool, texts: Texts) -> Pool:
         require_texts(texts, self.run.skip_unreadable)

@@ -1,5 +1,6 @@
 """The sets beside a pool: those to avoid, and the target to serve."""
 
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -38,10 +39,16 @@ def _opened(pool: Pool, config: Config, role: str, key: str, location: Location)
         return replace(Pool.of(features), name=name, inputs={"embeddings": _files.file_records(source.files)})
     if data["embeddings"] is not None or key == "test_embeddings" or _holds_embeddings(location, data):
         return replace(_embeddings(config, role, key, location), name=name)
-    other = Pool.of(
-        opened_texts(config, location, role) if data["images"] is None else opened_images(config, location, role)
-    )
-    return replace(other, ids=other.images and other.images.field.ids, inputs=item_inputs(other))
+    if data["images"] is None:
+        other = Pool.of(opened_texts(config, location, role))
+        return replace(other, inputs=item_inputs(other))
+    try:
+        other = Pool.of(images := opened_images(config, location, role))
+    except FormatError:
+        with suppress(FormatError):  # A table without images may hold their embeddings.
+            return replace(_embeddings(config, role, key, location), name=name)
+        raise
+    return replace(other, ids=images.field.ids, inputs=item_inputs(other))
 
 
 def _holds_embeddings(location: Any, data: Config) -> bool:

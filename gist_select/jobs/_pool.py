@@ -149,5 +149,15 @@ def check_budget(pool: Pool, config: Config) -> None:
             CostLimit.checked(len(pool), k, pool.costs)
 
 
+def with_outputs(pool: Pool, arrays: Sequence[Array], kind: str, config: Config) -> Pool:
+    """Give a pool a model's embeddings, and its logits and their scores unless files have given others."""
+    embeddings, *logits = arrays
+    if not logits or pool.logits is not None:
+        return replace(pool, embeddings=embeddings)
+    kind = kind if (given := config["data"]["logits_kind"]) == "auto" else given
+    scores = scorer(config)(logits[0], kind=kind) if pool.scores is None else pool.scores
+    return replace(pool, embeddings=embeddings, logits=logits[0], logits_kind=kind, scores=scores)
+
+
 def scorer(config: Config) -> Callable[..., Any]:
     return SCORES[_checks.choice(config["data"]["score"], "data.score", SCORES)]

@@ -35,7 +35,7 @@ from gist_select.embedding._store import EmbeddingFolder, StaleError
 from gist_select.embedding._trainer import Recipe, accuracy, new_network, train
 from gist_select.evidence._dynamics import Dynamics
 from gist_select.jobs._job import Config, Outcome, cache_folder, engine_of
-from gist_select.jobs._pool import Pool, scorer
+from gist_select.jobs._pool import Pool, with_outputs
 from gist_select.jobs._pool_files import with_files
 from gist_select.jobs._pool_settings import (
     COMMON_KEYS,
@@ -105,18 +105,15 @@ def _up_to_date(embedded: Callable[[], Embedded], path: Path) -> Embedded:
     return embedded()
 
 
-def _pool_of(images: ImageFiles | TensorImages, embedded: Embedded, config: Config) -> Pool:
-    kind = embedded.logits_kind if (given := config["data"]["logits_kind"]) == "auto" else given
+def _pool_of(images: ImageFiles | TensorImages) -> Pool:
     if isinstance(images, ImageFiles):
-        pool = replace(Pool.of(FolderImages(images.source)), embeddings=embedded.embeddings)
-    else:
-        pool = replace(
-            Pool.of(embedded.embeddings),
-            labels=[images.classes[label] for label in embedded.labels],
-            drawing=lambda row: Image.fromarray(images.pixels[row].astype(np.uint8)),
-            inputs={"images": dataset_fingerprint(images)},
-        )
-    return replace(pool, scores=scorer(config)(embedded.logits, kind=kind), logits=embedded.logits, logits_kind=kind)
+        return Pool.of(FolderImages(images.source))
+    return replace(
+        Pool.of(images.pixels),
+        labels=[images.classes[label] for label in images.targets],
+        drawing=lambda row: Image.fromarray(images.pixels[row].astype(np.uint8)),
+        inputs={"images": dataset_fingerprint(images)},
+    )
 
 
 def run_protocol(config: Config, folder: Path) -> Outcome:
@@ -132,6 +129,7 @@ def run_protocol(config: Config, folder: Path) -> Outcome:
     )
     training, plain, test = _datasets(config)
     _checks.budget(config["k"], len(plain))
+    pool = with_files(_pool_of(plain), config)
     count = max(2, round(_checks.number(share, "train.seed_share", 0, 1) * len(plain)))
     stages, identity = cache_folder(config, "protocol"), digest(dataset_fingerprint(plain), seed)
     seed_key = digest(identity, replace(seed_recipe, workers=0), count)[:24] + "-recorded" * recorded
@@ -166,7 +164,9 @@ def run_protocol(config: Config, folder: Path) -> Outcome:
                 progress=config["progress"],
             )
 
-        pool = with_files(_pool_of(plain, _up_to_date(embedded, embeddings), config), config)
+        made = _up_to_date(embedded, embeddings)
+        outputs = [array for array in (made.embeddings, made.logits) if array is not None]
+        pool = with_outputs(pool, outputs, made.logits_kind, config)
         selection, figures = selected(pool, config, folder, engine, dynamics)
     rows = np.union1d(selection.indices, _checks.row_numbers(pool.preselected, "preselected", len(plain)))
 

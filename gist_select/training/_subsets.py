@@ -50,15 +50,21 @@ def _is(value: Any, package: str, kind: str) -> bool:
 
 def _rows(selection: Any, size: int, names: Callable[[], Iterator[tuple[list[Any], bool]]]) -> list[int]:
     """Find the picks by their ids where that is possible, and else by number."""
-    ids, lacking = getattr(selection, "ids", None) or (), None
+    numbers = selection.keep if isinstance(selection, Deduplication) else selection
+    ids, lacking, found = getattr(selection, "ids", None) or (), None, list[list[int]]()
     for cells, are_files in names() if ids else ():
-        cells = [None if cell is None else str(cell) for cell in cells]
-        rows = matching_rows(ids, cells)
+        rows = matching_rows(ids, [None if cell is None else str(cell) for cell in cells])
         if (rows >= 0).all():
-            return rows.tolist()
+            found += [rows.tolist()] * (rows.tolist() not in found)
         # Ids that came from a file beside the images need not be their names.
-        if (are_files and is_image_name(ids[0])) or 2 * (rows >= 0).sum() > len(rows):
+        elif (are_files and is_image_name(ids[0])) or 2 * (rows >= 0).sum() > len(rows):
             lacking = lacking or f"{(rows < 0).sum():,} of the {len(rows):,} picks, such as {ids[rows.argmin()]!r}"
+    if len(found) == 1:
+        return found[0]
+    if found:
+        if (own := _checks.row_numbers(numbers, "selection", 2**62).tolist()) in found:
+            return own
+        raise InputError("several columns of dataset hold the picks' ids, in different rows: drop the wrong ones")
     if lacking is not None:
         raise InputError(
             f"dataset lacks {lacking}, or has that name twice. To go by row number, pass selection.indices"
@@ -68,8 +74,7 @@ def _rows(selection: Any, size: int, names: Callable[[], Iterator[tuple[list[Any
             f"The selection is of a pool of {expected:,} rows, but dataset has {size:,}. Rows go by number.",
             stacklevel=3,
         )
-    rows = selection.keep if isinstance(selection, Deduplication) else selection
-    return _checks.row_numbers(rows, "selection", size).tolist()
+    return _checks.row_numbers(numbers, "selection", size).tolist()
 
 
 def _names(dataset: Any) -> Iterator[tuple[list[Any], bool]]:
@@ -88,7 +93,9 @@ def _names(dataset: Any) -> Iterator[tuple[list[Any], bool]]:
                     yield paths, True
     for name in (name for name in columns if role_of(name) == "ids"):
         cells = dataset[name]
-        yield (cells.to_pylist() if hasattr(cells, "to_pylist") else list(cells)), False
+        first = next(iter(cells), None)
+        if np.ndim(first.as_py() if hasattr(first, "as_py") else first) == 0:  # Not a tokenizer's input_ids.
+            yield (cells.to_pylist() if hasattr(cells, "to_pylist") else list(cells)), False
 
 
 def _files(dataset: Any) -> list[str] | None:

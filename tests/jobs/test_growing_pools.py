@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -166,3 +167,13 @@ def test_a_subset_holds_the_picked_files_in_any_order_of_the_data_set(on_images)
         gs.subset(torch.utils.data.Subset(dataset, sorted({*range(16)} - {rows[0]})), run)
     with pytest.warns(UserWarning, match="pool of 16 rows, but dataset has 20"):
         assert gs.subset(range(20), run).indices == picks()
+
+
+def test_a_subset_is_not_misled_by_other_columns_of_ids():
+    pandas = pytest.importorskip("pandas")
+    run = replace(gs.select(np.eye(4), 2, scores=[0, 3, 2, 1], method="top_k"), ids=("11", "12"))
+    frame = pandas.DataFrame({"user_id": [11, 12, 13, 10], "id": [10, 11, 12, 13], "input_ids": [[11, 12]] * 4})
+    assert gs.subset(frame, run)["id"].tolist() == [11, 12]
+    assert gs.subset(frame[["id"]][::-1], run)["id"].tolist() == [11, 12]
+    with pytest.raises(gs.InputError, match="several columns"):
+        gs.subset(frame[::-1], run)

@@ -273,3 +273,14 @@ def test_each_worker_reads_whole_shards_and_must_see_the_same(workdir):
         assert engine.jobs == 3 and found.embeddings == pytest.approx(expected, abs=1e-6) and len(found.ids) == 24
     with pytest.raises(gs.FormatError, match="a worker sees other content .*train-0000"):
         gs.embed("tars", network(), image_size=8, engine=Elsewhere(lambda: write_tars("tars", IMAGES[1:], 3, "tar.gz")))
+
+
+def test_sets_to_avoid_may_be_stored_in_any_way_or_be_embeddings(on_images):
+    write_folder("folder", IMAGES)
+    write_tars("tars", IMAGES[:2], 1)
+    write_parquet("parquet", IMAGES[2:4], 1)
+    vectors = gs.embed("folder", network(), image_size=8).embeddings[4:6]
+    pq.write_table(pa.table({"embedding": vectors.tolist()}), "folder/vectors.parquet")
+    avoiding = ["data.avoid=[tars,parquet,folder/vectors.parquet]", "data.avoid_within=0.001"]
+    assert on_images("data.images=folder", *avoiding, "k=18") is None
+    assert sorted(picks()) == list(range(6, 24)) and sum(on_images.seen) == 24

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -25,7 +26,7 @@ from gist_select.data.images._tar import TarImages, TarSource
 
 _TAR = ".tar"
 _SHARDS = (_TAR, *_files.PARQUET, *_files.ARROW)
-_MOST_PREVIEWS = 10  # So many pictures beside shards only show what those hold.
+_MOST_PREVIEWS = 10  # So many pictures beside numbered shards only show what those hold.
 _USUAL_COLUMNS = ("image", "img", "path", "image_path", "file_name", "filename", "url")
 
 
@@ -75,11 +76,11 @@ def _folder_of_images(location: Any, takes_train: bool) -> Images | None:
     root = str(file_at(location))
     files = files_by_name(root)
     pictures = list(itertools.islice(filter(is_image_name, files), _MOST_PREVIEWS + 1))
-    shards = (name for name in files if _files.suffix_of(Path(name)) in _SHARDS and "metadata" not in name)
-    if len(pictures) <= _MOST_PREVIEWS and any("/" not in name or not pictures for name in shards):
-        return None
-    if not pictures and any("/" not in name and _files.suffix_of(Path(name)) in _files.SUFFIXES for name in files):
-        return None
+    if len(pictures) <= _MOST_PREVIEWS:
+        tables = [name for name in files if _files.suffix_of(Path(name)) in (_TAR, *_files.SUFFIXES)]
+        shards = (name for name in tables if _files.suffix_of(Path(name)) in _SHARDS and re.search(r"\d{3}", name))
+        if any(shards) or (tables and not pictures):
+            return None
     return FolderImages(FolderSource(root, takes_train, files))
 
 
