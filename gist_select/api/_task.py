@@ -150,7 +150,7 @@ class Task:
             result = plan.selection(pool.only(step.open_rows), limit, self.labels, monitoring, earlier)
         else:
             top_up = partial(topped_up, pool, step.open_rows, self.target, limit) if limit else None
-            near = near_target(pool, step.open_rows, self.target, limit, plan.method.name)
+            near = near_target(pool, step.open_rows, self.target, limit, plan.method)
             result = plan.selection(near, limit, self.labels, monitoring, earlier, top_up)
             result = replace(result, guarantee=None, guarantee_reason="only rows near the target were candidates")
         avoided = tuple(self.avoided.tolist())

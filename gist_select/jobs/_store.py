@@ -38,9 +38,10 @@ _PARTS = {
         _result.CurvePoint,
         _duplicates_result.ThresholdCount,
         _duplicates_result.RowPair,
+        _duplicates_result.SetLeaks,
     )
 }
-_DUPLICATE_ARRAYS = ("keep", "dropped", "originals", "distances", "leaked")
+_DUPLICATE_ARRAYS = ("keep", "dropped", "originals", "distances", "leaked", "evidence", "overlaps", "conflicts")
 _LABEL_ARRAYS = ("doubtful", "doubt", "suggested")
 
 Result = Selection | Ranking | DiverseSets | BudgetCurve | Deduplication | LabelCheck
@@ -233,8 +234,22 @@ def _ids(folder: Path, count: int) -> tuple[str, ...] | None:
     return tuple(map(str, ids))
 
 
+def _deduplication(folder: Path, fields: dict[str, Any]) -> Deduplication:
+    arrays = load_arrays(stored(folder, "duplicates.npz"), RUN_FORMAT)
+    if any(_content_checksum(arrays[name]) != fields[name] for name in _DUPLICATE_ARRAYS if name in fields):
+        raise FormatError(f"{folder / 'duplicates.npz'} is not the one that this run wrote")
+    if "evidence" not in fields:  # Earlier releases compared embeddings only.
+        distances = arrays["distances"]
+        arrays |= {"evidence": np.where(distances, "near", "equal"), "overlaps": np.full(len(distances), np.nan)}
+    return Deduplication(**{**fields, **arrays, "ids": _ids(folder, len(arrays["keep"]))})
+
+
 def load_run(folder: PathLike) -> Any:
-    """The result that the command line stored in a folder: a `Selection`, or what else that job returns."""
+    """The result that the command line stored in a folder: a `Selection`, or what else that job returns.
+
+    Args:
+        folder: the run's `out`, or its run.json.
+    """
     folder = Path(folder).parent if Path(folder).name == RECORD else Path(folder)
     described = read_record(folder).get("result")
     if described is None:
@@ -251,10 +266,7 @@ def load_run(folder: PathLike) -> Any:
         if kind == "DiverseSets":
             return DiverseSets(**{**fields, "sets": tuple(map(frozenset, fields["sets"]))})
         if kind == "Deduplication":
-            arrays = load_arrays(stored(folder, "duplicates.npz"), RUN_FORMAT)
-            if any(_content_checksum(arrays[name]) != fields[name] for name in _DUPLICATE_ARRAYS):
-                raise FormatError(f"{folder / 'duplicates.npz'} is not the one that this run wrote")
-            return Deduplication(**{**fields, **arrays, "ids": _ids(folder, len(arrays["keep"]))})
+            return _deduplication(folder, fields)
         indices = np.array(read_npy(stored(folder, "indices.npy"))["array"], np.int64)
         if _checksum(indices) != fields["indices"]:
             raise FormatError(f"{folder / 'indices.npy'} is not the one that this run wrote")

@@ -1,6 +1,6 @@
-"""How near is a copy? The data says so itself.
+"""One threshold for the bursts of a pool: groups of copies so large that they fill a row's neighbourhood.
 
-Among unrelated rows, close pairs get rarer the closer one looks. Copies break that trend: they pile up at small
+Among unrelated rows, close pairs get rarer the closer one looks. Bursts break that trend: they pile up at small
 distances, with a gap above them. So rows are counted along a ladder of thresholds, and the threshold goes into the
 highest gap that has a pile below it. Everything here is in lengths, of which cosine distances are squares.
 """
@@ -26,6 +26,8 @@ SHORT_REACH = 0.6  # Of the spacing, for larger pools.
 # Large groups of copies look like clusters. They count as copies if they are no wider than this share of the pool
 # for each group, up to the second share.
 GROUP_WIDTH, WIDEST_GROUP = 1 / 2000, 0.08
+# Or than a share of the spacing, which is smaller for a burst of so many rows that it could be a tight cluster.
+LOOSE, TIGHT, LARGE_BURST = STEP**-GAP_RUNGS, 0.2, 100
 
 
 @dataclass(frozen=True)
@@ -63,13 +65,22 @@ class Scales:
         """The distance at which a row has this chance of a neighbour in a tenth, up to `most` times the spacing."""
         return float((self.spacing * min(most, chance ** (1 / self.dimension))) ** self.power)
 
+    @property
+    def never(self) -> float:
+        """A distance so small that no two unrelated rows of the pool are nearer."""
+        return self.rarely_within((CHANCE / 10 / self.size) ** 1.5, 0.01)
+
     def ladder(self, lowest: float, highest: float = 0.0) -> Array:
         """0, and thresholds from `lowest` to where unrelated rows meet, or to `highest` if that is more."""
         top = max(self.reach * self.spacing, WIDEST_GROUP * STEP**GAP_RUNGS * self.width, highest ** (1 / self.power))
         rungs = (top * STEP ** -np.arange(124.0)) ** self.power
         return np.unique([0.0, lowest, *rungs[rungs > lowest]])
 
-    def gap(self, thresholds: Array, kept: Array) -> int | None:
+    def widest_burst(self, share: float, groups: int) -> float:
+        """The length that a burst may have, in a pool of so many groups."""
+        return max(share * self.spacing, self.width * min(WIDEST_GROUP, GROUP_WIDTH * groups))
+
+    def gap(self, thresholds: Array, kept: Array, share: float) -> int | None:
         """The rung in the highest gap above a pile of copies, given the rows that each rung keeps."""
         lengths, kept = thresholds ** (1 / self.power), np.minimum.accumulate(kept)
         # Counted by the share that is left, since a rung cannot drop what the one below it dropped.
@@ -80,7 +91,7 @@ class Scales:
         for rung in range(1, len(lengths) - GAP_RUNGS):
             drops = kept[found or 0] * losses  # In rows of the pool that the last gap left.
             pile, beyond = drops[rung] - drops[found or 0], drops[rung + GAP_RUNGS :] - drops[rung]
-            widest = max(self.spacing / STEP**GAP_RUNGS, self.width * min(WIDEST_GROUP, GROUP_WIDTH * kept[rung]))
+            widest = self.widest_burst(share, kept[rung])
             ahead = drops[rung : rung + GAP_RUNGS + 3]
             windows = ahead[3:] - ahead[:-3]  # What three rungs in a row drop.
             calm = 4 * windows.min() < pile and kept[rung + GAP_RUNGS] >= GAP_KEEPS * kept[rung]
@@ -96,42 +107,42 @@ def kept_counts(scan: CopyScan) -> Array:
     return np.array([len(scan.kept(level)) for level in range(len(scan.thresholds))])
 
 
-def surely_copies(space: EmbeddingSpace, scales: Scales) -> tuple[float, bool]:
-    """A threshold below which all are copies, and whether it lies in a gap that a sample shows already.
+def surely_copies(space: EmbeddingSpace, scales: Scales, share: float = LOOSE) -> float:
+    """A threshold below which all are copies. It lies in a gap, if a sample shows one already.
 
     Starting the ladder there spares it from comparing all the rows of a large burst with each other.
     """
-    never = scales.rarely_within((CHANCE / 10 / scales.size) ** 1.5, 0.01)
     rows = np.sort(np.random.default_rng(1).permutation(scales.size)[:SAMPLE])
-    scan = CopyScan(space, rows, 0, scales.ladder(never), SILENT)
-    rung = scales.gap(scan.thresholds, kept_counts(scan))
-    return (never, False) if rung is None else (float(scan.thresholds[rung]), True)
+    scan = CopyScan(space, rows, 0, scales.ladder(scales.never), SILENT)
+    rung = scales.gap(scan.thresholds, kept_counts(scan), share)
+    return scales.never if rung is None else float(scan.thresholds[rung])
 
 
 def likely_copies(space: EmbeddingSpace, size: int) -> float:
     """A generous threshold, for where a copy does more harm than a lost row. The pool is the first `size` rows."""
     with space.workspace.monitor.task("Sampling"):
         scales = Scales.of(space, size)
-        return max(surely_copies(space, scales)[0], scales.rarely_within(0.01, 0.5))
+        return max(surely_copies(space, scales), scales.rarely_within(0.01, 0.5))
 
 
-def chosen_level(scales: Scales, thresholds: Array, kept: Array, in_gap: bool) -> tuple[int, str]:
-    """The rung for a ladder that starts at `surely_copies`, and the reason in words."""
-    rung = scales.gap(thresholds, kept)
-    level = rung or min(1, len(thresholds) - 1)
-    if rung is None and not in_gap:
-        finding = (
-            "No pile of near-copies stands apart from the other rows, so only rows that are all but equal count as"
-            f" copies: those nearer than {thresholds[level]:.3g}."
-        )
-    else:
-        higher = min(level + GAP_RUNGS - 1, len(thresholds) - 1)
-        finding = (
-            f"Copies pile up at small distances, and the threshold {thresholds[level]:.3g} lies in the gap above them."
-            f" It drops {scales.size - kept[level]:,} rows, and raising it to {thresholds[higher]:.3g} would drop"
-            f" {max(0, kept[level] - kept[higher]):,} more."
-        )
-    return level, (
-        f"{finding} For comparison, a row is typically {scales.spacing**scales.power:.3g} from the nearest in a random"
-        " tenth of the pool. To drop rows that are merely similar, such as reworded texts, give a threshold."
-    )
+def burst_heads(space: EmbeddingSpace, scales: Scales, rows: Array, reach: Array) -> tuple[Array, float]:
+    """For each of the pool's distinct rows in turn, the first row of its burst or itself; and the threshold.
+
+    `reach` is the distance from each row to the edge of its neighbourhood. Only crowded rows are scanned.
+    """
+    heads, threshold = rows, scales.never
+    if not (reach ** (1 / scales.power) < scales.widest_burst(LOOSE, len(rows))).any():
+        return heads, threshold
+    for share in (LOOSE, TIGHT):
+        ladder = scales.ladder(surely_copies(space, scales, share))
+        crowded = np.flatnonzero(reach < ladder[-1])
+        scan = CopyScan(space, rows[crowded], 0, ladder, space.workspace.monitor)
+        kept = kept_counts(scan) + len(rows) - len(crowded)
+        level = scales.gap(ladder, kept, share) or min(1, len(ladder) - 1)
+        dropped, originals, distances = scan.originals(level)
+        heads, threshold = rows.copy(), float(ladder[level])
+        heads[crowded[dropped]] = rows[crowded[originals]]
+        loose = distances ** (1 / scales.power) > scales.widest_burst(TIGHT, kept[level])
+        if np.bincount(originals[loose]).max(initial=0) < LARGE_BURST:
+            break
+    return heads, threshold

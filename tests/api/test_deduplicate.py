@@ -10,6 +10,7 @@ from sklearn.datasets import load_digits, make_blobs
 
 import gist_select as gs
 from gist_select import _progress
+from gist_select._duplicates_result import SetLeaks
 from gist_select.spaces import _index
 
 
@@ -48,7 +49,7 @@ def normal(rows, features, seed=0):
     return np.random.default_rng([seed, 7]).standard_normal((rows, features))
 
 
-@pytest.mark.parametrize(("metric", "threshold"), [("euclidean", 0.9), ("cosine", 0.05), ("euclidean", None)])
+@pytest.mark.parametrize(("metric", "threshold"), [("euclidean", 0.9), ("cosine", 0.05)])
 @pytest.mark.parametrize("seed", range(3))
 def test_it_equals_a_plain_loop(metric, threshold, seed):
     rng = np.random.default_rng(seed)
@@ -122,7 +123,7 @@ WITHOUT_COPIES = {
 @pytest.mark.parametrize("name", WITHOUT_COPIES)
 def test_the_default_drops_nothing_from_a_pool_without_copies(name):
     found = gs.deduplicate(WITHOUT_COPIES[name]())
-    assert len(found.dropped) == 0 and found.reason.startswith("No pile")
+    assert len(found.dropped) == 0 and "does not prove that there are none" in found.reason
 
 
 @pytest.mark.parametrize("metric", ["euclidean", "cosine"])
@@ -132,10 +133,105 @@ def test_the_default_drops_every_planted_copy_and_no_original(metric, originals,
     assert gs.deduplicate(points, metric=metric).keep.tolist() == list(range(originals))
 
 
-def test_one_close_pair_is_no_pile_beside_many_copies():
-    originals = normal(300, 48)
-    originals[1] = originals[0] + 0.25 * normal(1, 48, 1)
-    assert len(gs.deduplicate(originals)) == len(gs.deduplicate(with_copies(originals, 4000, 1e-3))) == 300
+def plain_default(points, ratio):
+    """The rows that the rule of the default drops, in a pool without bursts."""
+    gaps = cdist(points, points)
+    reach, kept = np.sort(gaps)[:, 10], []
+    for row in range(len(points)):
+        if not (gaps[row, kept] < ratio * np.minimum(reach[row], reach[kept])).any():
+            kept.append(row)
+    return np.setdiff1d(np.arange(len(points)), kept).tolist()
+
+
+def shading_copies(features, seed=0):
+    """600 rows of very different spreads, then copies of the first 200 at every distance up to an unrelated row's."""
+    spreads = np.repeat([0.5, 1, 2], 200)[np.random.default_rng(seed).permutation(600), None]
+    points = spreads * (normal(600, features, seed) + 2)
+    noise = np.linspace(0.05, 1.3, 200)[:, None] * spreads[:200] * normal(200, features, seed + 1)
+    return np.concatenate([points, points[:200] + noise])
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_the_default_finds_copies_that_leave_no_gap_in_dense_and_sparse_parts(seed):
+    points = shading_copies(48, seed)
+    found = gs.deduplicate(points)
+    assert found.dropped.tolist() == plain_default(points, found.ratio)
+    assert set(range(600, 680)) < set(found.dropped) and (found.originals == found.dropped - 600).all()
+    assert set(found.evidence) == {"near"} and found.groups.tolist() == list(range(len(found.dropped)))
+    assert len(found.nearest_kept) == 10 and all(pair.row - 600 == pair.other for pair in found.nearest_kept)
+    np.testing.assert_allclose(found.distances, np.linalg.norm(points[found.dropped] - points[found.originals], axis=1))
+
+
+def test_a_pool_of_many_cells_loses_its_copies():
+    points = with_copies(normal(5000, 24), 400, 0.1)
+    assert gs.deduplicate(points).keep.tolist() == list(range(5000))
+
+
+def test_copies_are_found_where_float32_cannot_see_them():
+    points = np.concatenate([with_copies(normal(300, 16), 20, 1e-3), np.full((1, 16), 1e7)])
+    assert gs.deduplicate(points).dropped.tolist() == list(range(300, 320))
+
+
+def test_a_tight_cluster_is_no_burst_but_a_small_group_as_tight_is():
+    centres = 1.4 * normal(3, 32, 1)
+    clusters = [
+        centre + spread * normal(500, 32, seed)
+        for seed, (centre, spread) in enumerate(zip(centres, (1, 1, 0.3), strict=True))
+    ]
+    assert len(gs.deduplicate(np.concatenate(clusters)).dropped) == 0
+    found = gs.deduplicate(np.concatenate([normal(1000, 32), 0.2 * normal(40, 32, 1) + 1]))
+    assert found.dropped.tolist() == list(range(1001, 1040)) and set(found.originals) == {1000}
+
+
+@pytest.mark.parametrize("features", [32, 96])
+def test_against_and_avoid_find_the_same_leaks_of_each_set(features):
+    points = shading_copies(features)
+    pool, sets = points[:600], {"near": points[600:650], "far": np.concatenate([points[[600, 600]], points[790:]])}
+    found = gs.deduplicate(pool, against=sets)
+    leaks = found.dropped[found.leaked].tolist()
+    assert set(range(50)) <= set(leaks) and len(leaks) < 60
+    assert gs.select(pool, 5, avoid=np.concatenate(list(sets.values()))).avoided == tuple(leaks)
+    near, far = found.test_sets
+    assert near == SetLeaks("near", 0, 50, tuple(range(50)), tuple(range(50)))
+    assert (far.start, far.size, far.leaked[:2], far.copies[:2]) == (50, 12, (0, 1), (0, 0))
+    assert "50 of the 50 rows of near" in found.reason
+
+
+@pytest.mark.parametrize("threshold", [0, 1.0])
+def test_a_threshold_counts_every_test_row_that_has_leaked(threshold):
+    pool, test = np.round(2 * normal(60, 3)), np.round(2 * normal(200, 3, 1)) * [1, 1, 0.8]
+    gaps = cdist(test, pool).min(1)
+    (leaks,) = gs.deduplicate(pool, threshold, against=test).test_sets
+    assert leaks.leaked == tuple(np.flatnonzero((gaps < threshold) | (gaps == 0))) != ()
+
+
+def test_a_similarity_is_a_cosine_threshold_and_the_two_are_told_apart(caplog):
+    points = with_copies(normal(200, 16), 50, 0.3)
+    assert gs.deduplicate(points, similarity=0.9) == gs.deduplicate(points, 0.1, metric="cosine")
+    assert not caplog.records
+    assert "as similarity" in gs.deduplicate(points, 0.9, metric="cosine").reason and "Most of the pool" in caplog.text
+
+
+@pytest.mark.parametrize("threshold", [None, 0.1])
+def test_rows_that_do_not_match_are_kept_and_other_labels_are_listed(threshold):
+    points = np.concatenate([normal(40, 8), normal(40, 8)[[0, 0, 1, 2, 3]]])
+    labels = [*[["x", "y"]] * 40, ["y", "x"], ["z"], ["z"], None, ["y", "x"]]
+    found = gs.deduplicate(points, threshold, match=[*"a" * 40, *"bbaaa"], labels=labels)
+    assert (found.dropped.tolist(), found.originals.tolist()) == ([41, 42, 43, 44], [40, 1, 2, 3])
+    assert found.conflicts.tolist() == [41, 42] and "2 copies have another label" in found.reason
+
+
+def test_a_checkpoint_of_the_default_gives_its_curve(tmp_path, monkeypatch):
+    points, save = with_copies(normal(300, 4), 50, 1e-3), _progress.save_arrays
+
+    def save_and_stop(*arguments):
+        save(*arguments)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(_progress, "save_arrays", save_and_stop)
+        gs.deduplicate(points, curve=True, checkpoint=tmp_path / "state", checkpoint_every=0)
+    assert gs.deduplicate(points, checkpoint=tmp_path / "state") == gs.deduplicate(points, curve=True)
 
 
 def test_the_default_finds_copies_of_two_kinds_at_any_scale():
@@ -198,6 +294,19 @@ def test_it_resumes_from_its_own_checkpoint_only(tmp_path, monkeypatch):
     [
         ({"threshold": -1}, "threshold must be"),
         ({"threshold": 2.5, "metric": "cosine"}, "threshold must be"),
+        ({"threshold": 0.1, "similarity": 0.9}, "not both"),
+        ({"similarity": 90}, "similarity must be"),
+        ({"against": {}}, "empty dict"),
+        ({"against": {"dev": np.ones((2, 4))}}, r"against\['dev'\] has 4 features"),
+        ({"texts": ["a", "b"]}, "texts has 2 entries"),
+        ({"texts": "a.txt"}, "one text or record a row"),
+        ({"texts": ["a", b"b", "c"]}, "row 1 holds bytes"),
+        ({"texts": [*"abc"], "against": np.eye(3)}, "give against_texts too"),
+        ({"texts": [*"abc"], "against_texts": ["a"]}, "give against too"),
+        ({"texts": [*"abc"], "against": np.eye(3), "against_texts": ["a"]}, "against_texts has 1 entries"),
+        ({"texts": [*"abc"], "against": {"a": np.eye(3)}, "against_texts": {"b": [*"abc"]}}, "has the sets"),
+        ({"against_texts": ["a"]}, "against_texts needs texts"),
+        ({"match": [1]}, "match has 1"),
         ({"metric": "precomputed"}, "metric must be"),
         ({"against": ["a text", "another"]}, "against must be embeddings, not text"),
         ({"scores": [1, 2]}, "scores has 2 entries"),

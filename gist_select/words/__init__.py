@@ -1,0 +1,1 @@
+"""Texts compared by their words: equal, overlapping, or one inside another."""
