@@ -7,6 +7,7 @@ import io
 import json
 import math
 import platform
+import tempfile
 from collections.abc import Iterable, Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
@@ -22,8 +23,9 @@ from gist_select._errors import FormatError
 from gist_select._result import BudgetCurve, Confusion, DiverseSets, LabelCheck, Ranking, Selection
 from gist_select._typing import Array
 from gist_select.data._export import is_formula
+from gist_select.data._location import download, is_url
 from gist_select.data.formats._arrays import read_npy
-from gist_select.jobs._folder import RECORD, stored
+from gist_select.jobs._folder import EMBEDDINGS, RECORD, stored
 
 RUN_FORMAT = 1
 _PARTS = {
@@ -137,20 +139,6 @@ def _label_check(path: Path, fields: dict[str, Any]) -> LabelCheck:
     return LabelCheck(doubtful, doubt, suggested, confused, kind, fields["summary"])
 
 
-def file_fingerprints(paths: Iterable[Path]) -> list[dict[str, Any]]:
-    found = []
-    for path in paths:
-        with path.open("rb") as stream:
-            found.append(
-                {
-                    "path": str(path),
-                    "bytes": path.stat().st_size,
-                    "sha256": hashlib.file_digest(stream, "sha256").hexdigest(),
-                }
-            )
-    return found
-
-
 def _checksum(indices: Array) -> str:
     return hashlib.sha256(indices.astype("<i8").tobytes()).hexdigest()
 
@@ -248,10 +236,19 @@ def load_run(folder: PathLike) -> Any:
     """The result that the command line stored in a folder: a `Selection`, or what else that job returns.
 
     Args:
-        folder: the run's `out`, or its run.json.
+        folder: the run's `out`, or its run.json. It may be a URL.
     """
+    if is_url(folder):
+        with tempfile.TemporaryDirectory() as copy:
+            download(str(folder).removesuffix(RECORD).rstrip("/"), Path(copy))
+            try:
+                return load_run(copy)
+            except FormatError as error:
+                raise FormatError(str(error).replace(copy, str(folder))) from None
     folder = Path(folder).parent if Path(folder).name == RECORD else Path(folder)
     described = read_record(folder).get("result")
+    if described is None and stored(folder, EMBEDDINGS).exists():
+        raise FormatError(f"{folder} holds embeddings: read them with gs.read_embeddings")
     if described is None:
         raise FormatError(f"{folder} holds the results of many topics or queries, not one: read its run.trec")
     try:
