@@ -27,7 +27,7 @@ from gist_select._typing import Array
 from gist_select.data import _files
 from gist_select.data._location import File
 from gist_select.data._source import Record, ShardedSource, Source
-from gist_select.data.formats._arrow import ColumnarSource, holds_bytes
+from gist_select.data.formats._arrow import ColumnarSource, bytes_in, holds_bytes
 from gist_select.data.formats._delimited import Lines, Sheet
 from gist_select.data.formats._json import JsonFile, JsonType
 from gist_select.data.formats._sizes import is_arrow_file
@@ -64,7 +64,7 @@ def compressed(file: BinaryIO, path: Path) -> AbstractContextManager[Any]:
 
 
 def is_formula(cell: object) -> bool:
-    """Whether a spreadsheet might run this cell."""
+    """Tell whether a spreadsheet might run this cell."""
     return isinstance(cell, str) and _FORMULA.match(cell) is not None
 
 
@@ -194,7 +194,7 @@ class _Writer:
             with opener(file, schema) as writer:
                 for table in tables:
                     group.append(table)
-                    if (size := size + table.nbytes) > _GROUP_BYTES:
+                    if (size := size + bytes_in(table)) > _GROUP_BYTES:
                         writer.write_table(pa.concat_tables(group))
                         group, size = [], 0
                 if group:

@@ -208,7 +208,7 @@ class ArrowShard(Shard):
             for batch in _stored(content, [place for place, name in enumerate(self.schema.names) if name in wanted]):
                 if rows is None or len(_between(rows, first, first + len(batch))):
                     batch.validate(full=True)
-                    step = max(1, 4 * self.batch_values * len(batch) // max(1, batch.nbytes))
+                    step = max(1, 4 * self.batch_values * len(batch) // max(1, bytes_in(batch)))
                     yield from ((first + start, batch.slice(start, step)) for start in range(0, len(batch), step))
                 first += len(batch)
 
@@ -261,7 +261,14 @@ def _is_words(kind: pa.DataType) -> bool:
 def _expanded_size(cells: pa.Array) -> int:
     if pa.types.is_dictionary(cells.type) and _is_words(cells.type.value_type):
         return int(pc.sum(pc.binary_length(_plain(cells.dictionary)).take(cells.indices)).as_py() or 0)
-    return int(cells.nbytes)
+    return bytes_in(cells)
+
+
+def bytes_in(cells: pa.Array | pa.RecordBatch | pa.Table) -> int:
+    try:
+        return int(cells.nbytes)
+    except pa.ArrowTypeError:  # Older releases of PyArrow cannot measure a part of a string view.
+        return int(cells.get_total_buffer_size())
 
 
 def _plain(cells: pa.Array) -> pa.Array:

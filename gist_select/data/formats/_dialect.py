@@ -51,7 +51,7 @@ class Dialect:
             for number, text in lines:
                 held.append((number, text))
                 if self.delimiter == " ":
-                    text = re.sub(r"[ \t]+", " ", text.strip()) + "\n"
+                    text = " ".join(filter(None, text.strip().replace("\t", " ").split(" "))) + "\n"
                 if not self.exact and text.count(self.delimiter) > _limits.COLUMNS:
                     raise at_line(self.path, number, f"it has more than the limit of {_limits.COLUMNS:,} columns")
                 yield text if number > self.skipped else ""
