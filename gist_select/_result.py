@@ -22,7 +22,15 @@ OPTIMAL = Guarantee(1.0, "the search proved this optimal")
 
 @dataclass(frozen=True)
 class FrontierPoint:
-    """The greedy set of one GIST threshold. If `pruned`, the figures are those at which it stopped."""
+    """The greedy set of one GIST threshold.
+
+    Attributes:
+        threshold: no two picks are nearer than this.
+        size: the number of picks.
+        utility: their utility.
+        min_distance: their smallest distance.
+        pruned: whether it stopped early, since it could not win. The figures are then those at which it stopped.
+    """
 
     threshold: float
     size: int
@@ -33,7 +41,14 @@ class FrontierPoint:
 
 @dataclass(frozen=True)
 class GistDetails:
-    """`threshold` is the winning one, or None where the diameter pair won."""
+    """What GIST tried.
+
+    Attributes:
+        threshold: the winning one, or None where the diameter pair won.
+        frontier: the set of each threshold.
+        diameter: the largest distance between two rows.
+        diameter_exact: False if that is an estimate.
+    """
 
     threshold: float | None
     frontier: tuple[FrontierPoint, ...]
@@ -64,7 +79,14 @@ class AutoDetails:
 
 @dataclass(frozen=True)
 class SearchDetails:
-    """`upper_bound` bounds the optimum; `optimal` says that the objective provably reaches it."""
+    """What a search did and proved.
+
+    Attributes:
+        algorithm: the algorithm that ran.
+        optimal: whether the objective provably is the optimum.
+        upper_bound: the best bound on the optimum that is known, if any.
+        iterations: the work done, in the unit of the argument `iterations`.
+    """
 
     algorithm: str
     optimal: bool = False
@@ -74,7 +96,12 @@ class SearchDetails:
 
 @dataclass(frozen=True)
 class AsymmetricDetails(SearchDetails):
-    """`nodes` holds the picks under the input's own node ids, `size` counts the nodes that competed."""
+    """The `SearchDetails` of `asymmetric_max_min`.
+
+    Attributes:
+        nodes: the picks under the input's own node ids.
+        size: the number of nodes that competed.
+    """
 
     nodes: tuple[Hashable, ...] = ()
     size: int = 0
@@ -82,7 +109,16 @@ class AsymmetricDetails(SearchDetails):
 
 @dataclass(frozen=True)
 class PartitionDetails:
-    """The number of rows and of picks in each part. With labels, "auto" fills in the rest as in `AutoDetails`."""
+    """How a pool was split by `partition`.
+
+    Attributes:
+        by: "labels", "clusters" or "random".
+        sizes: the number of rows in each part that had picks to make.
+        budgets: the number of picks in each.
+        rule: from "auto" with labels: how those were judged, in words.
+        doubtful: likewise, the rows whose labels look wrong, the surest first.
+        suggested: the likely right label of each of those.
+    """
 
     by: str
     sizes: tuple[int, ...]
@@ -97,10 +133,16 @@ Details = GistDetails | AutoDetails | SearchDetails | PartitionDetails | None
 
 @dataclass(frozen=True)
 class CurvePoint:
-    """A probe's accuracy on held-out rows, in percent, and its `gain` in points over a random subset.
+    """One method at one budget.
 
-    Both are means over the splits, and each `spread` is a standard deviation. `budget` is as it was given, and
-    `k` is the number of picks that it came to.
+    Attributes:
+        method: the method's name, or "all" for all the data.
+        budget: as it was given.
+        k: the number of picks that it came to.
+        accuracy: the probe's score on held-out rows, in percent, as a mean over the splits.
+        spread: its standard deviation over the splits.
+        gain: its lead over a random subset, in points.
+        gain_spread: the standard deviation of that.
     """
 
     method: str
@@ -114,10 +156,14 @@ class CurvePoint:
 
 @dataclass(frozen=True)
 class BudgetCurve:
-    """A point for each method and budget, then those of "random", then one for "all" the data.
+    """A probe's accuracy against the budget.
 
-    `held_out` counts the rows that judged each split, and `verdict` sums the curve up in one sentence. `score` says
-    what the points' `accuracy` is: "accuracy" for classes, "R²" for numbers, "mean average precision" for sets.
+    Attributes:
+        points: a point for each method and budget, then those of "random", then one for "all" the data.
+        held_out: the number of rows that judged each split.
+        verdict: the curve in one sentence.
+        score: what the points' `accuracy` is: "accuracy" for classes, "R²" for numbers, "mean average precision" for
+            sets.
     """
 
     points: tuple[CurvePoint, ...]
@@ -126,6 +172,12 @@ class BudgetCurve:
     score: str = "accuracy"
 
     def point(self, method: str, budget: int | float = 1.0) -> CurvePoint:
+        """Look up one point.
+
+        Args:
+            method: a method's name, "random" or "all".
+            budget: as it was given to `budget_curve`.
+        """
         for point in self.points:
             if (point.method, point.budget) == (method, budget):
                 return point
@@ -185,7 +237,13 @@ class Selection(ComparedByValue):
 
 
 class Confusion(NamedTuple):
-    """This many of the doubtful `rows` have the label `given`, and seem to be `suggested`."""
+    """A pair of labels that is often mixed up.
+
+    Attributes:
+        given: the label that the rows have.
+        suggested: the label that they seem to deserve.
+        rows: how many of the doubtful rows that holds for.
+    """
 
     given: Any
     suggested: Any
@@ -215,10 +273,18 @@ class LabelCheck(ComparedByValue):
 
 @dataclass(frozen=True, eq=False)
 class Ranking(ComparedByValue):
-    """An order of all elements, best first, and its discounted cumulative gain.
+    """An order of all elements.
 
-    `cover_times` gives, for each set, the place (from 1) at which its requirement is met. `lp_bound`
-    is None where the linear program was not solved; `upper_bound` is the best bound known.
+    Attributes:
+        indices: the elements, best first.
+        objective: the discounted cumulative gain.
+        cover_times: for each set, the place (from 1) at which its requirement is met.
+        upper_bound: the best bound on the optimum that is known.
+        lp_bound: that of the linear program, or None where it was not solved.
+        optimal: whether the objective provably is the optimum.
+        guarantee: the share of the optimum that this run provably reaches, or None.
+        guarantee_reason: where that share comes from, or why there is none.
+        method: the algorithm that ran.
     """
 
     indices: Array
@@ -234,10 +300,17 @@ class Ranking(ComparedByValue):
 
 @dataclass(frozen=True)
 class DiverseSets:
-    """Sets of a family, and their smallest weighted Hamming distance.
+    """Sets of a family that differ much from each other.
 
-    Where `guarantee` is not None, the smallest *expected* distance is at least
-    `guarantee * optimum - delta`. `upper_bound` bounds the optimum.
+    Attributes:
+        sets: the chosen sets.
+        diversity: their smallest weighted Hamming distance.
+        delta: the duality gap that was reached.
+        upper_bound: a bound on the optimum.
+        rounds: the number of rounds that were run.
+        guarantee: if not None, the smallest *expected* distance is at least `guarantee * optimum - delta`.
+        guarantee_reason: where that share comes from, or why there is none.
+        method: the algorithm that ran.
     """
 
     sets: tuple[frozenset[Any], ...]

@@ -38,16 +38,20 @@ def asymmetric_max_min(
     """Pick `k` nodes so that the shortest distance between two of them, in either direction, is large.
 
     Args:
-        distances: a square matrix, whose diagonal is ignored; or a digraph (`Digraph`, a SciPy sparse
-            matrix or a NetworkX graph), which is closed by shortest paths within its largest strongly
-            connected component. For a digraph with integer ids, `indices` holds those ids; else
-            positions in its node list. `details.nodes` always holds the ids.
-        algorithm: "auto" proves the optimum where its budget allows, and falls back on BCF. "exact"
-            does the same but refuses hopeless sizes. The others are those of Kumpulainen et al.:
-            "greedy", "antichain", "bac", "bcr", "bcf" and "random".
+        distances: a square matrix, whose diagonal is ignored; or a digraph (`Digraph`, a SciPy sparse matrix or a
+            NetworkX graph), which is closed by shortest paths within its largest strongly connected component. For a
+            digraph with integer ids, `indices` holds those ids; else positions in its node list. `details.nodes` always
+            holds the ids.
+        k: a count, or a share of the nodes.
+        algorithm: "auto" proves the optimum where its budget allows, and falls back on BCF. "exact" does the same but
+            refuses hopeless sizes. The others are those of Kumpulainen et al.: "greedy", "antichain", "bac", "bcr",
+            "bcf" and "random".
         closure: treat a matrix as a digraph too. Infinite entries are then missing arcs.
         iterations: the budget of the search, in word operations or matrix entries.
         time_limit: seconds after which a search returns its best so far, at the cost of repeatability.
+        seed: the same input and seed give the same result.
+        memory: the working memory, such as "8GB". Default 4GB.
+        progress: show progress bars.
     """
     _checks.choice(algorithm, "algorithm", ALGORITHMS)
     iterations = None if iterations is None else _checks.integer(iterations, "iterations", 1)

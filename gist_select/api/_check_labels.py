@@ -52,10 +52,14 @@ def check_labels(
         embeddings: as for `select`. May be None with `logits` or `dynamics`.
         labels: for each row a class, a number to predict, or several labels; None or NaN where unknown.
         label_kind: "classes", "numbers" or "sets", where the labels could be more than one of these.
-        logits: predictions of a model that did not train on the row, as from cross-validation. They replace the
-            probe. Give a column for each class or label, by its number or in sorted order; for numbers, one number.
+        logits: predictions of a model that did not train on the row, as from cross-validation. They replace the probe.
+            Give a column for each class or label, by its number or in sorted order; for numbers, one number.
         logits_kind: the `kind` of `margin`, where the values leave it in doubt.
         dynamics: what a training run recorded. Its doubts are added to the others.
+        metric: "euclidean", "cosine" or "precomputed".
+        device: "cpu" or "cuda". By default that of a tensor, and otherwise CUDA if there is one.
+        memory: the working memory, such as "8GB". By default 4GB on the host, and most of what is free on a GPU.
+        progress: show progress bars.
     """
     runtime = Runtime.checked(embeddings, device, memory, progress=progress)
     if labels is None or (embeddings is None and logits is None and dynamics is None):

@@ -31,11 +31,15 @@ def densest_subgraph(
 
     Args:
         weights: a symmetric matrix of edge weights in [0, 1], with zeros on its diagonal.
+        k: a count, or a share of the nodes.
         preselected: nodes that are in the subgraph besides the `k`.
-        parts: the number of random parts. By default the proof's constants apply, which means trying
-            every subset, if `iterations` allows that; else the fewest parts whose subsets can be listed.
+        parts: the number of random parts. By default the proof's constants apply, which means trying every subset, if
+            `iterations` allows that; else the fewest parts whose subsets can be listed.
         tolerance: how far a part's subset may differ from the guessed sample. Default 0.25.
         iterations: the number of subsets to look at. Default 2,000,000.
+        time_limit: seconds after which a search returns its best so far, at the cost of repeatability.
+        seed: the same input and seed give the same result.
+        progress: show progress bars.
     """
     return submodular_densest_subgraph(
         weights,
@@ -66,7 +70,20 @@ def submodular_densest_subgraph(
     seed: int = 0,
     progress: bool = False,
 ) -> Selection:
-    """Maximise `utility + mean edge weight`. The other arguments are those of `densest_subgraph`."""
+    """Pick `k` nodes that maximise `utility + mean edge weight`.
+
+    Args:
+        weights: a symmetric matrix of edge weights in [0, 1], with zeros on its diagonal.
+        utility: non-negative weights, a `Utility`, a function of a list of rows, or None.
+        k: a count, or a share of the nodes.
+        preselected: nodes that are in the subgraph besides the `k`.
+        parts: the number of random parts, as for `densest_subgraph`.
+        tolerance: how far a part's subset may differ from the guessed sample.
+        iterations: the number of subsets to look at. Default 2,000,000.
+        time_limit: seconds after which a search returns its best so far, at the cost of repeatability.
+        seed: the same input and seed give the same result.
+        progress: show progress bars.
+    """
     pool = Points(weights, "weights", "precomputed", Runtime.checked(device="cpu"))
     required = _checks.row_numbers(preselected, "preselected", pool.size)
     count = _checks.budget(k, pool.size, pool.size - len(required))

@@ -42,15 +42,19 @@ def diverse_sets(
     """Pick `k` sets of a family so that the smallest weighted Hamming distance between two is large.
 
     Args:
-        family: a list of sets; a `Matroid` (its independent sets), `Bases`, `SpanningTrees` or
-            `Matchings`; or your own oracle. That is any object with a list `elements` and a method
-            `max_weight(weights)`, which takes one weight of either sign for each element and returns
-            the positions of the elements of a heaviest set. An approximate oracle gives its `ratio`.
+        family: a list of sets; a `Matroid` (its independent sets), `Bases`, `SpanningTrees` or `Matchings`; or your own
+            oracle. That is any object with a list `elements` and a method `max_weight(weights)`, which takes one weight
+            of either sign for each element and returns the positions of the elements of a heaviest set. An approximate
+            oracle gives its `ratio`.
+        k: the number of sets.
         weights: non-negative: a mapping from element to weight, or a vector. Default 1.
-        algorithm: "auto" takes the best of all sets that the rounds produced, and repeats a set only
-            if the family has fewer than `k`. "draw" is the random draw of Matsuoka and Ito.
+        algorithm: "auto" takes the best of all sets that the rounds produced, and repeats a set only if the family has
+            fewer than `k`. "draw" is the random draw of Matsuoka and Ito.
         delta: the duality gap at which a step stops. Default a hundredth of the largest weight.
         iterations: the most oracle calls for each set. Default 200.
+        time_limit: seconds after which a search returns its best so far, at the cost of repeatability.
+        seed: the same input and seed give the same result.
+        progress: show progress bars.
     """
     k = _checks.integer(k, "k", 1)
     _checks.choice(algorithm, "algorithm", ("auto", "draw"))

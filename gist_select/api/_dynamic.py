@@ -20,6 +20,14 @@ class DynamicMaxSum:
     """Starts from greedy `max_sum` and stays within a third of the optimum, mostly by one swap a change.
 
     It keeps its own copy of the weights and of all distances.
+
+    Args:
+        points: (rows, features) embeddings, a neighbour graph, or a matrix with `metric="precomputed"`.
+        utility: one non-negative weight a row, or None.
+        k: a count, or a share of the rows.
+        lam: the weight of the distance term.
+        metric: "euclidean", "cosine" or "precomputed".
+        memory: the working memory, such as "8GB". Default 4GB.
     """
 
     @restarted_smaller
@@ -44,12 +52,23 @@ class DynamicMaxSum:
         self._swaps = 0
 
     def set_weight(self, row: int, weight: float) -> Selection:
-        """Raise or lower one row's weight, and return the selection after it."""
+        """Raise or lower one row's weight, and return the selection after it.
+
+        Args:
+            row: a row's number.
+            weight: its new weight, at least 0.
+        """
         self._swaps += self._keeper.set_weight(self._row(row, "row"), _checks.number(weight, "weight"))
         return self.selection
 
     def set_distance(self, row: int, other: int, distance: float) -> Selection:
-        """Raise or lower one distance. The guarantee lapses if that breaks the triangle inequality."""
+        """Raise or lower one distance. The guarantee lapses if that breaks the triangle inequality.
+
+        Args:
+            row: a row's number.
+            other: another row's number.
+            distance: their new distance.
+        """
         row, other, distance = (self._row(row, "row"), self._row(other, "other"), _checks.number(distance, "distance"))
         if row == other:
             raise InputError(f"row and other are both {row}: a row's distance to itself stays 0")

@@ -53,13 +53,23 @@ def gist(
         points: (rows, features) embeddings, a neighbour graph, or a matrix with `metric="precomputed"`.
         utility: non-negative weights, a `Utility`, a function of a list of rows, or None.
         k: a count, or a share of the rows.
+        lam: the weight of the distance term.
         eps: the step between thresholds. The guarantee loses `eps`; time grows as it shrinks.
+        metric: "euclidean", "cosine" or "precomputed".
         exact_k: let only sets of exactly `k` rows compete.
-        algorithm: "gist", or one of the paper's baselines: "simple", "greedy" and "random" (each
-            with its best prefix), "lazy_greedy" and "stochastic_greedy" (on the utility alone).
+        algorithm: "gist", or one of the paper's baselines: "simple", "greedy" and "random" (each with its best prefix),
+            "lazy_greedy" and "stochastic_greedy" (on the utility alone).
         diameter: "exact", "estimate", or "auto", which is exact up to 10,000 rows.
+        labels: one class a row, for `quota`.
+        quota: how the classes share `k`: "proportional", "balanced", "equal", or a mapping from each to its count or
+            share.
+        preselected: rows that you have already. They count for distances and gains, but not toward `k`.
         verify: the embeddings behind a graph, to report the picks' true diversity.
-        memory: the working memory on the host and on the device, such as "8GB". Default 4GB.
+        seed: the same input and seed give the same result.
+        device: "cpu" or "cuda". By default that of a tensor, and otherwise CUDA if there is one.
+        memory: the working memory, such as "8GB". By default 4GB on the host, and most of what is free on a GPU.
+        engine: a `RayEngine`, to spread the work.
+        progress: show progress bars.
     """
     pool = Points(points, "points", metric, Runtime.checked(points, device, memory, engine, progress))
     budget = Budget.checked(pool.size, k, preselected, labels, quota)

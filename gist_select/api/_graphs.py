@@ -38,10 +38,17 @@ def knn_graph(
     With a linear utility, prefer the embeddings themselves.
 
     Args:
+        points: (rows, features) embeddings.
+        degree: the number of neighbours a row.
+        metric: "euclidean" or "cosine".
         backend: "exact" (our 8-bit kernel, or else FAISS), "faiss" (its flat index), "torch" (exact, never FAISS),
-            "approximate" (FAISS), or "auto", which chooses by size and hardware. An approximate
-            index raises its effort until its recall on a sample is at least 0.95.
+            "approximate" (FAISS), or "auto", which chooses by size and hardware. An approximate index raises its effort
+            until its recall on a sample is at least 0.95.
         cache: a folder in which graphs are kept by their points and settings.
+        device: "cpu" or "cuda". By default that of a tensor, and otherwise CUDA if there is one.
+        memory: the working memory, such as "8GB". By default 4GB on the host, and most of what is free on a GPU.
+        engine: a `RayEngine`, to spread the work.
+        progress: show progress bars.
     """
     runtime = Runtime.checked(points, device, memory, engine, progress)
     pool = Points(points, "points", _checks.choice(metric, "metric", ("euclidean", "cosine")), runtime)

@@ -47,11 +47,23 @@ def max_min(
     """Pick exactly `k` rows whose smallest distance is large. Choose it to cover a space without scores.
 
     Args:
+        points: (rows, features) embeddings, a neighbour graph, or a matrix with `metric="precomputed"`.
+        k: a count, or a share of the rows.
+        metric: "euclidean", "cosine" or "precomputed".
         start: the first pick of the greedy pass. Default row 0, or the row farthest from `preselected`.
-        algorithm: "greedy" (farthest-first, also known as k-center), "tabu" (a local search from
-            there) or "exact" (small instances). The last two store all distances. All keep to `quota`.
+        algorithm: "greedy" (farthest-first, also known as k-center), "tabu" (a local search from there) or "exact"
+            (small instances). The last two store all distances. All keep to `quota`.
+        labels: one class a row, for `quota`.
+        quota: how the classes share `k`: "proportional", "balanced", "equal", or a mapping from each to its count or
+            share.
+        preselected: rows that you have already. They count for distances, but not toward `k`.
+        verify: the embeddings behind a graph, to report the picks' true diversity.
         iterations: the search budget of "tabu" (swaps) or "exact" (word operations).
         time_limit: seconds after which a search returns its best so far, at the cost of repeatability.
+        seed: the same input and seed give the same result.
+        device: "cpu" or "cuda". By default that of a tensor, and otherwise CUDA if there is one.
+        memory: the working memory, such as "8GB". By default 4GB on the host, and most of what is free on a GPU.
+        progress: show progress bars.
     """
     pool = Points(points, "points", metric, Runtime.checked(points, device, memory, progress=progress))
     budget = Budget.checked(pool.size, k, preselected, labels, quota)

@@ -70,14 +70,28 @@ def max_sum(
     Choose it for short lists that should span the data. It favours the rim and tolerates duplicates.
 
     Args:
-        algorithm: "greedy" (Borodin et al.), "greedy_pair" (from the best pair), "edge_greedy"
-            (Gollapudi and Sharma), "local_search" (the one with a guarantee under a constraint),
-            "tabu" (the best values), "exact" (small instances), "mmr" (maximal marginal relevance)
-            or "qptas" (the schemes of Abboud et al.).
+        points: (rows, features) embeddings, a neighbour graph, or a matrix with `metric="precomputed"`.
+        utility: non-negative weights, a `Utility`, a function of a list of rows, or None.
+        k: a count, or a share of the rows.
+        lam: the weight of the distance term.
+        metric: "euclidean", "cosine" or "precomputed".
+        algorithm: "greedy" (Borodin et al.), "greedy_pair" (from the best pair), "edge_greedy" (Gollapudi and Sharma),
+            "local_search" (the one with a guarantee under a constraint), "tabu" (the best values), "exact" (small
+            instances), "mmr" (maximal marginal relevance) or "qptas" (the schemes of Abboud et al.).
         constraint: a `Matroid`, or its independence test as a function of a list of rows.
+        labels: one class a row, for `quota`.
+        quota: how the classes share `k`: "proportional", "balanced", "equal", or a mapping from each to its count or
+            share.
+        preselected: rows that you have already. They count for distances and gains, but not toward `k`.
         iterations: the budget of a search: swaps, nodes of "exact", or subsets of "qptas".
         time_limit: seconds after which a search returns its best so far, at the cost of repeatability.
-        eps, parts, tolerance: for "qptas"; see `densest_subgraph`.
+        eps: for "qptas", the share of the optimum that it may lose.
+        parts: for "qptas", the number of random parts, as in `densest_subgraph`.
+        tolerance: for "qptas", how far a part's subset may differ from the guessed sample.
+        seed: the same input and seed give the same result.
+        device: "cpu" or "cuda". By default that of a tensor, and otherwise CUDA if there is one.
+        memory: the working memory, such as "8GB". By default 4GB on the host, and most of what is free on a GPU.
+        progress: show progress bars.
     """
     pool = Points(points, "points", metric, Runtime.checked(points, device, memory, progress=progress))
     budget = Budget.checked(pool.size, k, preselected, labels, quota)

@@ -40,11 +40,14 @@ def dcg_rank(
         sets: for each intent, the numbers of the elements that serve it.
         requirements: how many of its elements each set needs: one number, or one a set. Default 1.
         n: the number of elements. Default one more than the largest in a set.
-        algorithm: "auto" (greedy, local search, then a bounded exact search), "greedy", "exact" or
-            "ptas" (Abboud et al.).
-        prefix, gamma: for "ptas", the places that it enumerates and its rounding constant.
+        algorithm: "auto" (greedy, local search, then a bounded exact search), "greedy", "exact" or "ptas" (Abboud et
+            al.).
+        prefix: for "ptas", the number of places that it enumerates.
+        gamma: for "ptas", its rounding constant.
         iterations: the budget: moves of the local search, nodes of "exact", or LPs of "ptas".
         time_limit: seconds after which a search returns its best so far, at the cost of repeatability.
+        seed: the same input and seed give the same result.
+        progress: show progress bars.
     """
     _checks.choice(algorithm, "algorithm", ("auto", "greedy", "exact", "ptas"))
     prefix, gamma = _checks.integer(prefix, "prefix"), _checks.number(gamma, "gamma", 0, 1, strict=True)

@@ -40,19 +40,31 @@ def margin(outputs: Any, *, kind: str = "auto") -> Any:
 
 
 def entropy(outputs: Any, *, kind: str = "auto") -> Any:
-    """The entropy of the class probabilities in nats, summed over independent labels. Arguments as for `margin`."""
+    """The entropy of the class probabilities in nats, summed over independent labels.
+
+    Args:
+        outputs: a classifier's outputs, as for `margin`.
+        kind: what they are, as for `margin`.
+    """
     return _Outputs(outputs, "outputs", kind).scores(_entropy)
 
 
 def least_confidence(outputs: Any, *, kind: str = "auto") -> Any:
-    """One minus the largest class probability. Arguments as for `margin`."""
+    """One minus the largest class probability.
+
+    Args:
+        outputs: a classifier's outputs, as for `margin`.
+        kind: what they are, as for `margin`.
+    """
     return _Outputs(outputs, "outputs", kind).scores(lambda probabilities: 1 - probabilities.amax(2).amin(1))
 
 
 def bald(outputs: Any, *, kind: str = "auto") -> Any:
     """How much the passes disagree: the entropy of their mean, less the mean of their entropies, in nats.
 
-    `outputs` is a stack (passes, rows, classes), or a list of the passes. `kind` is as for `margin`.
+    Args:
+        outputs: a stack (passes, rows, classes), or a list of the passes.
+        kind: what they are, as for `margin`.
     """
     stack = _Outputs(outputs, "outputs", kind)
     if len(stack.passes) < 2:

@@ -26,9 +26,18 @@ class IndependentSets:
 
 
 class Bases(IndependentSets):
-    """The largest independent sets of a matroid, as a family for `diverse_sets`."""
+    """The largest independent sets of a matroid, as a family for `diverse_sets`.
+
+    Args:
+        matroid: any `Matroid`.
+    """
 
     def max_weight(self, weights: Array) -> list[int]:
+        """The positions of the elements of a heaviest basis.
+
+        Args:
+            weights: one weight of either sign for each element.
+        """
         return self._matroid._greedy(np.argsort(-weights, kind="stable").tolist())
 
 
@@ -36,6 +45,9 @@ class SpanningTrees(Bases):
     """The spanning trees (or forests, if it is not connected) of an undirected graph, as sets of its edges.
 
     Parallel edges need a `Bases(GraphicMatroid(edges))`, whose sets hold edge numbers.
+
+    Args:
+        edges: (u, v) pairs, an array of two columns, or a NetworkX graph.
     """
 
     def __init__(self, edges: Iterable[Sequence[Hashable]]) -> None:
@@ -45,7 +57,12 @@ class SpanningTrees(Bases):
 
 
 class Matchings:
-    """The matchings of an undirected graph with at most `max_size` edges, as sets of its edges."""
+    """The matchings of an undirected graph with at most `max_size` edges, as sets of its edges.
+
+    Args:
+        edges: (u, v) pairs, an array of two columns, or a NetworkX graph.
+        max_size: the most edges in a matching. By default there is no limit.
+    """
 
     def __init__(self, edges: Iterable[Sequence[Hashable]], max_size: int | None = None) -> None:
         self.elements = edge_pairs(edges)
@@ -56,7 +73,13 @@ class Matchings:
             raise InputError("edges holds only loops, so the family of matchings is empty")
 
     def max_weight(self, weights: Array) -> list[int]:
-        """The best weight is concave in the size, so a toll on every edge finds the best of a given size."""
+        """The positions of the edges of a heaviest matching.
+
+        The best weight is concave in the size, so a toll on every edge finds the best of a given size.
+
+        Args:
+            weights: one weight of either sign for each element.
+        """
         scaled = [int(weight) for weight in weights / (np.abs(weights).max() or 1) * _EXACT_SCALE]
         large = self._matching(scaled, 0, 1)
         small: list[int] = []

@@ -18,6 +18,10 @@ class Matroid:
 
     Every subset of an independent set must be independent, and a smaller independent set must
     always be able to grow by an element of a larger one.
+
+    Args:
+        size: the number of elements.
+        independent: says whether a list of elements is independent.
     """
 
     def __init__(self, size: int, independent: Callable[[list[int]], bool]) -> None:
@@ -27,6 +31,11 @@ class Matroid:
         self._test = independent
 
     def independent(self, rows: Iterable[int]) -> bool:
+        """Whether these rows may be picked together.
+
+        Args:
+            rows: row numbers.
+        """
         return bool(self._test([int(row) for row in rows]))
 
     def _greedy(self, order: Iterable[int]) -> list[int]:
@@ -39,7 +48,12 @@ class Matroid:
 
 
 class UniformMatroid(Matroid):
-    """Any `rank` of `size` rows."""
+    """Any `rank` of `size` rows.
+
+    Args:
+        size: the number of rows.
+        rank: the most that may be picked.
+    """
 
     def __init__(self, size: int, rank: int) -> None:
         self._rank = _checks.integer(rank, "rank")
@@ -50,7 +64,12 @@ class UniformMatroid(Matroid):
 
 
 class PartitionMatroid(Matroid):
-    """At most `caps[label]` rows of each label. One number caps all; labels left out are not capped."""
+    """At most `caps[label]` rows of each label.
+
+    Args:
+        labels: one label a row.
+        caps: one number for all labels, or a mapping. Labels that it leaves out are not capped.
+    """
 
     def __init__(self, labels: Any, caps: int | Mapping[Any, int]) -> None:
         names, self._classes = encode_labels(labels)
@@ -65,7 +84,12 @@ class PartitionMatroid(Matroid):
 
 
 class TransversalMatroid(Matroid):
-    """Rows that can each stand for a different one of the `groups`, which list rows and may overlap."""
+    """Rows that can each stand for a different one of the `groups`, which list rows and may overlap.
+
+    Args:
+        size: the number of rows.
+        groups: the row numbers of each group.
+    """
 
     def __init__(self, size: int, groups: Sequence[Iterable[int]]) -> None:
         super().__init__(size, self._matchable)
@@ -79,7 +103,11 @@ class TransversalMatroid(Matroid):
 
 
 class GraphicMatroid(Matroid):
-    """The forests of an undirected graph. Element i is the i-th of the (u, v) `edges`."""
+    """The forests of an undirected graph. Element i is the i-th of the (u, v) `edges`.
+
+    Args:
+        edges: (u, v) pairs, an array of two columns, or a NetworkX graph.
+    """
 
     def __init__(self, edges: Iterable[Sequence[Hashable]]) -> None:
         self._edges = edge_pairs(edges)

@@ -12,7 +12,12 @@ from gist_select.utilities._utility import Utility
 
 
 class BudgetAdditive(Utility):
-    """The sum of the picks' non-negative weights, capped at `cap`."""
+    """The sum of the picks' non-negative weights, capped at `cap`.
+
+    Args:
+        weights: one non-negative number a row.
+        cap: the most that a set can be worth.
+    """
 
     monotone = True
     batch = 4096
@@ -39,7 +44,11 @@ class BudgetAdditive(Utility):
 
 
 class Linear(BudgetAdditive):
-    """The sum of the picks' non-negative weights. A plain vector as `utility` means this."""
+    """The sum of the picks' non-negative weights. A plain vector as `utility` means this.
+
+    Args:
+        weights: one non-negative number a row.
+    """
 
     def __init__(self, weights: Any) -> None:
         super().__init__(weights, 0.0)

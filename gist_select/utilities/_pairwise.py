@@ -26,6 +26,8 @@ class Pairwise(NeedsPoints):
     Args:
         scores: one non-negative score a row.
         graph: the neighbour graph. Not needed if the selector's `points` are a graph.
+        alpha: the weight of the scores.
+        beta: the weight of the similarities.
     """
 
     def __init__(

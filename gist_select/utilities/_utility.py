@@ -34,18 +34,30 @@ class Utility(ABC):
 
     @abstractmethod
     def gains(self, rows: Array) -> Any:
-        """What each of these rows (NumPy int64) would add to the set, as an array or a tensor."""
+        """What each of these rows would add to the set, as an array or a tensor.
+
+        Args:
+            rows: row numbers, as NumPy int64.
+        """
 
     @abstractmethod
     def commit(self, row: int) -> None:
-        """Add a row to the set."""
+        """Add a row to the set.
+
+        Args:
+            row: a row's number.
+        """
 
     def copy(self) -> Self:
         """An independent copy. Override this to share large constant data."""
         return copy.deepcopy(self)
 
     def value(self, rows: Any) -> float:
-        """What these rows together would add to the set."""
+        """What these rows together would add to the set.
+
+        Args:
+            rows: row numbers.
+        """
         return float(gains_in_turn(self, np.asarray(rows, np.int64)).sum())
 
     def _bound(self, space: Space) -> "Utility":
@@ -145,6 +157,11 @@ class SetFunction(Utility):
 
     Say `monotone=True` and `submodular=True` if they hold: the first two together earn a guarantee,
     and the second saves most of the calls.
+
+    Args:
+        function: gives the value of a list of rows.
+        monotone: whether no gain is ever negative. Guarantees are claimed only if this is true.
+        submodular: whether gains only fall as the set grows. If so, they are evaluated lazily.
     """
 
     batch = 1

@@ -20,7 +20,14 @@ ARCS_PER_CALL = 10**7  # SciPy hears no Ctrl-C, so one call of it gets only so m
 
 @dataclass(frozen=True, eq=False)
 class Digraph:
-    """Arcs between positions in `nodes`, which holds the ids. Of parallel arcs the shortest counts."""
+    """A directed graph. Of parallel arcs the shortest counts.
+
+    Attributes:
+        nodes: the nodes' ids.
+        tails: where each arc starts, as a position in `nodes`.
+        heads: where each ends.
+        weights: each arc's length.
+    """
 
     nodes: Sequence[Hashable]
     tails: Array
@@ -29,7 +36,11 @@ class Digraph:
 
     @staticmethod
     def from_edges(edges: Iterable[Sequence[Any]]) -> "Digraph":
-        """From (tail, head) or (tail, head, weight) with any hashable ids. The default weight is 1."""
+        """Build one from a list of arcs.
+
+        Args:
+            edges: (tail, head) or (tail, head, weight), with any hashable ids. The default weight is 1.
+        """
         numbers: dict[Hashable, int] = {}
         ends, weights = [], []
         for row, edge in enumerate(edges):
