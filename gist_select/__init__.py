@@ -9,7 +9,7 @@ from typing import Any
 from gist_select._version import __version__ as __version__
 
 _EXPORTS = {
-    "_duplicates_result": ["Deduplication", "RowPair", "ThresholdCount"],
+    "_duplicates_result": ["Deduplication", "RowPair", "SetLeaks", "ThresholdCount"],
     "_errors": ["BudgetError", "FormatError", "InputError"],
     "_result": [
         "AsymmetricDetails",

@@ -1,6 +1,7 @@
 # What type checkers and editors see in place of the lazy imports.
 from gist_select._duplicates_result import Deduplication as Deduplication
 from gist_select._duplicates_result import RowPair as RowPair
+from gist_select._duplicates_result import SetLeaks as SetLeaks
 from gist_select._duplicates_result import ThresholdCount as ThresholdCount
 from gist_select._errors import BudgetError as BudgetError
 from gist_select._errors import FormatError as FormatError

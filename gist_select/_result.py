@@ -210,7 +210,7 @@ class Selection(ComparedByValue):
         details: what else the algorithm has to report.
         cost: the picks' total, if `costs` were given.
         avoided: the rows that were left out as near-copies of `avoid`.
-        avoid_within: the distance below which a row counted as such a copy.
+        avoid_within: the distance below which any row counted as one. By default farther rows may count too.
         ids: each pick's id, in a run of the command whose pool had ids. `subset` follows them where it can.
         pool_size: the number of rows that `indices` count in. None where they are a digraph's own node ids,
             and in runs stored by version 0.1.0.

@@ -26,6 +26,7 @@ from gist_select.selectors._method import Method
 from gist_select.spaces._workspace import restarted_smaller
 
 BUDGETS = (0.05, 0.1, 0.3, 0.5, 0.7)
+LINEAR = "a linear probe"
 NEAR_ENOUGH = 1.0  # Points of accuracy below that of all the data.
 
 
@@ -170,7 +171,9 @@ def _enough(points: list[CurvePoint], whole: CurvePoint) -> CurvePoint:
     return next((point for point in mine if point.accuracy >= whole.accuracy - NEAR_ENOUGH), mine[-1])
 
 
-def verdict_of(point: CurvePoint, share: float, whole: float, sample: int | None, score: str) -> str:
+def verdict_of(
+    point: CurvePoint, share: float, whole: float, sample: int | None, score: str, probe: str = LINEAR
+) -> str:
     """A point in one sentence. `whole` is the score of all the data, or of a `sample` of that many rows."""
     lead = f"{abs(point.gain):.1f} ± {point.gain_spread:.1f} points {'above' if point.gain >= 0 else 'below'}"
     clear = abs(point.gain) > max(point.gain_spread, 0.05)
@@ -180,7 +183,7 @@ def verdict_of(point: CurvePoint, share: float, whole: float, sample: int | None
         reached = f"a held-out {score} of {point.accuracy:.1f}%"
     sampled = "" if sample is None else f" from a sample of {sample:,} rows"
     return (
-        f"Estimate{sampled}: trained on the {share:.0%} that {point.method} picks, a linear probe gets"
+        f"Estimate{sampled}: trained on the {share:.0%} that {point.method} picks, {probe} gets"
         f" {reached}, {'' if point.method == 'random' else against + ', '}"
         f"where all the data gives {whole:.1f}%."
     )

@@ -74,8 +74,9 @@ def select(
         quota: how the classes or `groups` share `k`: "proportional", "balanced", "equal", or a mapping from each
             to its count, its cost or its share.
         preselected: rows that you have already. They count for distances, but not toward `k`.
-        avoid: embeddings, such as a test set. No pick is a near-copy of one.
-        avoid_within: the distance below which a row is such a copy. By default it is chosen from the data.
+        avoid: a test set's embeddings, a dict of several, or what `deduplicate` found against them. No pick is a leak,
+            in the sense of `deduplicate`.
+        avoid_within: a distance below which a row is a leak, in place of the default rule.
         target: embeddings of what the model will face. The picks come from near each of them.
         costs: one number a row, such as its tokens. `k` is then a total, or a share of all costs, which the
             picks nearly fill and never exceed.
@@ -170,8 +171,9 @@ def select_nested(
         quota: how the classes or `groups` share each budget: "proportional", "balanced", "equal", or a mapping from
             each to its share. Nesting comes first, so rounding can leave a class a pick above or below its due.
         preselected: rows that you have already. They count for distances, but toward no budget.
-        avoid: embeddings, such as a test set. No pick is a near-copy of one.
-        avoid_within: the distance below which a row is such a copy.
+        avoid: a test set's embeddings, a dict of several, or what `deduplicate` found against them. No pick is a leak,
+            in the sense of `deduplicate`.
+        avoid_within: a distance below which a row is a leak, in place of the default rule.
         target: embeddings of what the model will face.
         costs: one number a row. The budgets are then totals, or shares of all costs.
         seed: the same input and seed give the same picks.

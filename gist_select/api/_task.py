@@ -121,7 +121,7 @@ class Task:
         scores = clues.margins if scores is None else scores
         scores = None if scores is None else _scaled(_checks.vector(scores, "scores", pool.size, signed=True))
         graph = _checked_graph(graph, pool, plan.partition)
-        avoid, target = pool.other(avoid, "avoid"), pool.other(target, "target")
+        target = pool.other(target, "target")
         avoided, avoid_within = _avoided(pool, avoid, avoid_within, budgets[0].preselected)
         with explained_by(avoided, avoid_within):
             steps = [_step(*asked, groups, quota, avoided) for asked in zip(budgets, limits, strict=True)]
@@ -172,7 +172,7 @@ class Task:
             yield stage
 
 
-def _avoided(pool: Points, avoid: RowReader | None, within: Any, preselected: Array) -> tuple[Array, float | None]:
+def _avoided(pool: Points, avoid: Any, within: Any, preselected: Array) -> tuple[Array, float | None]:
     """The open rows that copy one of `avoid`, and the distance below which they do."""
     within = None if within is None else _checks.number(within, "avoid_within")
     if avoid is None:

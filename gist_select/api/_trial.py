@@ -1,6 +1,5 @@
-"""Hold labelled rows out of a pool, so that a linear probe can judge subsets of the others."""
+"""Hold labelled rows out of a pool, so that a probe can judge subsets of the others."""
 
-from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, cast
 
@@ -12,7 +11,7 @@ from gist_select._labels import Labels
 from gist_select._typing import Array
 from gist_select.api._inputs import Points
 from gist_select.evidence._features import Features, features_of
-from gist_select.evidence._linear import ridge_scores
+from gist_select.evidence._linear import ridge_score
 from gist_select.selectors._auto import STREAM
 from gist_select.spaces._source import RowReader
 
@@ -32,7 +31,14 @@ class Trial:
     """A sample of the pool's `rows`, of which each split holds out as many as `judges`. Only `seed` decides which."""
 
     def __init__(
-        self, pool: Points, labels: Labels | None, preselected: Any, held_out: float, max_rows: int | None, seed: int
+        self,
+        pool: Points,
+        labels: Labels | None,
+        preselected: Any,
+        held_out: float,
+        max_rows: int | None,
+        seed: int,
+        left_out: Array = _checks.NO_ROWS,
     ) -> None:
         if labels is None or not labels.known.any() or (labels.kind == "classes" and labels.values.max() < 1):
             raise InputError("budget_curve needs labels of at least two classes, numbers, or several labels a row")
@@ -41,7 +47,7 @@ class Trial:
         self.classes = labels.values if labels.kind == "classes" else np.where(labels.known, 0, -1)
         self.fixed = np.isin(np.arange(pool.size), _checks.row_numbers(preselected, "preselected", pool.size))
         most = pool.size if max_rows is None else _checks.integer(max_rows, "max_rows", 2)
-        self.rows = _sample(self.classes, most, self.rng)
+        self.rows = np.setdiff1d(_sample(self.classes, most, self.rng), left_out)
         self.labelled = self.rows[(self.classes[self.rows] >= 0) & ~self.fixed[self.rows]]
         self.judges = round(held_out * len(self.labelled))
         if not 0 < self.judges < len(self.labelled):
@@ -63,16 +69,17 @@ class Trial:
     def embeddings(self, split: Split) -> Any:
         return cast(RowReader, self.pool.of(split.rest).data).original
 
-    def scores(self, split: Split, picks: Array, parts: Sequence[Array]) -> list[float]:
-        """Train on the picks, which are places in `split.rest`, and score on each list of places in `split.test`."""
-        trained = np.union1d(split.rest[picks], split.rest[split.fixed])
-        return ridge_scores(self._features, self.labels, trained[self.labels.known[trained]], split.test, parts)
+    def trained(self, split: Split, picks: Array) -> Array:
+        """The pool's rows that a probe learns from: the picks, which are places in `split.rest`, and the fixed rows."""
+        rows = np.union1d(split.rest[picks], split.rest[split.fixed])
+        return rows[self.labels.known[rows]]
 
     def score(self, split: Split, picks: Array) -> float:
-        return self.scores(split, picks, [np.arange(len(split.test))])[0]
+        """That of a linear probe, on the held-out rows."""
+        return ridge_score(self.features, self.labels, self.trained(split, picks), split.test)
 
     @cached_property
-    def _features(self) -> Features:
+    def features(self) -> Features:
         return features_of(self.pool.space())
 
 

@@ -91,7 +91,7 @@ def _run(job: _settings.Job, config: Config, folder: Path, saving: Callable[[byt
     _folder.publish(folder, {**outcome.files, _folder.RECORD: described})
     with Monitor(config["progress"] and outcome.verdict is not None).task("Judging the picks"):
         verdict = outcome.verdict and outcome.verdict()
-    print(_summary({"verdict": verdict, **outcome.figures}), f"Saved to {folder}", sep="\n", flush=True)
+    print(_summary({"verdict": verdict, **outcome.figures}, outcome.title), f"Saved to {folder}", sep="\n", flush=True)
     if outcome.export:
         print(outcome.export(), flush=True)
     if outcome.report and config["report"]:
@@ -100,7 +100,7 @@ def _run(job: _settings.Job, config: Config, folder: Path, saving: Callable[[byt
     return outcome
 
 
-def _summary(figures: dict[str, Any]) -> str:
+def _summary(figures: dict[str, Any], given_title: str | None) -> str:
     shown = {
         name: f"{value:.7g}" if isinstance(value, float) else value
         for name, value in figures.items()
@@ -123,4 +123,6 @@ def _summary(figures: dict[str, Any]) -> str:
     if (method := METHODS.get(figures.get("method", ""))) and method.for_training:  # The objective comes last.
         places = {"verdict": 0, "rule": 1, "objective": 3, "utility": 3, "guarantee": 3}
         shown = dict(sorted(shown.items(), key=lambda item: places.get(item[0], 2)))
-    return "\n".join([title, *(f"  {name.replace('_', ' '):<17}{value}" for name, value in shown.items())])
+    return "\n".join(
+        [given_title or title, *(f"  {name.replace('_', ' '):<17}{value}" for name, value in shown.items())]
+    )

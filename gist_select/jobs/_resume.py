@@ -1,6 +1,5 @@
 """What lets a sweep skip the jobs that it has finished: a note of what each was made from."""
 
-import glob
 import hashlib
 import json
 import os
@@ -13,13 +12,17 @@ from typing import Any
 from gist_select._atomic import check_format, write_text
 from gist_select._errors import FormatError, InputError
 from gist_select.api._inputs import digest
+from gist_select.data._files import is_pattern, shard_files
+from gist_select.data._location import File, exists, file_at, files_below, size_of
+from gist_select.data._remote import RemoteFile
 from gist_select.jobs._estimate import Estimate
 from gist_select.jobs._folder import RECORD, stored
-from gist_select.jobs._job import Config
+from gist_select.jobs._job import AVOID_KEYS, FILE_ROLES, Config
 from gist_select.jobs._selector import method_of
 
 NOTE, NOTE_FORMAT = ".finished.json", 1
 HASHED_BYTES = 2**28  # A named file up to this size is known by its content, so that it may be copied anew.
+_FILE_KEYS = (*FILE_ROLES, *AVOID_KEYS, "images", "texts", "records", "target", "root")
 _NO_EFFECT = ("out", "overwrite", "progress", "cache", "checkpoint_every", "device", "memory", "engine")
 
 
@@ -55,10 +58,11 @@ class JobNote:
 def origin_of(config: Config) -> dict[str, str]:
     """Digests of the settings, of the files that they name, and of a selector of the user's own."""
     settings = {key: value for key, value in config.items() if key not in _NO_EFFECT}
-    named = [*config["data"].values(), config["model"]["weights"], config["job"].get("input")]
+    named = [*map(config["data"].get, _FILE_KEYS), config["model"]["weights"], config["job"].get("input")]
+    ours = [os.path.realpath(os.path.expanduser(str(config[key]))) for key in ("out", "cache")]
     return {
         "settings": digest(json.dumps(settings, sort_keys=True, default=str)),
-        "input files": digest([stamp for value in named for stamp in _stamps(value)]),
+        "input files": digest(*_stamps(named, ours)),
         "selector code": method_of(config).source,
     }
 
@@ -80,25 +84,43 @@ def earlier_attempt(folder: Path, origin: dict[str, str]) -> JobNote | None:
     return note
 
 
-def _stamps(value: Any) -> Iterator[Any]:
-    """What changes if the files of a setting do. Settings that name no local file have nothing."""
-    if isinstance(value, list):
-        for item in value:
-            yield from _stamps(item)
-    elif isinstance(value, str):
-        path = os.path.expanduser(value)
-        for match in [path] if os.path.exists(path) else sorted(glob.glob(path, recursive=True)):
-            if os.path.isfile(path) and os.path.getsize(path) <= HASHED_BYTES:
-                with open(path, "rb") as stream:
-                    yield hashlib.file_digest(stream, "sha256").hexdigest()
-            else:
-                yield from _sizes_and_times(match)
+def _stamps(value: Any, ours: list[str]) -> Iterator[Any]:
+    """What changes if the files that a setting names do. A column's name gives nothing."""
+    if isinstance(value, list | dict):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _stamps(item, ours)
+    elif isinstance(value, str) and value:
+        file = file_at(value)
+        if is_pattern(value) and not os.path.exists(value):
+            with suppress(InputError):  # The job reports that.
+                yield from map(_stamp, shard_files(value))
+        elif not exists(file):
+            return
+        elif isinstance(file, RemoteFile):
+            yield from sorted(map(_stamp, files_below(file) if file.is_dir() else [file]))
+        elif file.is_dir():
+            yield from sorted(map(_stamp, _inputs_below(file, ours)))
+        elif file.is_file() and size_of(file) <= HASHED_BYTES:
+            with file.open("rb") as stream:
+                yield hashlib.file_digest(stream, "sha256").hexdigest()
+        else:
+            yield _stamp(file)
 
 
-def _sizes_and_times(path: str) -> Iterator[tuple[str, int, int]]:
-    walked = os.walk(path, followlinks=True)
-    names = [os.path.join(folder, name) for folder, _, names in walked for name in names if not name.startswith(".")]
-    for name in sorted(names) if os.path.isdir(path) else [path]:
-        with suppress(FileNotFoundError):  # A broken link.
-            status = os.stat(name)
-            yield name, status.st_size, status.st_mtime_ns
+def _inputs_below(root: Path, ours: list[str]) -> Iterator[Path]:
+    """The files below a folder, without hidden ones and those in the folders that the sweep writes to."""
+    seen = set(ours)  # Links may also lead in a circle.
+    for folder, inner, names in os.walk(root, followlinks=True):
+        seen.add(os.path.realpath(folder))
+        inner[:] = sorted(name for name in inner if name[0] != "." and os.path.realpath(Path(folder, name)) not in seen)
+        yield from (Path(folder, name) for name in names if name[0] != ".")
+
+
+def _stamp(file: File) -> str:
+    if isinstance(file, RemoteFile):
+        return f"{file} {file.stamp}"
+    try:
+        status = file.stat()
+    except FileNotFoundError:  # A broken link.
+        return str(file)
+    return f"{file} {status.st_size} {status.st_mtime_ns}"

@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from gist_select._result import Selection
 from gist_select._typing import Array
 from gist_select.api._graphs import knn_graph
@@ -42,10 +40,10 @@ class SelectCall:
     target: Any
 
     @staticmethod
-    def on(pool: Pool, config: Config, method: Method) -> "SelectCall":
+    def on(pool: Pool, config: Config, method: Method, avoid: Any = None) -> "SelectCall":
         return SelectCall(
             config,
-            method.on(pool.users(np.arange(len(pool.embeddings)))),
+            method.on(pool.rows),
             pool.embeddings,
             pool.scores,
             predictions_of(pool) if "logits" in method.reads else None,
@@ -53,20 +51,21 @@ class SelectCall:
             pool.groups,
             pool.costs,
             pool.preselected,
-            pool.avoid and pool.avoid.embeddings,
+            avoid,
             pool.target and pool.target.embeddings,
         )
 
     def among(self, rows: Array, embeddings: Any, preselected: Array, label_kind: str) -> "SelectCall":
-        """The same call on some rows, whose `embeddings` these are. A quota of amounts becomes one of shares."""
+        """The same call on some rows that need not be avoided. A quota of amounts becomes one of shares."""
         quota = self.config["quota"]
         if isinstance(quota, dict):
             quota = {name: amount / sum(quota.values()) for name, amount in quota.items()}
-        config = {**self.config, "quota": quota, "data": {**self.config["data"], "label_kind": label_kind}}
+        data = {**self.config["data"], "label_kind": label_kind, "avoid_within": None}
+        config = {**self.config, "quota": quota, "data": data}
         scores, costs = (None if each is None else each[rows] for each in (self.scores, self.costs))
         labels, groups = (None if each is None else [each[row] for row in rows] for each in (self.labels, self.groups))
         known = scores, self.logits and self.logits.of(rows), labels, groups, costs, preselected
-        return SelectCall(config, self.method.on(rows), embeddings, *known, self.avoid, self.target)
+        return SelectCall(config, self.method.on(rows), embeddings, *known, None, self.target)
 
     def graph(self, engine: Engine | None) -> NeighborGraph | None:
         config, degree = self.config, graph_degree(self.config)

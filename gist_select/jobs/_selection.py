@@ -25,6 +25,7 @@ from gist_select.api._task import listed
 from gist_select.constraints._costs import CostLimit
 from gist_select.engines._engine import Engine
 from gist_select.evidence._dynamics import Dynamics
+from gist_select.jobs._copies import avoided_by
 from gist_select.jobs._estimate import Estimate, estimate
 from gist_select.jobs._export import check_export, export, numbered
 from gist_select.jobs._folder import RECORD, claimed, publish
@@ -89,7 +90,7 @@ def _run_nested(config: Config, folder: Path) -> Outcome:
     if len(set(map(str, budgets))) < len(budgets):
         raise InputError(f"k lists a budget twice: {budgets}")
     with engine_of(config) as engine:
-        pool = load_pool(configs[0], engine)
+        pool = load_pool(config, engine)
         subsets, figures = _selections(pool, config, budgets, folder, engine)
     _remove_nested(folder)
     for each, subset in zip(configs, subsets, strict=True):
@@ -129,10 +130,9 @@ def _selections(
     engine: Engine | None,
     dynamics: Dynamics | None = None,
 ) -> tuple[list[Selection], dict[str, Any]]:
-    for k in budgets:
-        check_budget(pool, {**config, "k": k})
-    method, started = method_of(config), time.monotonic()
-    call = SelectCall.on(pool, config, method)
+    check_budget(pool, config)
+    method, avoid, started = method_of(config), avoided_by(pool, config), time.monotonic()
+    call = SelectCall.on(pool, config, method, avoid)
     graph = call.graph(engine)
     subsets = call.selections(budgets, graph, config["verify"], engine, folder, dynamics)
     figures = {} if graph is None else {"graph_recall": graph.recall}
@@ -175,7 +175,7 @@ def curve_of(
         label_kind=config["data"]["label_kind"],
         groups=pool.groups,
         budgets=budgets,
-        methods=[method.on(pool.users(np.arange(len(pool.embeddings)))) for method in methods],  # type: ignore[misc]
+        methods=[method.on(pool.rows) for method in methods],  # type: ignore[misc]
         scores=pool.scores,
         logits=predictions_of(pool),
         diversity=config["selector"]["diversity"],
@@ -210,7 +210,7 @@ def _estimate(pool: Pool, subsets: Sequence[Selection], config: Config, method: 
             for k in listed(config["k"], "k")
         ]
     try:
-        return estimate(SelectCall.on(pool, config, method), shares)
+        return estimate(SelectCall.on(pool, config, method), shares, np.array(subsets[0].avoided, np.int64))
     except InputError as error:
         return str(error)
 

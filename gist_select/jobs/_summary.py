@@ -25,7 +25,7 @@ _NAMES = ("selector", "selector.name", "selector._target_")
 # Jobs that differ in these are different selectors. Those that differ in any other setting have different judges.
 _HOW_TO_PICK = (
     *("selector*", "diversity", "quota*", "graph.*", "train.dynamics", "train.seed_*", "engine*", "device", "memory"),
-    *("data.score*", "data.logits*", "data.groups*", "data.avoid_within"),
+    *("data.score*", "data.logits*", "data.groups*"),
 )
 NO_RANKING = "The objectives of different methods do not rank them, since each method pursues its own."
 
@@ -128,7 +128,7 @@ def _probe_caption(estimate: Estimate) -> str:
     sample = "" if estimate.sample is None else f" of a sample of {estimate.sample:,}"
     splits = "" if estimate.splits == 1 else f", in each of {estimate.splits} splits"
     return (
-        f"{estimate.score[0].upper()}{estimate.score[1:]}, in percent, of a linear probe on the embeddings. The same"
+        f"{estimate.score[0].upper()}{estimate.score[1:]}, in percent, of {estimate.probe} on the embeddings. The same"
         f" {estimate.held_out:,} rows{sample} are held out for all selectors{splits}, and each picks its share of"
         " the rest."
     )

@@ -68,7 +68,7 @@ def run_page(shown: Shown) -> str:
         doubtful_section(doubtful if shown.labels else (), shown.suggested, shown.items, shown.labels or [], DOUBTFUL)
     )
     if shown.items.visible:
-        parts += [_first(shown), _beside_displaced(shown, rng)]
+        parts += [_first(shown), _beside_left_out(shown, rng)]
     rows = (
         [
             rank,
@@ -90,11 +90,11 @@ def _first(shown: Shown) -> str:
     )
 
 
-def _beside_displaced(shown: Shown, rng: np.random.Generator) -> str:
-    pairs, name = _displaced(shown, rng), shown.items.name
+def _beside_left_out(shown: Shown, rng: np.random.Generator) -> str:
+    pairs, name = _nearest_left_out(shown, rng), shown.items.name
     views = iter(shown.items.views([row for _, *rows in pairs for row in rows]))
     groups = [(f"{gap:.3g} apart: {name(pick)}, {name(row)}", [next(views), next(views)]) for gap, pick, row in pairs]
-    return _page.gallery("Picks, each beside the near-duplicate that it displaced", groups)
+    return _page.gallery("Picks, each beside the nearest row that was left out", groups)
 
 
 def _plots(shown: Shown, random: Array, rng: np.random.Generator) -> list[_figures.Plot]:
@@ -137,7 +137,7 @@ def _nearest_other(shown: Shown, rows: Array) -> Array:
     return np.minimum(among.min(1), shown.space.nearest(some, np.sort(rest)))
 
 
-def _displaced(shown: Shown, rng: np.random.Generator) -> list[tuple[float, int, int]]:
+def _nearest_left_out(shown: Shown, rng: np.random.Generator) -> list[tuple[float, int, int]]:
     """The closest pairs of a pick and one of the best rows left out."""
     space, picks = shown.space, np.sort(shown.selection.indices)
     order = rng.permutation(space.size) if shown.scores is None else np.argsort(-shown.scores, kind="stable")

@@ -27,19 +27,19 @@ def test_the_curve_shows_that_selecting_helps_where_labels_are_wrong():
 
 
 def test_held_out_rows_are_hidden_from_the_selection_and_the_probe(monkeypatch):
-    shown, tests, select, probe = [], [], _budget_curve.select, _trial.ridge_scores
+    shown, tests, select, probe = [], [], _budget_curve.select, _trial.ridge_score
 
     def watched_select(points, k, **options):
         shown.append((options["scores"].astype(int), points[:]))
         return select(points, k, **options)
 
-    def watched_probe(features, classes, rows, test, parts):
+    def watched_probe(features, classes, rows, test):
         assert not set(rows) & set(test) and {0, 1} <= set(rows)
         tests.append(test)
-        return probe(features, classes, rows, test, parts)
+        return probe(features, classes, rows, test)
 
     monkeypatch.setattr(_budget_curve, "select", watched_select)
-    monkeypatch.setattr(_trial, "ridge_scores", watched_probe)
+    monkeypatch.setattr(_trial, "ridge_score", watched_probe)
     gs.budget_curve(POINTS, LABELS, budgets=0.1, scores=np.arange(900), preselected=[0, 1], repeats=2)
     for (rows, points), test in zip(shown, (tests[0], tests[-1]), strict=True):
         assert sorted([*rows, *test]) == list(range(900)) and np.array_equal(points, POINTS[rows])

@@ -1,10 +1,10 @@
 """Sweeps that name a winner and resume, selectors of one's own from Hydra, and lists of budgets."""
 
 import csv
-import json
 import sys
 from pathlib import Path
 
+import fsspec
 import numpy as np
 import pytest
 from pytest import approx
@@ -65,7 +65,6 @@ def test_the_summary_leads_with_accuracy_on_rows_that_no_selector_saw(cli, capsy
     assert f"gets {float(jobs[-1]['estimated_accuracy']):.1f}% of the held-out" in capsys.readouterr().out
     shown = [tuple(rows) for rows in sys.modules["mine"].calls if len(rows) < 300]
     assert len(shown) == 12 and len(set(shown)) == 3 and {len(rows) for rows in shown} == {240}
-    assert len({json.loads(note.read_text())["estimate"]["test_digest"] for note in Path("s").glob("*/.fin*")}) == 1
 
 
 def test_settings_make_selectors_or_separate_comparisons(cli, capsys):
@@ -91,11 +90,13 @@ def test_without_labels_objectives_do_not_rank_and_the_overlap_is_counted(cli):
         (("data.costs=costs.npy", "k=100", "quota=balanced"), 80, 100),
         (("k=[10,0.1]", "selector.partition=labels"), 80, 100),
         (("k=10", "quota={0:4,1:6}", "data.preselected=had.npy"), 30, 50),  # Two classes of five.
+        (("k=30", "data.avoid=leaks.npy", "data.avoid_within=0.01"), 80, 100),
         (("k=30", "data.labels=linear.npy"), 80, 100),
     ],
 )
 def test_the_estimate_follows_the_jobs_settings(cli, more, least, most):
     np.save("costs.npy", 1 + np.abs(POINTS[:, 0])), np.save("had.npy", [0, 1]), np.save("linear.npy", POINTS[:, 0])
+    np.save("leaks.npy", POINTS[:9])
     assert cli("-m", *POOL, "selector=max_min", *more, "out=s") is None
     [job] = rows_of("s/summary.csv")
     assert least < float(job["estimated_accuracy"]) <= most
@@ -128,6 +129,19 @@ def test_a_job_is_not_skipped_if_what_it_was_made_from_has_changed(cli, changed)
     Path("mine.py").write_text(CODE + "\n" * (changed == "selector code"))
     assert "1 of 1 jobs failed" in cli(*sweep, f"seed={int(changed == 'settings')}")
     assert f"with other {changed}:" in rows_of("s/summary.csv")[0]["error"]
+
+
+@pytest.mark.parametrize("location", ["shards", "shards/{0..1}.npy", "memory://sweep-shards"])
+def test_a_changed_shard_counts_as_a_changed_input(cli, location):
+    def write(name, rows):
+        with fsspec.open(f"{location.partition('/{')[0]}/{name}", "wb") as stream:
+            np.save(stream, POINTS[:rows])
+
+    sweep = ("-m", f"data.embeddings={location}", "selector=random", "out=s")
+    write("0.npy", 20), write("1.npy", 20)
+    assert cli(*sweep) is None and cli(*sweep) is None
+    write("1.npy", 21)
+    assert cli(*sweep) and "other input files" in rows_of("s/summary.csv")[0]["error"]
 
 
 def test_a_selector_of_ones_own_from_a_config_file_is_exported_and_curved(cli, workdir):
