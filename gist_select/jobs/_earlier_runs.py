@@ -12,7 +12,6 @@ from gist_select._errors import FormatError
 from gist_select._progress import log
 from gist_select._typing import Array
 from gist_select.data import _files
-from gist_select.data._data import read_field
 from gist_select.data._field import Field
 from gist_select.data._label_column import column_labels
 from gist_select.data._location import File, exists, file_at, is_url
@@ -21,7 +20,7 @@ from gist_select.data._source import Source
 from gist_select.data._text import shown
 from gist_select.data.formats._open import open_source
 from gist_select.jobs._folder import RECORD
-from gist_select.jobs._job import Config, locations, read_options
+from gist_select.jobs._job import Config, field_of, locations, read_options
 from gist_select.jobs._pool import Pool
 
 _RUN_TABLE = re.compile(rb'(\xef\xbb\xbf)?"?rank"?[,;\t]"?index"?[,;\t]"?id"?[,;\t]')
@@ -38,7 +37,7 @@ def preselected_rows(pool: Pool, config: Config) -> tuple[Array, list[File]]:
             found += [_rows_of_table(table, pool, by) for table in tables]
             files += [file for table in tables for file in table.files]
             continue
-        field = read_field(location, "preselected", read_options(data, "preselected"))
+        field = field_of(config, location, "preselected", read_options(data, "preselected"))
         files += [table.path for table in field.tables]
         is_run = field.paths[0].name == "indices.npy"
         found.append(_rows_of_run(field, pool, by) if is_run else _rows_of_file(field, pool, by))

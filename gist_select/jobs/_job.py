@@ -8,7 +8,11 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from gist_select import _checks
+from gist_select._device import resolve_memory
 from gist_select._errors import InputError
+from gist_select.data._data import read_field
+from gist_select.data._field import Field
+from gist_select.data._location import Location
 from gist_select.data._table import ReadOptions
 from gist_select.engines._engine import Engine
 from gist_select.jobs._store import Result
@@ -51,6 +55,12 @@ def read_options(data: Config, role: str) -> ReadOptions:
     if not isinstance(options.header, bool | None) or not isinstance(options.encoding, str | None):
         raise InputError("data.header must be true, false or null, and data.encoding a name such as cp1251")
     return options
+
+
+def field_of(config: Config, location: Location, role: str, options: ReadOptions, rows: int | None = None) -> Field:
+    """Read one role's values within the run's memory. Downloads and large matrices go to its cache."""
+    scratch = Path(str(config["cache"])).expanduser() if config["cache"] else None
+    return read_field(location, role, options, resolve_memory(config["memory"]), scratch, rows)
 
 
 def cache_folder(config: Config, name: str) -> Path:

@@ -7,15 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from gist_select._device import resolve_memory
 from gist_select._errors import FormatError, InputError
 from gist_select._progress import log
 from gist_select.data import _files
-from gist_select.data._data import mixed_columns, read_field
+from gist_select.data._data import mixed_columns
 from gist_select.data._location import Location, file_at
 from gist_select.data.formats._open import open_source
 from gist_select.jobs._embed_run import embeddings_of_run
-from gist_select.jobs._job import AVOID_KEYS, Config, location_of, locations, read_options
+from gist_select.jobs._job import AVOID_KEYS, Config, field_of, location_of, locations, read_options
 from gist_select.jobs._pool import Pool
 from gist_select.jobs._pool_files import item_inputs
 from gist_select.jobs._pool_items import opened_images, opened_texts
@@ -67,7 +66,7 @@ def _embeddings(config: Config, role: str, key: str, location: Location) -> Pool
     if options.key is None and len(suffixes) == 1:
         options = replace(options, key=data["embeddings_key"])
     try:
-        field = read_field(location, "embeddings", options, resolve_memory(config["memory"]))
+        field = field_of(config, location, "embeddings", options)
     except FormatError as error:
         problem = str(error).replace("embeddings_key", f"data.{role}_key")
         raise FormatError(f"data.{key} must hold embeddings like those of the pool: {problem}") from None

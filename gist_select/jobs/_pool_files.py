@@ -3,19 +3,17 @@
 import os
 from dataclasses import replace
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gist_select import _checks
-from gist_select._device import resolve_memory
 from gist_select._errors import InputError
 from gist_select._progress import log
 from gist_select._spellings import merged_spellings
 from gist_select.api._inputs import digest
 from gist_select.data import _files
-from gist_select.data._data import mixed_columns, read_field, records_column, records_field
+from gist_select.data._data import mixed_columns, records_column, records_field
 from gist_select.data._encoding import TableEncoding
 from gist_select.data._field import Field
 from gist_select.data._join import MATCHES, line_up
@@ -30,7 +28,7 @@ from gist_select.data.formats._open import open_source
 from gist_select.data.images._folder import FolderImages
 from gist_select.jobs._earlier_runs import preselected_rows, returned_labels, run_tables
 from gist_select.jobs._export import of_records
-from gist_select.jobs._job import FILE_ROLES, Config, location_of, read_options
+from gist_select.jobs._job import FILE_ROLES, Config, field_of, location_of, read_options
 from gist_select.jobs._pool import Pool, scorer, taken
 from gist_select.jobs._pool_items import named
 
@@ -133,9 +131,7 @@ def _encoded(pool: Pool, mixed: Source, fields: dict[str, Field], key: Any) -> t
 
 
 def _read(role: str, config: Config, rows: int | None = None) -> Field:
-    data, scratch = config["data"], Path(str(config["cache"])).expanduser() if config["cache"] else None
-    memory = resolve_memory(config["memory"])
-    return read_field(location_of(data[role]), role, read_options(data, role), memory, scratch, rows)
+    return field_of(config, location_of(config["data"][role]), role, read_options(config["data"], role), rows)
 
 
 def _own_column(source: Source, role: str, data: Config) -> Field | None:

@@ -12,14 +12,13 @@ import gist_select as gs
 from gist_select import _checks
 from gist_select._progress import Monitor
 from gist_select._typing import Array
-from gist_select.data._data import read_field
 from gist_select.data._field import Field
 from gist_select.data._files import file_records
 from gist_select.data._join import MATCHES, line_up
 from gist_select.data._location import existing_file
 from gist_select.data._table import ReadOptions
 from gist_select.data._text import numbered_fields
-from gist_select.jobs._job import Config, Outcome
+from gist_select.jobs._job import Config, Outcome, field_of
 from gist_select.jobs._settings import Condition, Job, only_with
 
 # Settings that apply to some formats only.
@@ -61,7 +60,7 @@ class Input:
         options = ReadOptions(
             data["embeddings_key"], None, self.encoding, data["delimiter"], data["decimal"], data["header"]
         )
-        return read_field(self.path, "embeddings", options)
+        return field_of(self.config, self.path, "embeddings", options)
 
     def matrix(self) -> Array:
         with Monitor(self.config["progress"]).task("Reading"):
@@ -88,7 +87,7 @@ class Input:
         data = self.config["data"]
         if data["scores"] is None:
             return None
-        scores = read_field(str(data["scores"]), "scores", ReadOptions(data["scores_key"]), rows=len(matrix))
+        scores = field_of(self.config, str(data["scores"]), "scores", ReadOptions(data["scores_key"]), rows=len(matrix))
         source = "the example" if self.format == "example" else str(self.path)
         nodes = self._table if self.format == "matrix" else Field(source, matrix)
         return line_up(nodes, [scores], _checks.choice(data["match_by"], "data.match_by", MATCHES))[1]["scores"]
