@@ -144,27 +144,33 @@ def _key(override: str) -> str:
 
 
 def _contests(jobs: Sequence[SweptJob], varied: dict[str, list[str]]) -> list[Contest]:
+    """Group the finished jobs by judge, and name each one's selector after its method and the settings that vary."""
+    jobs = [job for job in jobs if job.error is None and job.config["job"]["name"] in _SELECTING_JOBS]
     found: dict[str, Contest] = {}
     for job in jobs:
-        if job.error is None and job.config["job"]["name"] in _SELECTING_JOBS:
-            own = [
-                each
-                for each in varied[job.name]
-                if _key(each) not in ("k", "seed", *_NAMES) and not _ignored(job, each, jobs)
-            ]
-            picking = [each for each in own if any(fnmatchcase(_key(each), pattern) for pattern in _HOW_TO_PICK)]
-            title = " ".join(each for each in own if each not in picking)
-            selector = " ".join(
-                [job.figures["method"], *(each.lstrip("+").removeprefix("selector.") for each in picking)]
-            )
-            found.setdefault(title, Contest(title, [])).entries.append((job, job.subsets(selector)))
+        own = [each for each in varied[job.name] if _key(each) not in ("k", "seed", *_NAMES)]
+        own = [each for each in own if not _ignored(job, each, jobs)]
+        picking = [each for each in own if any(fnmatchcase(_key(each), pattern) for pattern in _HOW_TO_PICK)]
+        title = " ".join(each for each in own if each not in picking)
+        selector = " ".join([_name(job, jobs), *(each.lstrip("+").removeprefix("selector.") for each in picking)])
+        found.setdefault(title, Contest(title, [])).entries.append((job, job.subsets(selector)))
     return list(found.values())
+
+
+def _name(job: SweptJob, jobs: Sequence[SweptJob]) -> str:
+    """The method's name, or what the command called it, where two configs or functions share that name."""
+
+    def called(job: SweptJob) -> str:
+        return " ".join(each.partition("=")[2] for each in job.overrides if _key(each) in _NAMES)
+
+    method = job.figures["method"]
+    return called(job) if len({called(other) for other in jobs if other.figures["method"] == method}) > 1 else method
 
 
 def _ignored(job: SweptJob, override: str, jobs: Sequence[SweptJob]) -> bool:
     """Whether the job's method has no use for the setting. At its default value, only other jobs show that."""
     method = job.figures["method"]
-    return any(_key(override) in other.unused for other in jobs if other.figures.get("method") == method)
+    return any(_key(override) in other.unused for other in jobs if other.figures["method"] == method)
 
 
 def _job_table(jobs: Sequence[SweptJob], varied: dict[str, list[str]]) -> tuple[list[str], list[list[Any]]]:

@@ -77,11 +77,14 @@ def test_settings_make_selectors_or_separate_comparisons(cli, capsys):
     assert scores["mine.Stride step=1"] != scores["mine.Stride step=5"]
 
 
-def test_without_labels_objectives_do_not_rank_and_the_overlap_is_counted(cli):
-    assert cli("-m", POOL[0], "selector.name=mine.Stride", "+selector.step=1,2", "k=30", "out=s") is None
+def test_without_labels_objectives_do_not_rank_and_the_overlap_is_counted(cli, workdir):
+    Path("conf/selector").mkdir(parents=True)
+    for name, step in (("near", 1), ("far", 2)):
+        Path(f"conf/selector/{name}.yaml").write_text(f"_target_: mine.Stride\nstep: {step}\n")
+    assert cli("-m", POOL[0], "selector=near,far", "k=30", "out=s", "--config-dir", workdir / "conf") is None
     page = Path("s/summary.html").read_text()
     assert "do not rank them" in page.partition('class="lead">')[2].partition("</p>")[0]
-    assert "<td>50</td>" in page and "about 10." in page and not Path("s/summary.tex").exists()
+    assert "<td>far</td><td>50</td>" in page and "about 10." in page and not Path("s/summary.tex").exists()
 
 
 @pytest.mark.parametrize(
