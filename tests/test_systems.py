@@ -97,3 +97,18 @@ def test_nothing_that_windows_lacks_is_used_unasked():
         else:
             names = [node.module] if isinstance(node, ast.ImportFrom) else [alias.name for alias in node.names]
             assert not UNIX_MODULES.intersection(names), f"{path}:{node.lineno}"
+
+
+def test_text_files_are_opened_with_an_encoding():
+    """Windows's default is not UTF-8."""
+    without = []
+    for path, _, call in nodes(ast.Call):
+        name = getattr(call.func, "attr", None)
+        given = {keyword.arg for keyword in call.keywords}
+        modes = [part.value for part in call.args if isinstance(part, ast.Constant)]
+        opens = "open" in (name, getattr(call.func, "id", None)) and {"r", "w", "a", "rt", "wt"}.intersection(modes)
+        bare = {"read_text": 0, "write_text": 1}.get(name) == len(call.args)
+        bare |= getattr(call.func, "id", None) == "open" and len(call.args) == 1
+        if (opens or bare) and "encoding" not in given:
+            without.append(f"{path.name}:{call.lineno}")
+    assert without == []
