@@ -5,7 +5,7 @@ import sys
 
 from gist_select._errors import InputError
 
-# scripts/check_versions runs the tests at both ends of each range.
+# docs/systems.md says what ran at each end of a range.
 TESTED = {
     "accelerate": "1.4 to 1.16",
     "lightning": "2.4 to 2.6",

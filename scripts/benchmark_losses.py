@@ -115,7 +115,9 @@ def intents(split: str) -> Task:
     """A language model that completes a request with the words of its intent. Scored by exact completions."""
     parts = tables("atis", split)
     prompts = [[(["-"] * 12 + text.split()[:12])[-12:] for text in part.text] for part in parts]
-    completions = [[(name.split("_") + [".", "-", "-", "-"])[:4] for name in part.label] for part in parts]
+    completions = [
+        [(name.removeprefix("atis_").split("_") + [".", "-", "-", "-"])[:4] for name in part.label] for part in parts
+    ]
     words = np.unique(np.concatenate([np.ravel(each) for each in (*prompts, *completions)]))
     padding = int(np.searchsorted(words, "-"))
 

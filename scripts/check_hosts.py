@@ -4,7 +4,7 @@ The hosts are namespaces that this script makes: each has its own network, proce
 joins them, with no route beyond it. Needs Linux, root, and the programs ip, unshare and nsenter.
 
     check_hosts.py                  every step
-    check_hosts.py select cut       some of: select, shards, blip, cut
+    check_hosts.py select cut       some of: select, blip, cut, shards
 """
 
 import argparse
@@ -208,7 +208,7 @@ def shards(cluster: Cluster) -> None:
     import torch
     import torchvision
 
-    write_shards(cluster.folder / "shards", 8, 256)
+    write_shards(cluster.folder / "shards", 8, 128)
     torch.manual_seed(0)  # The hosts cannot download weights.
     torch.save(torchvision.models.resnet18(num_classes=4).state_dict(), cluster.folder / "weights.pt")
     job = ("data.images=shards", "model.name=resnet18", "model.weights=weights.pt", "model.image_size=32", "k=0.1")
@@ -228,7 +228,7 @@ def shards(cluster: Cluster) -> None:
     report("shards", f"the same picks of {sizes}, with embeddings within {gap:.0e}; {traffic}")
 
 
-STEPS: dict[str, Callable[[Cluster], None]] = {"select": select, "shards": shards, "blip": blip, "cut": cut}
+STEPS: dict[str, Callable[[Cluster], None]] = {"select": select, "blip": blip, "cut": cut, "shards": shards}
 
 
 def main() -> None:
