@@ -61,6 +61,7 @@ nav:
       - images.md
       - training.md
       - scale.md
+      - systems.md
   - Reference:
       - python.md
       - reference.md
