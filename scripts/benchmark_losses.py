@@ -99,46 +99,10 @@ def news(split: str) -> Task:
     return Task(word_features(parts), (given, wanted), lambda: network(128, 4), loss, score, truth)
 
 
-class WordModel(nn.Module):
-    """Gives the logits of each word of a completion, after the prompt and the words before it."""
-
-    def __init__(self, words: int) -> None:
-        super().__init__()
-        self.embedding, self.memory, self.head = nn.Embedding(words, 32), nn.GRU(32, 48), nn.Linear(48, words)
-
-    def forward(self, prompts: Tensor, completions: Tensor) -> Tensor:
-        states = self.memory(self.embedding(torch.cat([prompts, completions[:, :-1]], 1).T))[0]
-        return self.head(states[-completions.shape[1] :]).permute(1, 2, 0)
-
-
-def intents(split: str) -> Task:
-    """A language model that completes a request with the words of its intent. Scored by exact completions."""
-    parts = tables("atis", split)
-    prompts = [[(["-"] * 12 + text.split()[:12])[-12:] for text in part.text] for part in parts]
-    completions = [
-        [(name.removeprefix("atis_").split("_") + [".", "-", "-", "-"])[:4] for name in part.label] for part in parts
-    ]
-    words = np.unique(np.concatenate([np.ravel(each) for each in (*prompts, *completions)]))
-    padding = int(np.searchsorted(words, "-"))
-
-    def loss(model: nn.Module, rows: Tensor, wanted: Tensor) -> Tensor:
-        losses = functional.cross_entropy(model(rows, wanted), wanted, ignore_index=padding, reduction="none")
-        return losses.sum(1) / (wanted != padding).sum(1)
-
-    def score(model: nn.Module, rows: Tensor, wanted: Tensor) -> float:
-        return 100 * float(((model(rows, wanted).argmax(1) == wanted) | (wanted == padding)).all(1).float().mean())
-
-    inputs, targets = (
-        tuple(torch.tensor(np.searchsorted(words, part)) for part in each) for each in (prompts, completions)
-    )
-    return Task(inputs, targets, lambda: WordModel(len(words)), loss, score)
-
-
 TASKS: dict[str, Callable[[str], Task]] = {
     "bike": functools.partial(regression, "bike", "cnt"),
     "news": news,
     "emobank": functools.partial(regression, "emobank", "V"),
-    "atis": intents,
 }
 
 
@@ -154,7 +118,7 @@ def trained(task: Task, share: float, guided: bool, seed: int) -> tuple[float, f
     torch.manual_seed(seed)
     inputs, model, size = task.inputs[0], task.model(), len(task.inputs[0])
     targets = task.targets[0][swapped(size, share, seed)]
-    wrong = (targets != (task.targets[0] if task.truth is None else task.truth)).reshape(size, -1).any(1).numpy()
+    wrong = (targets != (task.targets[0] if task.truth is None else task.truth)).numpy()
     optimiser, dynamics = torch.optim.Adam(model.parameters(), 5e-3), gs.Dynamics(size)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, EPOCHS)
     sampler = gs.RedrawSampler(size, SHARE, dynamics=dynamics if guided else None, seed=seed)
