@@ -97,11 +97,11 @@ def _lazy_help_allowed() -> Iterator[None]:
     if not hasattr(argparse.ArgumentParser, "_check_help"):
         yield
         return
-    argparse.ArgumentParser._check_help = lambda parser, action: None  # type: ignore[attr-defined]
+    argparse.ArgumentParser._check_help = lambda parser, action: None
     try:
         yield
     finally:
-        del argparse.ArgumentParser._check_help  # type: ignore[attr-defined]  # Uncovers the base class's own.
+        del argparse.ArgumentParser._check_help  # Uncovers the base class's own.
 
 
 @contextmanager

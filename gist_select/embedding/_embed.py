@@ -240,10 +240,10 @@ def _result(task: Task, run: Run, out: PathLike | None, cache: PathLike | None, 
 
 
 def _embedded(result: Result) -> Embedded:
-    (embeddings, *logits), kind, _ = result.vectors
+    (embeddings, *more), kind, _ = result.vectors
     rows, skipped = np.flatnonzero(result.readable), np.flatnonzero(~result.readable)
-    outputs = (logits[0], margin(logits[0], kind=kind)) if logits else (None, None)
-    return Embedded(embeddings, *outputs, result.labels[rows], rows, None, skipped, kind)
+    logits, margins = (more[0], margin(more[0], kind=kind)) if more else (None, None)
+    return Embedded(embeddings, logits, margins, result.labels[rows], rows, None, skipped, kind)
 
 
 def _of_texts(task: TextTask, result: Result) -> Embedded:

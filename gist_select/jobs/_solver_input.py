@@ -15,7 +15,7 @@ from gist_select._typing import Array
 from gist_select.data._field import Field
 from gist_select.data._files import file_records
 from gist_select.data._join import MATCHES, line_up
-from gist_select.data._location import existing_file
+from gist_select.data._location import File, existing_file
 from gist_select.data._table import ReadOptions
 from gist_select.data._text import numbered_fields
 from gist_select.jobs._job import Config, Outcome, field_of
@@ -34,7 +34,7 @@ class Input:
     """A job's settings and its file. Without a file, `format` is "example"."""
 
     config: Config
-    path: Path
+    path: File
     format: str
 
     @staticmethod
@@ -65,14 +65,14 @@ class Input:
     def matrix(self) -> Array:
         with Monitor(self.config["progress"]).task("Reading"):
             if self.format == "tsplib":
-                return gs.read_tsplib(self.path, encoding=self.encoding)
+                return gs.read_tsplib(str(self.path), encoding=self.encoding)
             return np.asarray(self._table.values)
 
     def edges(self, directed: bool | None) -> gs.Digraph:
         job, data = self.config["job"], self.config["data"]
         with Monitor(self.config["progress"]).task("Reading"):
             return gs.read_edge_list(
-                self.path,
+                str(self.path),
                 weight_column=job["weight_column"],
                 weight_offset=job["weight_offset"],
                 directed=directed,
@@ -93,7 +93,7 @@ class Input:
         return line_up(nodes, [scores], _checks.choice(data["match_by"], "data.match_by", MATCHES))[1]["scores"]
 
 
-def _format(config: Config, path: Path, formats: Sequence[str]) -> str:
+def _format(config: Config, path: File, formats: Sequence[str]) -> str:
     """`job.format`, or what the name and the first line suggest; else the first of `formats`."""
     if len(formats) == 1:
         return formats[0]

@@ -87,9 +87,9 @@ def _max_sum(given: Input) -> Outcome:
         return gs.max_sum(query.features, query.relevance, count, metric=config["metric"], **options)
 
     if given.format == "letor":
-        return _ranked(given, gs.read_letor(given.path, encoding=given.encoding), solve_query, "objective")
+        return _ranked(given, gs.read_letor(str(given.path), encoding=given.encoding), solve_query, "objective")
     if given.format == "mdplib":
-        matrix, own_k = gs.read_mdplib(given.path, encoding=given.encoding)
+        matrix, own_k = gs.read_mdplib(str(given.path), encoding=given.encoding)
         k = own_k if k is None else k
     else:
         matrix = _example_distances() if given.format == "example" else given.matrix()
@@ -122,7 +122,7 @@ def _ranking(given: Input) -> Outcome:
         )
 
     if given.format != "example":
-        topics = gs.read_trec_judgments(given.path, encoding=given.encoding)
+        topics = gs.read_trec_judgments(str(given.path), encoding=given.encoding)
         return _ranked(given, topics, lambda topic: solve(topic.sets), "objective", "upper_bound")
     result = solve([[0, 1], [0, 1, 5], [0, 2], [0, 2, 6], [1, 3], [2, 4], [3, 4, 7]])
     figures = _figures(result, "method", "objective", "upper_bound", "lp_bound", "optimal")

@@ -57,7 +57,7 @@ def _rows(selection: Any, size: int, names: Callable[[], Iterator[tuple[list[Any
         if (rows >= 0).all():
             found += [rows.tolist()] * (rows.tolist() not in found)
         # Ids that came from a file beside the images need not be their names.
-        elif (are_files and is_image_name(ids[0])) or 2 * (rows >= 0).sum() > len(rows):
+        elif (are_files and is_image_name(next(iter(ids)))) or 2 * (rows >= 0).sum() > len(rows):
             lacking = lacking or f"{(rows < 0).sum():,} of the {len(rows):,} picks, such as {ids[rows.argmin()]!r}"
     if len(found) == 1:
         return found[0]
@@ -93,7 +93,7 @@ def _names(dataset: Any) -> Iterator[tuple[list[Any], bool]]:
                     yield paths, True
     for name in (name for name in columns if role_of(name) == "ids"):
         cells = dataset[name]
-        first = next(iter(cells), None)
+        first: Any = next(iter(cells), None)
         if np.ndim(first.as_py() if hasattr(first, "as_py") else first) == 0:  # Not a tokenizer's input_ids.
             yield (cells.to_pylist() if hasattr(cells, "to_pylist") else list(cells)), False
 
@@ -110,8 +110,8 @@ def _files(dataset: Any) -> list[str] | None:
         firsts = [item[0] if isinstance(item, tuple) and item else item for item in dataset]
         are_paths = all(isinstance(item, str | os.PathLike) and is_image_name(str(item)) for item in firsts)
         return list(map(str, firsts)) if are_paths else None
-    if hasattr(reader := getattr(dataset, "reader", None), "filenames"):  # timm
-        return list(reader.filenames(absolute=True))
+    if hasattr(getattr(dataset, "reader", None), "filenames"):  # timm
+        return list(dataset.reader.filenames(absolute=True))
     return getattr(dataset, "paths", None) or file_paths(dataset)
 
 

@@ -100,7 +100,7 @@ class Shard(Table):
     def inner_pieces(self, column: int) -> Iterator[Any]:
         kind, name = self.types[column], self.names[column]
         mixed = holds_bytes(kind) and pa.types.is_struct(kind) and kind == self.schema.field(column).type
-        light = [(name, field.name) for field in kind if not holds_bytes(field.type)] if mixed else []
+        light: list[ColumnPath] = [(name, field.name) for field in kind if not holds_bytes(field.type)] if mixed else []
         return (batch[name] for batch in self._read(light, None)) if light else super().inner_pieces(column)
 
     def values(self, column: str, rows: Iterable[int]) -> Iterator[Any]:
@@ -128,7 +128,7 @@ class Shard(Table):
     def take(self, rows: Array | None, columns: list[str] | None = None) -> Iterator[pa.RecordBatch]:
         """Yield ascending rows, or all, in their stored types. With `columns`, the others may be left out."""
         wanted = set(self.names if columns is None else columns)
-        stored = [(name,) for name in self.schema.names if name in wanted]
+        stored: list[ColumnPath] = [(name,) for name in self.schema.names if name in wanted]
         nothing = pa.record_batch({"": pa.nulls(self.size if rows is None else len(rows))}).select([])
         for batch in self._read(stored, rows) if stored else [nothing]:
             for name, value in self.constants.items():

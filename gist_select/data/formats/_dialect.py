@@ -56,9 +56,12 @@ class Dialect:
                     raise at_line(self.path, number, f"it has more than the limit of {_limits.COLUMNS:,} columns")
                 yield text if number > self.skipped else ""
 
-        quoting = csv.QUOTE_MINIMAL if self.quoted else csv.QUOTE_NONE
         reader = csv.reader(
-            texts(), delimiter=self.delimiter, quoting=quoting, skipinitialspace=self.spaced, strict=self.exact
+            texts(),
+            delimiter=self.delimiter,
+            quoting=csv.QUOTE_MINIMAL if self.quoted else csv.QUOTE_NONE,
+            skipinitialspace=self.spaced,
+            strict=self.exact,
         )
         while True:
             limit = csv.field_size_limit(_limits.LINE_LENGTH)
@@ -143,10 +146,10 @@ def _fit(dialect: Dialect, sample: list[Line], role: str) -> tuple[float, bool]:
             return 0, False
     headers = (place for place, cells in enumerate(rows[:4]) if len(cells) == width and any(map(is_known, cells)))
     titles = next(headers, 0) * (mark != " ")
-    last = mark.join(rows[-1])
+    last, weight = mark.join(rows[-1]), float(alike)
     if mark == "," and re.search(r"[\t;|]", last) and not re.search(r"(?<!\d),|,(?![-\d])", last):
-        alike = max(alike - 2, 1) - 0.5  # They may be decimal commas, and a title may hold any character.
-    return min(1, alike / (len(rows) - titles)), is_data(rows[-1][-1])
+        weight = max(alike - 2, 1) - 0.5  # They may be decimal commas, and a title may hold any character.
+    return min(1, weight / (len(rows) - titles)), is_data(rows[-1][-1])
 
 
 def _is_one_column(path: File, sample: list[Line], decimal: str | None) -> bool:

@@ -90,7 +90,7 @@ class FilePart(Part):
     def images(self) -> Iterator[EncodedImage]:
         with ThreadPoolExecutor(READERS) as readers:
             for start in range(0, len(self.files), _FILES_AT_ONCE):
-                files, stamps = (values[start : start + _FILES_AT_ONCE] for values in (self.files, self.stamps))
+                files, stamps = self.files[start : start + _FILES_AT_ONCE], self.stamps[start : start + _FILES_AT_ONCE]
                 for file, mark, content in zip(files, stamps, readers.map(file_content, files), strict=True):
                     if isinstance(content, str) and not is_url(name := str(file)):
                         if self.listed and not os.path.isdir(os.path.dirname(name)):
