@@ -1,7 +1,6 @@
 """Runs a trainer's own sampler over our rows, so that its repeats, groups and order are kept."""
 
 from collections.abc import Callable, Iterator
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -58,7 +57,7 @@ class OwnOrder(Sampler[int]):
             generator = getattr(own, "generator", None)
             (generator if isinstance(generator, torch.Generator) else torch.default_generator).manual_seed(seed)
             places = list(own)
-        if not all(isinstance(place, Integral) and 0 <= place < len(self.rows) for place in places):
+        if not all(isinstance(place, int | np.integer) and 0 <= place < len(self.rows) for place in places):
             raise InputError(
                 f"the trainer's own {type(own).__name__} cannot be kept on top of a sampler, since it does not yield"
                 " single rows of the data set that it is given. Give the trainer gs.subset(dataset, picks) instead"

@@ -26,11 +26,11 @@ _PASS_COUNTERS = (
     (_ACCELERATE, "DataLoaderDispatcher.__iter__"),
     ("fabric.wrappers", "_FabricDataLoader.__iter__"),
 )
-_IN_FABRIC = {
+_IN_FABRIC: dict[str, tuple[str, ...]] = {
     "utilities.distributed": ("_DatasetSamplerWrapper",),
     "wrappers": ("_FabricDataLoader.__iter__",),
 }
-_IN_LIGHTNING = {_FIT_LOOP: ("_FitLoop.setup_data",)}
+_IN_LIGHTNING: dict[str, tuple[str, ...]] = {_FIT_LOOP: ("_FitLoop.setup_data",)}
 _RELIED_ON: dict[str, dict[str, tuple[str, ...]]] = {
     "accelerate": {
         "data_loader": ("BatchSamplerShard", "SkipBatchSampler", "DataLoaderShard", "DataLoaderDispatcher"),
