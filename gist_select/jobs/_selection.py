@@ -1,9 +1,9 @@
 """The main job: select from a pool, for one budget or for nested ones."""
 
 import math
-import shutil
 import time
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
@@ -28,7 +28,7 @@ from gist_select.evidence._dynamics import Dynamics
 from gist_select.jobs._copies import avoided_by
 from gist_select.jobs._estimate import Estimate, estimate
 from gist_select.jobs._export import check_export, export, numbered
-from gist_select.jobs._folder import RECORD, claimed, publish
+from gist_select.jobs._folder import RECORD, RESERVED, claimed, publish
 from gist_select.jobs._job import Config, Outcome, engine_of
 from gist_select.jobs._pool import Pool, check_budget
 from gist_select.jobs._pool_settings import EXPORT_KEYS, POOL_CONDITIONS, POOL_KEYS
@@ -109,9 +109,12 @@ def _run_nested(config: Config, folder: Path) -> Outcome:
 
 
 def _remove_nested(folder: Path) -> None:
-    """Remove the nested subsets of a run that this one replaces, or that was interrupted."""
-    for found in folder.glob(f"{NESTED_FOLDER.format('*')}/{NESTED_MARK}"):
-        shutil.rmtree(found.parent)
+    """Remove the nested subsets of a run that this one replaces, or that was interrupted. Other files there stay."""
+    for inner in [mark.parent for mark in folder.glob(f"{NESTED_FOLDER.format('*')}/{NESTED_MARK}")]:
+        for name in (*RESERVED, ".lock", NESTED_MARK):
+            (inner / name).unlink(missing_ok=True)
+        with suppress(OSError):
+            inner.rmdir()
 
 
 def selected(

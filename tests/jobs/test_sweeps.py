@@ -1,6 +1,7 @@
 """Sweeps that name a winner and resume, selectors of one's own from Hydra, and lists of budgets."""
 
 import csv
+import os
 import sys
 from pathlib import Path
 
@@ -183,6 +184,6 @@ def test_a_list_of_budgets_gives_a_run_folder_and_an_export_for_each(cli):
     expected = gs.select_nested(POINTS, [0.1, 12])
     assert [gs.load_run(folder) for folder in ("run/k-0.1", "run/k-12", "run")] == [*expected, expected[0]]
     assert [row["n"] for row in rows_of("small-12.csv")] == [f"r{row}" for row in sorted(expected[1].indices)]
-    Path("run/k-means").mkdir()
+    Path("run/k-12/model.pt").touch()
     assert cli(POOL[0], "k=5", "out=run", "overwrite=true") is None
-    assert [path.name for path in Path("run").glob("k-*")] == ["k-means"]
+    assert list(Path("run").glob("k-*")) == [Path("run/k-12")] and os.listdir("run/k-12") == ["model.pt"]
