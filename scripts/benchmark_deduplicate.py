@@ -2,7 +2,8 @@
 
 The pool is synthetic: unit vectors with the mean and covariance of all-MiniLM-L6-v2 on Ohsumed, in topics of about
 100 rows. A tenth of the rows are copies, some in large bursts, at similarities from 0.85 to 1. Each library runs in a
-process of its own. Results are kept, so name a library after --again to measure it anew.
+process of its own; "default" is gist_select without a threshold.
+Results are kept, so name a library after --again to measure it anew.
 
     benchmark_deduplicate.py --rows 100000 1000000
 """
@@ -27,6 +28,12 @@ def with_gist_select(points: np.ndarray) -> np.ndarray:
     return gs.deduplicate(points, 1 - SIMILARITY, metric="cosine").keep
 
 
+def with_default(points: np.ndarray) -> np.ndarray:
+    import gist_select as gs
+
+    return gs.deduplicate(points, metric="cosine").keep
+
+
 def with_semhash(points: np.ndarray) -> np.ndarray:
     from semhash import SemHash
 
@@ -34,7 +41,7 @@ def with_semhash(points: np.ndarray) -> np.ndarray:
     return np.array(index.self_deduplicate(SIMILARITY).selected).astype(np.int64)
 
 
-LIBRARIES = {"gist_select": with_gist_select, "semhash": with_semhash}
+LIBRARIES = {"gist_select": with_gist_select, "default": with_default, "semhash": with_semhash}
 
 
 def write_pool(folder: Path, rows: int, real: np.ndarray) -> None:

@@ -76,11 +76,11 @@ def deduplicate(
     _check_kinds(embeddings, texts, against, against_texts, distance is not None or curve)
     pool = None if embeddings is None else Points(embeddings, "embeddings", metric, runtime)
     readers = {} if pool is None else set_embeddings(pool, against, "against")
-    sets, size, indexed = {name: reader.rows for name, reader in readers.items()}, pool and pool.size, embeddings
+    sets = {name: reader.rows for name, reader in readers.items()}
+    size, indexed = (None, texts) if pool is None else (pool.size, embeddings)
     with ExitStack() as stack:
         corpus = None if texts is None else stack.enter_context(Corpus(runtime.memory, runtime.monitor))
         if corpus is not None:
-            indexed = texts if pool is None else embeddings
             _checks.same_length(corpus.add(in_order_of(indexed, texts, "texts"), "texts"), "texts", size)
             size, given = len(corpus), named_sets(against_texts, "against")
             for name in sets or given:

@@ -54,7 +54,8 @@ class _Fields:
         self.hashes = self.runs(self.starts, self.lengths)
 
     def runs(self, starts: Array, lengths: Array | int) -> Array:
-        return (self._sums[starts + lengths] - self._sums[starts]) * self._inverses[starts]
+        stops: Array = starts + lengths
+        return (self._sums[stops] - self._sums[starts]) * self._inverses[starts]
 
 
 def _within(marks: Array, starts: Array, length: int) -> Array:

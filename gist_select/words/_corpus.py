@@ -79,7 +79,7 @@ class Corpus:
                 require_memory(WORKING_MEMORY + BYTES_PER_ROW * (before + rows), self.memory, f"{rows:,} texts or more")
         if rows == 0:
             raise InputError(f"{name} holds no texts")
-        self.keys, self.lengths, self._starts = map(np.concatenate, (keys, lengths, starts))
+        self.keys, self.lengths, self._starts = np.concatenate(keys), np.concatenate(lengths), np.concatenate(starts)
         return rows
 
     def take(self, rows: Array) -> Block:

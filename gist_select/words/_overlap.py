@@ -72,7 +72,7 @@ def _edits(shared: Array, rows: Array, common: int) -> tuple[int, int, int, int]
     usual = 0
     for place in range(len(shared)):
         usual += rows[place] * shared[place]
-    usual //= max(1, np.count_nonzero(shared))
+    usual //= max(1, int(np.count_nonzero(shared)))
     count = familiar = run = longest = passage = longest_passage = 0
     for place in range(len(shared)):
         if shared[place]:  # A phrase shared by chance does not end a passage.

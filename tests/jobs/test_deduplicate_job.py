@@ -90,6 +90,8 @@ def test_a_model_that_reads_only_the_start_drops_no_document_and_misses_no_leak(
     write("test.jsonl", [{"text": TEXTS[4]}])
     assert cli("job=deduplicate", "data.texts=train.jsonl", "data.against=test.jsonl", "out=run") is None
     assert gs.load_run("run").keep.tolist() == [0, 2, 3]
+    assert cli("data.texts=train.jsonl", "data.avoid=test.jsonl", "k=2", "selector=random", "out=picks") is None
+    assert gs.load_run("picks").avoided == (1,)
 
 
 def test_a_run_of_an_earlier_release_loads_also_from_a_url(cli):
