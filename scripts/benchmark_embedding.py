@@ -1,6 +1,7 @@
 """How fast `embed` is: beside a plain loop, in each precision, and from tar shards through the command.
 
 The images are random crops of a folder of large photographs, by default those of Debian's `mate-backgrounds`.
+With OMP_NUM_THREADS=1, the first two parts count CPU time.
 """
 
 import argparse
@@ -20,7 +21,7 @@ from typing import Any
 import numpy as np
 import timm
 import torch
-from _common import CACHE, header, row, timed
+from _common import CACHE, header, row
 from PIL import Image
 
 import gist_select as gs
@@ -29,10 +30,17 @@ from gist_select.embedding._image_model import ImageModel, load_image_model
 from gist_select.embedding._precision import PRECISIONS
 from gist_select.embedding._text_models import TextEncoder, load_text_model
 
-RESNETS = {"resnet18.a1_in1k": 384, "resnet50.a1_in1k": 192}  # With the number of images for each.
+RESNETS = {"resnet18.a1_in1k": 192, "resnet50.a1_in1k": 64}  # With the number of images for each thread.
 SMALL, LARGE = (500, 375), (1280, 960)
 SHARD = 256
 CPU = torch.device("cpu")
+
+
+def timed(work: Callable[[], Any]) -> tuple[Any, float]:
+    """The result and its seconds. On one thread those are CPU seconds, which other programs disturb less."""
+    clock = time.process_time if torch.get_num_threads() == 1 else time.perf_counter
+    start = clock()
+    return work(), clock() - start
 
 
 def crops(photos: Path, count: int, size: tuple[int, int]) -> list[Path]:
@@ -67,8 +75,10 @@ def plain_loop(network: Any, items: Any, prepare: Callable[[Any], torch.Tensor])
 
 
 def beside_plain_loop(photos: Path) -> None:
+    """`embed` also pays for copying, hashing and tuning the model, which weighs less in a larger pool."""
     header("model", "from", "plain loop, images/s", "`embed`, images/s", "ratio", "largest difference")
-    for name, count in RESNETS.items():
+    for name, each in RESNETS.items():
+        count = each * torch.get_num_threads()
         network, files = timm.create_model(name, pretrained=True).eval(), crops(photos, count, SMALL)
         transform = timm.data.create_transform(**timm.data.resolve_data_config({}, model=network))
 
@@ -110,7 +120,7 @@ def compare_precisions(name: str, load: Callable[..., Any], embed: Callable[[Any
 
 def precisions(photos: Path) -> None:
     header("model", *PRECISIONS)
-    files = crops(photos, 12, LARGE)
+    files = crops(photos, 8, LARGE)
     for name in (*(f"timm/{name}" for name in RESNETS), "facebook/dinov2-small"):
         compare_precisions(name, functools.partial(load_image_model, name), embed_files, files)
     manual = (Path(__file__).parents[1] / "docs" / "choosing.md").read_text().split("\n\n")
@@ -167,7 +177,7 @@ def command(folder: Path, *settings: str) -> list[float]:
 
 def from_tars(photos: Path) -> None:
     header("model", "images", "images/s", "the model's share of the time")
-    for name, count in zip(RESNETS, (6, 2), strict=True):
+    for name, count in zip(RESNETS, (4, 2), strict=True):
         seconds, in_model, *_ = command(shards(photos, count), f"model.name=timm/{name}")
         row([name, count * SHARD, f"{count * SHARD / seconds:.1f}", f"{in_model / seconds:.0%}"])
 

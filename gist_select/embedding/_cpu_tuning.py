@@ -14,7 +14,7 @@ from gist_select.embedding._precision import row_shifts
 
 LEAST_VALUES = 2**17  # A batch with fewer takes less time than tuning would.
 # Of one layer's output. Much more leaves the cache, and above 32 MiB glibc takes fresh pages for every tensor.
-LAYER_BYTES = 2**24
+LAYER_BYTES = 30 * 2**20
 _TOLERANCE = 1e-4  # Of a row's length. Rounding differs by about a hundredth of this.
 
 Read = Callable[[Tensor], Reading]
