@@ -133,8 +133,8 @@ def _write_saved_state(original: File, folder: Path, names: list[str], rows: Arr
         f"{state.get('_fingerprint')}".encode() + np.sort(rows).tobytes()
     ).hexdigest()[:16]
     info = {name: value for name, value in info.items() if not re.search("splits|size|checksums", name)}
-    (folder / "state.json").write_text(json.dumps(state, indent=2))
-    (folder / "dataset_info.json").write_text(json.dumps(info, indent=2))
+    (folder / "state.json").write_text(json.dumps(state, indent=2), "utf-8")
+    (folder / "dataset_info.json").write_text(json.dumps(info, indent=2), "utf-8")
 
 
 def _are_copied(shards: list[Any], path: Path) -> bool:
