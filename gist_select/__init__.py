@@ -53,7 +53,7 @@ _EXPORTS = {
     "instances._mdplib": ["read_mdplib"],
     "instances._trec": ["read_trec_judgments", "write_trec_run"],
     "instances._tsplib": ["read_tsplib"],
-    "jobs._store": ["load_run"],
+    "jobs.runs._store": ["load_run"],
     "neighbors._graph": ["NeighborGraph"],
     "solvers.asymmetric._digraph": ["Digraph"],
     "training._attach": ["attach"],

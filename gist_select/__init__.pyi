@@ -59,7 +59,7 @@ from gist_select.instances._mdplib import read_mdplib as read_mdplib
 from gist_select.instances._trec import read_trec_judgments as read_trec_judgments
 from gist_select.instances._trec import write_trec_run as write_trec_run
 from gist_select.instances._tsplib import read_tsplib as read_tsplib
-from gist_select.jobs._store import load_run as load_run
+from gist_select.jobs.runs._store import load_run as load_run
 from gist_select.neighbors._graph import NeighborGraph as NeighborGraph
 from gist_select.solvers.asymmetric._digraph import Digraph as Digraph
 from gist_select.training._attach import attach as attach

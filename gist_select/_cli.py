@@ -111,7 +111,7 @@ def _remote_out() -> Iterator[None]:
     if place is None:
         yield
         return
-    from gist_select.jobs._remote_run import staged_run
+    from gist_select.jobs.runs._remote_run import staged_run
 
     with staged_run(sys.argv[place][5:-1], "overwrite=true" in map(str.lower, sys.argv)) as folder:
         sys.argv[place] = f"out={_quoted(str(folder), True)}"

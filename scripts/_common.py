@@ -12,9 +12,9 @@ import torch
 
 import gist_select as gs
 from gist_select._typing import Array
-from gist_select.embedding._images import FASHION_MNIST, TensorImages, fashion_mnist
-from gist_select.embedding._networks import embed_batch
-from gist_select.embedding._trainer import Recipe, train
+from gist_select.embedding.images._images import FASHION_MNIST, TensorImages, fashion_mnist
+from gist_select.embedding.images._networks import embed_batch
+from gist_select.embedding.images._trainer import Recipe, train
 
 CACHE = Path(os.environ.get("GIST_SELECT_CACHE", Path.home() / ".cache" / "gist_select")) / "benchmarks"
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")

@@ -14,7 +14,7 @@ from PIL import Image
 from sklearn.linear_model import LogisticRegression
 
 from gist_select._typing import Array
-from gist_select.embedding._images import FASHION_MNIST, fashion_mnist
+from gist_select.embedding.images._images import FASHION_MNIST, fashion_mnist
 
 CIFAR_JUDGE = ImageJudge((24, 48, 96), 1200, augment=True)
 FASHION_JUDGE = ImageJudge((16, 32), 1500, augment=False)

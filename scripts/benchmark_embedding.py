@@ -26,9 +26,9 @@ from PIL import Image
 
 import gist_select as gs
 from gist_select._typing import Array
-from gist_select.embedding._image_model import ImageModel, load_image_model
 from gist_select.embedding._precision import PRECISIONS
-from gist_select.embedding._text_models import TextEncoder, load_text_model
+from gist_select.embedding.images._image_model import ImageModel, load_image_model
+from gist_select.embedding.texts._text_models import TextEncoder, load_text_model
 
 RESNETS = {"resnet18.a1_in1k": 192, "resnet50.a1_in1k": 64}  # With the number of images for each thread.
 SMALL, LARGE = (500, 375), (1280, 960)

@@ -28,16 +28,16 @@ from gist_select.data.images._folder import FolderImages
 from gist_select.data.images._images import Images
 from gist_select.data.images._open import names_stored_images, open_images
 from gist_select.embedding._cache import VectorCache
-from gist_select.embedding._dataset_items import DatasetItems, as_dataset, holds_images
-from gist_select.embedding._dataset_task import DatasetTask
-from gist_select.embedding._image_model import ImageModel, load_image_model
-from gist_select.embedding._image_task import ImageTask
-from gist_select.embedding._images import ImageFiles
-from gist_select.embedding._networks import names_an_image_model
 from gist_select.embedding._randomness import own_random_numbers
 from gist_select.embedding._task import Result, Run, Task, unreadable
-from gist_select.embedding._text_models import TextEncoder, is_sentence_transformer, load_text_model
-from gist_select.embedding._text_task import TextTask
+from gist_select.embedding.images._dataset_items import DatasetItems, as_dataset, holds_images
+from gist_select.embedding.images._dataset_task import DatasetTask
+from gist_select.embedding.images._image_model import ImageModel, load_image_model
+from gist_select.embedding.images._image_task import ImageTask
+from gist_select.embedding.images._images import ImageFiles
+from gist_select.embedding.images._networks import names_an_image_model
+from gist_select.embedding.texts._text_models import TextEncoder, is_sentence_transformer, load_text_model
+from gist_select.embedding.texts._text_task import TextTask
 from gist_select.engines._engine import Engine
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor, nn
 
 from gist_select._device import to_host
-from gist_select.embedding._images import lasting_repr
+from gist_select.embedding.images._images import lasting_repr
 
 
 def job_of(network: nn.Module, *settings: Any) -> str:

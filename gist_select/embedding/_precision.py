@@ -8,7 +8,7 @@ from torch import Tensor
 
 from gist_select import _checks
 from gist_select._progress import log
-from gist_select.embedding._outputs import Reading
+from gist_select.embedding.images._outputs import Reading
 
 PRECISIONS = ("float32", "bfloat16", "float16", "fast")
 HALF_DEVICES = ("cuda",)

@@ -8,16 +8,16 @@ from gist_select._errors import InputError
 from gist_select._result import CurvePoint
 from gist_select.api._task import listed
 from gist_select.jobs._job import Config, Outcome, engine_of
-from gist_select.jobs._pool_settings import (
+from gist_select.jobs._selection import SELECTOR_CONDITIONS, check_settings, curve_of
+from gist_select.jobs._selector import method_of, named_method
+from gist_select.jobs._settings import Condition, Job, only_with
+from gist_select.jobs.pool._pool_settings import (
     AVOID_SETTINGS,
     POOL_CONDITIONS,
     POOL_KEYS,
 )
-from gist_select.jobs._selection import SELECTOR_CONDITIONS, check_settings, curve_of
-from gist_select.jobs._selector import method_of, named_method
-from gist_select.jobs._settings import Condition, Job, only_with
-from gist_select.jobs._sources import load_pool
-from gist_select.jobs._store import as_csv
+from gist_select.jobs.pool._sources import load_pool
+from gist_select.jobs.runs._store import as_csv
 
 
 def run_budget_curve(config: Config, folder: Path) -> Outcome:

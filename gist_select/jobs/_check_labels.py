@@ -11,16 +11,16 @@ from gist_select._errors import InputError
 from gist_select._result import LabelCheck
 from gist_select.api._check_labels import check_labels
 from gist_select.jobs._job import Config, Outcome, engine_of
-from gist_select.jobs._pool import Pool
-from gist_select.jobs._pool_settings import (
+from gist_select.jobs._selection import check_settings, suggestions
+from gist_select.jobs._settings import Job, only_with
+from gist_select.jobs.pool._pool import Pool
+from gist_select.jobs.pool._pool_settings import (
     AVOID_SETTINGS,
     POOL_CONDITIONS,
     POOL_KEYS,
 )
-from gist_select.jobs._selection import check_settings, suggestions
-from gist_select.jobs._settings import Job, only_with
-from gist_select.jobs._sources import load_pool
-from gist_select.jobs._store import label_check_file
+from gist_select.jobs.pool._sources import load_pool
+from gist_select.jobs.runs._store import label_check_file
 
 
 def run_label_check(config: Config, folder: Path) -> Outcome:

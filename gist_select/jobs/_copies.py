@@ -17,7 +17,7 @@ from gist_select.data._columns import SYSTEM
 from gist_select.data._names import is_prose, plain_name
 from gist_select.data._source import Source
 from gist_select.jobs._job import Config
-from gist_select.jobs._pool import Pool
+from gist_select.jobs.pool._pool import Pool
 
 SAMPLE_ROWS = 200
 _MEDIA = r"(.+_)?(images?|imgs?|pictures?|photos?|audios?|videos?)(_(path|file|url|id|name)s?)?"

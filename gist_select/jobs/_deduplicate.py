@@ -18,14 +18,14 @@ from gist_select.api._runtime import KeptCheckpoint, Runtime
 from gist_select.embedding._embed import require_texts
 from gist_select.engines._engine import Engine
 from gist_select.jobs._copies import OtherColumns, fields_of, has_words, match_of
-from gist_select.jobs._export import check_export, export
-from gist_select.jobs._folder import CHECKPOINT
 from gist_select.jobs._job import Config, Outcome, engine_of
-from gist_select.jobs._pool import Pool
-from gist_select.jobs._pool_settings import EXPORT_KEYS, POOL_CONDITIONS, POOL_KEYS
 from gist_select.jobs._settings import Condition, Job, only_with
-from gist_select.jobs._sources import embedded, load_pool, open_pool
-from gist_select.jobs._store import as_csv, duplicate_arrays
+from gist_select.jobs.pool._pool import Pool
+from gist_select.jobs.pool._pool_settings import EXPORT_KEYS, POOL_CONDITIONS, POOL_KEYS
+from gist_select.jobs.pool._sources import embedded, load_pool, open_pool
+from gist_select.jobs.runs._export import check_export, export
+from gist_select.jobs.runs._folder import CHECKPOINT
+from gist_select.jobs.runs._store import as_csv, duplicate_arrays
 
 
 def run_deduplication(config: Config, folder: Path) -> Outcome:

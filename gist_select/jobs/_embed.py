@@ -5,13 +5,13 @@ from functools import partial
 from pathlib import Path
 
 from gist_select._errors import InputError
-from gist_select.jobs._embed_run import write_embeddings
-from gist_select.jobs._export import check_export, export_file
-from gist_select.jobs._folder import EMBEDDINGS
 from gist_select.jobs._job import AVOID_KEYS, Config, Outcome, engine_of
-from gist_select.jobs._pool_settings import POOL_CONDITIONS
 from gist_select.jobs._settings import ENGINE, Job
-from gist_select.jobs._sources import load_pool
+from gist_select.jobs.pool._embed_run import write_embeddings
+from gist_select.jobs.pool._pool_settings import POOL_CONDITIONS
+from gist_select.jobs.pool._sources import load_pool
+from gist_select.jobs.runs._export import check_export, export_file
+from gist_select.jobs.runs._folder import EMBEDDINGS
 
 _READING = (
     "source images texts root ids labels merge_labels skip_unreadable id_column match_by encoding delimiter header"

@@ -15,7 +15,7 @@ from gist_select.data._field import Field
 from gist_select.data._location import Location
 from gist_select.data._table import ReadOptions
 from gist_select.engines._engine import Engine
-from gist_select.jobs._store import Result
+from gist_select.jobs.runs._store import Result
 
 Config = dict[str, Any]
 FILE_ROLES = ("embeddings", "ids", "scores", "logits", "labels", "groups", "costs", "preselected")

@@ -9,12 +9,12 @@ import numpy as np
 from gist_select import _checks
 from gist_select._errors import InputError
 from gist_select._labels import read_labels
-from gist_select.jobs._export import check_export, export
 from gist_select.jobs._job import Config, Outcome, engine_of
-from gist_select.jobs._pool_settings import EXPORT_KEYS, POOL_CONDITIONS, POOL_KEYS
 from gist_select.jobs._selection import SELECTOR_CONDITIONS, SELECTOR_KEYS, check_settings, outcome_of, selected
 from gist_select.jobs._settings import Job, only_with
-from gist_select.jobs._sources import load_pool
+from gist_select.jobs.pool._pool_settings import EXPORT_KEYS, POOL_CONDITIONS, POOL_KEYS
+from gist_select.jobs.pool._sources import load_pool
+from gist_select.jobs.runs._export import check_export, export
 
 
 def run_label_next(config: Config, folder: Path) -> Outcome:

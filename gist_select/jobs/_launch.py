@@ -16,13 +16,14 @@ from gist_select._errors import InputError
 from gist_select._progress import Monitor, log
 from gist_select.api._inputs import digest
 from gist_select.api._methods import METHODS
-from gist_select.jobs import _folder, _interrupts, _parallel, _resume, _settings
-from gist_select.jobs._export import numbered
+from gist_select.jobs import _interrupts, _parallel, _resume, _settings
 from gist_select.jobs._failures import describe
 from gist_select.jobs._job import Config, Outcome
 from gist_select.jobs._jobs import job_of
 from gist_select.jobs._selection import SelectionOutcome
-from gist_select.jobs._store import record
+from gist_select.jobs.runs import _folder
+from gist_select.jobs.runs._export import numbered
+from gist_select.jobs.runs._store import record
 
 
 def launch(config: DictConfig) -> None:

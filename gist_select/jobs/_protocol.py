@@ -23,7 +23,8 @@ from gist_select._typing import Array
 from gist_select.api._inputs import digest
 from gist_select.data.images._folder import FolderImages, FolderSource
 from gist_select.embedding._embed import Embedded, embed
-from gist_select.embedding._images import (
+from gist_select.embedding._store import EmbeddingFolder, StaleError
+from gist_select.embedding.images._images import (
     ImageFiles,
     TensorImages,
     dataset_fingerprint,
@@ -31,19 +32,18 @@ from gist_select.embedding._images import (
     file_paths,
     standard_transform,
 )
-from gist_select.embedding._store import EmbeddingFolder, StaleError
-from gist_select.embedding._trainer import Recipe, accuracy, new_network, train
+from gist_select.embedding.images._trainer import Recipe, accuracy, new_network, train
 from gist_select.evidence._dynamics import Dynamics
 from gist_select.jobs._job import Config, Outcome, cache_folder, engine_of
-from gist_select.jobs._pool import Pool, with_outputs
-from gist_select.jobs._pool_files import with_files
-from gist_select.jobs._pool_settings import (
-    COMMON_KEYS,
-    FILE_CONDITIONS,
-)
 from gist_select.jobs._selection import SELECTOR_CONDITIONS, SELECTOR_KEYS, check_settings, outcome_of, selected
 from gist_select.jobs._selector import only_if_read
 from gist_select.jobs._settings import Condition, Job, only_with
+from gist_select.jobs.pool._pool import Pool, with_outputs
+from gist_select.jobs.pool._pool_files import with_files
+from gist_select.jobs.pool._pool_settings import (
+    COMMON_KEYS,
+    FILE_CONDITIONS,
+)
 
 STAGE_FORMAT = 1
 _CONTENT, _DYNAMICS = "content of the images", "dynamics: "

@@ -16,9 +16,9 @@ from gist_select.data._files import is_pattern, shard_files
 from gist_select.data._location import File, exists, file_at, files_below, size_of
 from gist_select.data._remote import RemoteFile
 from gist_select.jobs._estimate import Estimate
-from gist_select.jobs._folder import RECORD, stored
 from gist_select.jobs._job import AVOID_KEYS, FILE_ROLES, Config
 from gist_select.jobs._selector import method_of
+from gist_select.jobs.runs._folder import RECORD, stored
 
 NOTE, NOTE_FORMAT = ".finished.json", 1
 HASHED_BYTES = 2**28  # A named file up to this size is known by its content, so that it may be copied anew.

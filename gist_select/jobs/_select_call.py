@@ -15,10 +15,10 @@ from gist_select.api._select import select_nested
 from gist_select.engines._engine import Engine
 from gist_select.evidence._clues import Clues
 from gist_select.evidence._dynamics import Dynamics
-from gist_select.jobs._folder import CHECKPOINT
 from gist_select.jobs._job import Config, cache_folder
-from gist_select.jobs._pool import Pool, quota_of
 from gist_select.jobs._selector import built_in
+from gist_select.jobs.pool._pool import Pool, quota_of
+from gist_select.jobs.runs._folder import CHECKPOINT
 from gist_select.neighbors._graph import NeighborGraph
 from gist_select.selectors._method import Method
 

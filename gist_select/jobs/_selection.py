@@ -27,16 +27,16 @@ from gist_select.engines._engine import Engine
 from gist_select.evidence._dynamics import Dynamics
 from gist_select.jobs._copies import avoided_by
 from gist_select.jobs._estimate import Estimate, estimate
-from gist_select.jobs._export import check_export, export, numbered
-from gist_select.jobs._folder import RECORD, RESERVED, claimed, publish
 from gist_select.jobs._job import Config, Outcome, engine_of
-from gist_select.jobs._pool import Pool, check_budget
-from gist_select.jobs._pool_settings import EXPORT_KEYS, POOL_CONDITIONS, POOL_KEYS
 from gist_select.jobs._select_call import SelectCall, graph_degree, predictions_of
 from gist_select.jobs._selector import built_in, method_of, only_if_read
 from gist_select.jobs._settings import Condition, Job
-from gist_select.jobs._sources import load_pool
-from gist_select.jobs._store import record
+from gist_select.jobs.pool._pool import Pool, check_budget
+from gist_select.jobs.pool._pool_settings import EXPORT_KEYS, POOL_CONDITIONS, POOL_KEYS
+from gist_select.jobs.pool._sources import load_pool
+from gist_select.jobs.runs._export import check_export, export, numbered
+from gist_select.jobs.runs._folder import RECORD, RESERVED, claimed, publish
+from gist_select.jobs.runs._store import record
 from gist_select.selectors._method import Method
 
 VERDICT_ROWS = (

@@ -18,7 +18,7 @@ from gist_select.jobs._job import Config, Outcome
 from gist_select.jobs._selection import figures_of
 from gist_select.jobs._settings import Condition, only_with
 from gist_select.jobs._solver_input import Input, solver_job
-from gist_select.jobs._store import as_json, selection_files
+from gist_select.jobs.runs._store import as_json, selection_files
 
 _MAX_SUM_FORMATS = ("mdplib", "tsplib", "letor", "matrix")
 

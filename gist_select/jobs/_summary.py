@@ -12,10 +12,10 @@ import numpy as np
 from gist_select._atomic import atomic_write, write_text
 from gist_select.api._task import listed
 from gist_select.jobs._estimate import Estimate
-from gist_select.jobs._folder import REPORT
 from gist_select.jobs._resume import JobNote
 from gist_select.jobs._selection import NESTED_FOLDER
-from gist_select.jobs._store import as_csv, load_run, read_record
+from gist_select.jobs.runs._folder import REPORT
+from gist_select.jobs.runs._store import as_csv, load_run, read_record
 from gist_select.report import _figures, _page, _sweep
 from gist_select.report._comparison import BASELINE, CONFIDENCE, Comparison, Trials
 from gist_select.report._sweep import Subset

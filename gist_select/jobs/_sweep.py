@@ -13,7 +13,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from gist_select.jobs._failures import USER_ERRORS, describe
-from gist_select.jobs._folder import SWEEP_NOTE
+from gist_select.jobs.runs._folder import SWEEP_NOTE
 
 
 class SweepSummary(Callback):

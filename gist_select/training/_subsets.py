@@ -16,7 +16,7 @@ from gist_select._errors import InputError
 from gist_select.data._names import role_of
 from gist_select.data._paths import matching_rows
 from gist_select.data.images._images import is_image_name
-from gist_select.embedding._images import file_paths
+from gist_select.embedding.images._images import file_paths
 
 
 def subset(dataset: Any, selection: Any) -> Any:

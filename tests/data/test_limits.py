@@ -14,7 +14,7 @@ from PIL import Image
 CAPPED = """
 import json, resource, sys
 import gist_select as gs
-from gist_select.embedding._images import read_image
+from gist_select.embedding.images._images import read_image
 readers = {name: getattr(gs, name) for name in gs.__all__ if name.startswith("read_")} | {"read_image": read_image}
 import pyarrow.parquet, safetensors.torch
 used = int(next(line for line in open("/proc/self/status") if line.startswith("VmData")).split()[1]) * 1024

@@ -17,7 +17,7 @@ from gist_select._frames import in_order_of
 from gist_select._spellings import merged_spellings
 from gist_select.api._scores import bald
 from gist_select.data._texts import open_texts
-from gist_select.jobs._pool_files import with_files
+from gist_select.jobs.pool._pool_files import with_files
 
 RNG = np.random.default_rng(0)
 ROWS = 30

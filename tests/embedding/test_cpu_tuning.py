@@ -7,10 +7,10 @@ import torch
 import torchvision
 from torch import nn
 
-from gist_select.embedding import _cpu_tuning
-from gist_select.embedding._image_model import load_image_model
 from gist_select.embedding._model_key import job_of
-from gist_select.embedding._outputs import read_batch
+from gist_select.embedding.images import _cpu_tuning
+from gist_select.embedding.images._image_model import load_image_model
+from gist_select.embedding.images._outputs import read_batch
 
 CPU = torch.device("cpu")
 IMAGES = torch.randn(7, 3, 16, 16, generator=torch.Generator().manual_seed(0))

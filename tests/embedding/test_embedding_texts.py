@@ -10,7 +10,8 @@ from PIL import Image
 from pytest import approx
 
 import gist_select as gs
-from gist_select.embedding import _cache, _precision, _text_models
+from gist_select.embedding import _cache, _precision
+from gist_select.embedding.texts import _text_models
 from gist_select.engines._engine import Engine
 
 WORDS = ["the", "card", "bank", "money", "transfer", "failed", "why", "is", "my", "new", "account", "late", "fee"]

@@ -11,7 +11,7 @@ from pytest import approx
 
 import gist_select as gs
 from gist_select.embedding import _cache
-from gist_select.embedding._images import TensorImages, read_image
+from gist_select.embedding.images._images import TensorImages, read_image
 from gist_select.jobs import _protocol
 
 

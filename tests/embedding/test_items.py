@@ -12,7 +12,7 @@ from PIL import Image
 from pytest import approx
 
 import gist_select as gs
-from gist_select.embedding._pixels import read_image
+from gist_select.embedding.images._pixels import read_image
 
 PIXELS = np.random.default_rng(0).integers(0, 256, (4, 8, 6, 3), dtype=np.uint8)
 PICTURES = [Image.fromarray(pixels) for pixels in PIXELS]

@@ -11,9 +11,9 @@ from PIL import Image
 from torch.testing import assert_close
 
 import gist_select as gs
-from gist_select.embedding._image_model import load_image_model
 from gist_select.embedding._model_key import job_of
-from gist_select.embedding._networks import names_an_image_model
+from gist_select.embedding.images._image_model import load_image_model
+from gist_select.embedding.images._networks import names_an_image_model
 
 timm, tf = pytest.importorskip("timm"), pytest.importorskip("transformers")
 

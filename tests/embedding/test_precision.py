@@ -14,8 +14,9 @@ from torch import nn
 from torchvision import models, transforms
 
 import gist_select as gs
-from gist_select.embedding import _cpu_tuning, _precision
-from gist_select.embedding._image_model import load_image_model
+from gist_select.embedding import _precision
+from gist_select.embedding.images import _cpu_tuning
+from gist_select.embedding.images._image_model import load_image_model
 
 CPU = torch.device("cpu")
 IMAGES = torch.randn(6, 3, 8, 8, generator=torch.Generator().manual_seed(0))

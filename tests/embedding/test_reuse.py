@@ -16,8 +16,8 @@ from torch import nn
 import gist_select as gs
 from gist_select._atomic import load_arrays, save_arrays
 from gist_select.data.images._folder import FolderSource
-from gist_select.embedding._images import ImageFiles, dataset_fingerprint
 from gist_select.embedding._model_key import job_of
+from gist_select.embedding.images._images import ImageFiles, dataset_fingerprint
 
 TO_TENSOR = torchvision.transforms.ToTensor()
 

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import gist_select as gs
-from gist_select.embedding._long_texts import split_text
 from gist_select.embedding._model_key import job_of
-from gist_select.embedding._text_models import TextEncoder
+from gist_select.embedding.texts._long_texts import split_text
+from gist_select.embedding.texts._text_models import TextEncoder
 
 sentence_transformers = pytest.importorskip("sentence_transformers")
 

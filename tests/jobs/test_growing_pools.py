@@ -16,8 +16,9 @@ from gist_select.data import _files
 from gist_select.data._paths import matching_rows
 from gist_select.data.images import _parts
 from gist_select.data.images._folder import FolderSource
-from gist_select.embedding import _cache, _text_models
-from gist_select.embedding._images import ImageFiles, dataset_fingerprint
+from gist_select.embedding import _cache
+from gist_select.embedding.images._images import ImageFiles, dataset_fingerprint
+from gist_select.embedding.texts import _text_models
 
 IMAGES = samples()
 

@@ -12,7 +12,8 @@ import reference as ref
 from filelock import FileLock
 
 import gist_select as gs
-from gist_select.jobs import _folder, _selection
+from gist_select.jobs import _selection
+from gist_select.jobs.runs import _folder
 
 POINTS, SCORES = ref.clustered(12_000, 16)
 JOB = [

@@ -15,7 +15,9 @@ import torchvision
 from PIL import Image
 
 import gist_select as gs
-from gist_select.jobs import _embedding, _export, _selection
+from gist_select.jobs import _selection
+from gist_select.jobs.pool import _embedding
+from gist_select.jobs.runs import _export
 
 POINTS = np.random.default_rng(0).normal(size=(30, 16))
 ROWS = [

@@ -19,9 +19,9 @@ from gist_select.data._paths import matching_rows
 from gist_select.data._source import Source
 from gist_select.data._text import shown
 from gist_select.data.formats._open import open_source
-from gist_select.jobs._folder import RECORD
 from gist_select.jobs._job import Config, field_of, locations, read_options
-from gist_select.jobs._pool import Pool
+from gist_select.jobs.pool._pool import Pool
+from gist_select.jobs.runs._folder import RECORD
 
 _RUN_TABLE = re.compile(rb'(\xef\xbb\xbf)?"?rank"?[,;\t]"?index"?[,;\t]"?id"?[,;\t]')
 

@@ -14,14 +14,14 @@ from gist_select.data._join import FewerRowsError
 from gist_select.data._texts import Texts
 from gist_select.data.images._images import Images
 from gist_select.engines._engine import Engine
-from gist_select.jobs._embed_run import with_outputs_of_run
-from gist_select.jobs._embedding import PoolEmbedder
-from gist_select.jobs._export import check_exportable_images, check_exportable_pool
 from gist_select.jobs._job import AVOID_KEYS, FILE_ROLES, Config, location_of
-from gist_select.jobs._other_sets import fitted, stacked, with_other_sets
-from gist_select.jobs._pool import Pool, check_budget, scorer
-from gist_select.jobs._pool_files import state_inputs, with_files
-from gist_select.jobs._pool_items import opened_images, opened_texts
+from gist_select.jobs.pool._embed_run import with_outputs_of_run
+from gist_select.jobs.pool._embedding import PoolEmbedder
+from gist_select.jobs.pool._other_sets import fitted, stacked, with_other_sets
+from gist_select.jobs.pool._pool import Pool, check_budget, scorer
+from gist_select.jobs.pool._pool_files import state_inputs, with_files
+from gist_select.jobs.pool._pool_items import opened_images, opened_texts
+from gist_select.jobs.runs._export import check_exportable_images, check_exportable_pool
 
 
 def load_pool(config: Config, engine: Engine | None) -> Pool:

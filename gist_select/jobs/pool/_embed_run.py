@@ -8,9 +8,9 @@ import pyarrow as pa
 
 from gist_select._atomic import check_format
 from gist_select.data._location import exists, file_at
-from gist_select.jobs._folder import EMBEDDINGS
 from gist_select.jobs._job import Config
-from gist_select.jobs._pool import Pool
+from gist_select.jobs.pool._pool import Pool
+from gist_select.jobs.runs._folder import EMBEDDINGS
 from gist_select.spaces._source import spans
 
 EMBEDDINGS_FORMAT = 1

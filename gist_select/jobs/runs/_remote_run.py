@@ -8,7 +8,7 @@ from pathlib import Path
 
 from gist_select._errors import InputError
 from gist_select.data._location import exists, upload
-from gist_select.jobs._folder import RECORD
+from gist_select.jobs.runs._folder import RECORD
 
 
 @contextmanager

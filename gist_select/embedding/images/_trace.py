@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from gist_select._errors import InputError
-from gist_select.embedding._weights import unwrapped
+from gist_select.embedding.images._weights import unwrapped
 
 _CHANNELS_LAST = (nn.Linear, nn.LayerNorm, nn.RMSNorm, nn.Embedding)
 _CHANNELS_FIRST = (nn.modules.conv._ConvNd, nn.modules.batchnorm._NormBase, nn.GroupNorm)

@@ -17,7 +17,7 @@ from torch.utils.data import Dataset
 from gist_select._errors import InputError
 from gist_select._typing import Array
 from gist_select.data.images._folder import FolderSource
-from gist_select.embedding._pixels import read_image
+from gist_select.embedding.images._pixels import read_image
 
 FASHION_MNIST = Path("/usr/share/datasets/fashion-mnist")
 IMAGENET_MEAN, IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)

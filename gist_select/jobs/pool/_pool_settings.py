@@ -4,9 +4,9 @@ from pathlib import Path
 
 from gist_select.data._export import SHEETS
 from gist_select.data._files import suffix_of
-from gist_select.jobs._export import of_records
 from gist_select.jobs._job import AVOID_KEYS, FILE_ROLES, Config
 from gist_select.jobs._settings import ENGINE, Condition, only_with
+from gist_select.jobs.runs._export import of_records
 
 _FILES = (*FILE_ROLES, "images", "texts", "records", "target", *AVOID_KEYS)
 AVOID_SETTINGS = " ".join(f"data.{key}" for key in AVOID_KEYS)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from gist_select._errors import InputError
-from gist_select.embedding._trace import Step, Trace
+from gist_select.embedding.images._trace import Step, Trace
 
 _EMBEDDING_NAMES = ("embeddings", "embedding", "features", "image_embeds", "pooler_output", "last_hidden_state")
 

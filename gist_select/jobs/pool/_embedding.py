@@ -19,20 +19,20 @@ from gist_select.data._texts import Texts
 from gist_select.data.images._folder import FolderImages
 from gist_select.data.images._images import Images
 from gist_select.embedding._cache import VectorCache
-from gist_select.embedding._dataset_items import DatasetItems
-from gist_select.embedding._dataset_task import DatasetTask
 from gist_select.embedding._embed import require_texts, warn_of_missing_logits
-from gist_select.embedding._image_model import ImageModel, load_image_model
-from gist_select.embedding._image_task import ImageTask
-from gist_select.embedding._images import ImageFiles, dataset_fingerprint
-from gist_select.embedding._networks import names_an_image_model
 from gist_select.embedding._store import EmbeddingFolder, StaleError
 from gist_select.embedding._task import Run, Task
-from gist_select.embedding._text_models import DEFAULT_TEXT_MODEL, TextEncoder, load_text_model
-from gist_select.embedding._text_task import TextTask
+from gist_select.embedding.images._dataset_items import DatasetItems
+from gist_select.embedding.images._dataset_task import DatasetTask
+from gist_select.embedding.images._image_model import ImageModel, load_image_model
+from gist_select.embedding.images._image_task import ImageTask
+from gist_select.embedding.images._images import ImageFiles, dataset_fingerprint
+from gist_select.embedding.images._networks import names_an_image_model
+from gist_select.embedding.texts._text_models import DEFAULT_TEXT_MODEL, TextEncoder, load_text_model
+from gist_select.embedding.texts._text_task import TextTask
 from gist_select.engines._engine import Engine
 from gist_select.jobs._job import Config, cache_folder
-from gist_select.jobs._pool import Pool, with_outputs
+from gist_select.jobs.pool._pool import Pool, with_outputs
 
 _IMAGE_MODEL = "resnet18"  # The default of model.name, which for texts stands for the default text model.
 

@@ -13,11 +13,11 @@ from gist_select.data import _files
 from gist_select.data._data import mixed_columns
 from gist_select.data._location import Location, file_at
 from gist_select.data.formats._open import open_source
-from gist_select.jobs._embed_run import embeddings_of_run
 from gist_select.jobs._job import AVOID_KEYS, Config, field_of, location_of, locations, read_options
-from gist_select.jobs._pool import Pool
-from gist_select.jobs._pool_files import item_inputs
-from gist_select.jobs._pool_items import opened_images, opened_texts
+from gist_select.jobs.pool._embed_run import embeddings_of_run
+from gist_select.jobs.pool._pool import Pool
+from gist_select.jobs.pool._pool_files import item_inputs
+from gist_select.jobs.pool._pool_items import opened_images, opened_texts
 
 
 def with_other_sets(pool: Pool, config: Config) -> Pool:

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from gist_select._progress import log
-from gist_select.embedding._fusion import FusedConvolution, Fusion
-from gist_select.embedding._outputs import Reading, joined
 from gist_select.embedding._precision import row_shifts
+from gist_select.embedding.images._fusion import FusedConvolution, Fusion
+from gist_select.embedding.images._outputs import Reading, joined
 
 LEAST_VALUES = 2**17  # A batch with fewer takes less time than tuning would.
 # Of one layer's output. Much more leaves the cache, and above 32 MiB glibc takes fresh pages for every tensor.

@@ -23,10 +23,10 @@ from gist_select._typing import Array
 from gist_select.data._files import suffix_of
 from gist_select.data.images._folder import has_image_files
 from gist_select.data.images._images import SUFFIXES
-from gist_select.embedding._image_model import ImageModel
-from gist_select.embedding._images import ImageFiles, file_paths
-from gist_select.embedding._pixels import are_pixels, as_rgb, from_pixels
 from gist_select.embedding._randomness import own_random_numbers
+from gist_select.embedding.images._image_model import ImageModel
+from gist_select.embedding.images._images import ImageFiles, file_paths
+from gist_select.embedding.images._pixels import are_pixels, as_rgb, from_pixels
 
 _IMAGE_KEYS = ("image", "pixel_values", "img")
 _LABEL_KEYS = ("label", "labels", "target", "class", "y")

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from gist_select._errors import InputError, missing_extra
-from gist_select.embedding._weights import void
+from gist_select.embedding.images._weights import void
 
 _WIDTH_STEP = 128  # Every projection among timm's weights is a multiple of this wide, and no set of classes is.
 

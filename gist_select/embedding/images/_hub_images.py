@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from gist_select._errors import InputError, missing_extra
 from gist_select.embedding._hub import json_file, quiet_loading
-from gist_select.embedding._weights import Weights, void
+from gist_select.embedding.images._weights import Weights, void
 
 _SIDES = ("height", "width", "shortest_edge")
 _OTHER_MODELS = "for images use a torchvision name such as resnet50, timm/ and a timm name, or a Hugging Face model"

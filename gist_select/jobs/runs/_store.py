@@ -25,7 +25,7 @@ from gist_select._typing import Array
 from gist_select.data._export import is_formula
 from gist_select.data._location import download, is_url
 from gist_select.data.formats._arrays import read_npy
-from gist_select.jobs._folder import EMBEDDINGS, RECORD, stored
+from gist_select.jobs.runs._folder import EMBEDDINGS, RECORD, stored
 
 RUN_FORMAT = 1
 _PARTS = {

@@ -21,13 +21,13 @@ from gist_select._typing import Array
 from gist_select.data.images._images import Images
 from gist_select.data.images._parts import EncodedImage, Part
 from gist_select.embedding._cache import VectorCache, Vectors, among
-from gist_select.embedding._dataset_items import as_input
-from gist_select.embedding._dataset_task import BATCHES_PER_JOB, MOUNT
-from gist_select.embedding._image_model import ImageModel
-from gist_select.embedding._loader import Loader, forward, read_ahead, stacked
 from gist_select.embedding._model_key import job_of
 from gist_select.embedding._randomness import own_random_numbers
 from gist_select.embedding._task import Batch, Task
+from gist_select.embedding.images._dataset_items import as_input
+from gist_select.embedding.images._dataset_task import BATCHES_PER_JOB, MOUNT
+from gist_select.embedding.images._image_model import ImageModel
+from gist_select.embedding.images._loader import Loader, forward, read_ahead, stacked
 from gist_select.engines._engine import Engine
 
 _BATCHES_AHEAD, _COMPARED = 4, 16

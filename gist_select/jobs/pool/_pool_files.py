@@ -26,11 +26,11 @@ from gist_select.data._text import shown
 from gist_select.data.formats._arrays import ArrayTable
 from gist_select.data.formats._open import open_source
 from gist_select.data.images._folder import FolderImages
-from gist_select.jobs._earlier_runs import preselected_rows, returned_labels, run_tables
-from gist_select.jobs._export import of_records
 from gist_select.jobs._job import FILE_ROLES, Config, field_of, location_of, read_options
-from gist_select.jobs._pool import Pool, scorer, taken
-from gist_select.jobs._pool_items import named
+from gist_select.jobs.pool._earlier_runs import preselected_rows, returned_labels, run_tables
+from gist_select.jobs.pool._pool import Pool, scorer, taken
+from gist_select.jobs.pool._pool_items import named
+from gist_select.jobs.runs._export import of_records
 
 
 def with_files(pool: Pool | None, config: Config) -> Pool:

@@ -12,7 +12,7 @@ from gist_select.data._texts import Texts
 from gist_select.embedding._cache import VectorCache, Vectors
 from gist_select.embedding._model_key import job_of
 from gist_select.embedding._task import Batch, Task
-from gist_select.embedding._text_models import TextEncoder
+from gist_select.embedding.texts._text_models import TextEncoder
 from gist_select.engines._engine import Engine
 
 _WINDOW_BATCHES = 32  # The texts of a window are sorted by length, so that little of a batch is padding.

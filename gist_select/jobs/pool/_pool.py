@@ -17,9 +17,9 @@ from gist_select.data._encoding import TableEncoding
 from gist_select.data._source import Source
 from gist_select.data._texts import Texts
 from gist_select.data.images._images import Images
-from gist_select.embedding._pixels import read_image
+from gist_select.embedding.images._pixels import read_image
 from gist_select.jobs._job import Config
-from gist_select.jobs._store import row_table, selection_files
+from gist_select.jobs.runs._store import row_table, selection_files
 
 if TYPE_CHECKING:  # Only a report loads matplotlib.
     from gist_select.report._items import Items

@@ -16,16 +16,16 @@ from gist_select._progress import Monitor
 from gist_select._typing import Array
 from gist_select.api._inputs import digest
 from gist_select.embedding._cache import VectorCache, Vectors, among
-from gist_select.embedding._dataset_items import PREPARED_ROWS, DatasetItems
 from gist_select.embedding._guards import ConstantOutputCheck
-from gist_select.embedding._image_model import ImageModel
-from gist_select.embedding._images import ImageFiles, dataset_fingerprint
-from gist_select.embedding._loader import Loader, forward, stacked
 from gist_select.embedding._model_key import job_of
-from gist_select.embedding._pixels import are_pixels
 from gist_select.embedding._randomness import own_random_numbers
 from gist_select.embedding._store import EmbeddingFolder
 from gist_select.embedding._task import Batch, Task
+from gist_select.embedding.images._dataset_items import PREPARED_ROWS, DatasetItems
+from gist_select.embedding.images._image_model import ImageModel
+from gist_select.embedding.images._images import ImageFiles, dataset_fingerprint
+from gist_select.embedding.images._loader import Loader, forward, stacked
+from gist_select.embedding.images._pixels import are_pixels
 from gist_select.engines._engine import Engine
 from gist_select.spaces._source import spans
 

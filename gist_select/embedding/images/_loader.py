@@ -14,8 +14,8 @@ from torch.utils.data import DataLoader, Dataset
 from gist_select._device import to_host
 from gist_select._errors import InputError
 from gist_select.embedding._cache import Vectors
-from gist_select.embedding._image_model import ImageModel
 from gist_select.embedding._task import Batch
+from gist_select.embedding.images._image_model import ImageModel
 
 Value = TypeVar("Value")
 

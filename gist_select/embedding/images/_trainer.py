@@ -14,8 +14,8 @@ from torch.utils.data import DataLoader
 from gist_select import _checks
 from gist_select._progress import SILENT, Monitor
 from gist_select._typing import Array
-from gist_select.embedding._images import TensorImages
-from gist_select.embedding._networks import build_network
+from gist_select.embedding.images._images import TensorImages
+from gist_select.embedding.images._networks import build_network
 from gist_select.evidence._dynamics import Dynamics
 
 

@@ -21,9 +21,9 @@ from gist_select.data import _export, _files
 from gist_select.data._location import exists, file_at, is_url, upload
 from gist_select.data.images._folder import visible_files
 from gist_select.data.images._images import Images
-from gist_select.jobs import _folder
 from gist_select.jobs._job import AVOID_KEYS, FILE_ROLES, Config, cache_folder, locations
-from gist_select.jobs._pool import Pool
+from gist_select.jobs.pool._pool import Pool
+from gist_select.jobs.runs import _folder
 
 LISTING, LISTING_FORMAT = ".gist-select-export.json", 1
 _INPUTS = (*FILE_ROLES, *AVOID_KEYS, "images", "texts", "records", "target")

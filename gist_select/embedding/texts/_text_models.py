@@ -20,11 +20,11 @@ from gist_select._device import to_host
 from gist_select._errors import InputError, missing_extra
 from gist_select._typing import Array
 from gist_select.embedding._hub import quiet_loading
-from gist_select.embedding._long_texts import PieceMeans, split_text
-from gist_select.embedding._networks import private_copy, weight_type
-from gist_select.embedding._outputs import Reading
 from gist_select.embedding._precision import Precision
 from gist_select.embedding._randomness import own_random_numbers
+from gist_select.embedding.images._networks import private_copy, weight_type
+from gist_select.embedding.images._outputs import Reading
+from gist_select.embedding.texts._long_texts import PieceMeans, split_text
 
 DEFAULT_TEXT_MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 LONG_TEXTS = ("cut", "pieces")

@@ -15,10 +15,10 @@ from gist_select._atomic import PathLike
 from gist_select._errors import FormatError, InputError
 from gist_select._progress import log
 from gist_select.embedding._hub import has_image_processor, json_file
-from gist_select.embedding._hub_images import HubPreparation, allow_other_sizes, hub_network, hub_settings
-from gist_select.embedding._images import standard_transform
-from gist_select.embedding._outputs import read_batch
-from gist_select.embedding._timm import (
+from gist_select.embedding.images._hub_images import HubPreparation, allow_other_sizes, hub_network, hub_settings
+from gist_select.embedding.images._images import standard_transform
+from gist_select.embedding.images._outputs import read_batch
+from gist_select.embedding.images._timm import (
     is_built_for_one_size,
     is_timm,
     refuses_size,
@@ -26,7 +26,7 @@ from gist_select.embedding._timm import (
     timm_preparation,
     void_new_head,
 )
-from gist_select.embedding._weights import Weights
+from gist_select.embedding.images._weights import Weights
 
 
 def _small_cnn(classes: int, channels: int, size: int) -> nn.Module:

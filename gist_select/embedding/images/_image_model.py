@@ -15,14 +15,14 @@ from torch import Tensor, nn
 from gist_select._atomic import PathLike
 from gist_select._errors import FormatError, InputError
 from gist_select._progress import log
-from gist_select.embedding._cpu_tuning import CpuTuning
-from gist_select.embedding._hub_images import HubPreparation
-from gist_select.embedding._networks import private_copy, resolve_model, weight_type
-from gist_select.embedding._outputs import Reading, joined, read_batch
-from gist_select.embedding._pixels import Encoded, read_image
 from gist_select.embedding._precision import Precision, in_full, report_shift, row_shifts
 from gist_select.embedding._randomness import own_random_numbers
-from gist_select.embedding._timm import ends_in_projection
+from gist_select.embedding.images._cpu_tuning import CpuTuning
+from gist_select.embedding.images._hub_images import HubPreparation
+from gist_select.embedding.images._networks import private_copy, resolve_model, weight_type
+from gist_select.embedding.images._outputs import Reading, joined, read_batch
+from gist_select.embedding.images._pixels import Encoded, read_image
+from gist_select.embedding.images._timm import ends_in_projection
 
 _MISFIT = re.compile("shape|size|dimension|channels|height|width|type", re.IGNORECASE)
 

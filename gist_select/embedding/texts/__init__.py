@@ -1,0 +1,1 @@
+"""Text models, and how texts reach them."""

@@ -1,0 +1,1 @@
+"""A job's pool: opened, joined with other files, checked and embedded."""
