@@ -52,8 +52,7 @@ def test_auto_measures_the_recall_of_a_projected_index(monkeypatch):
 
 
 def test_torch_stands_in_where_faiss_is_missing(monkeypatch):
-    for module in (_builder, _indexes):
-        monkeypatch.setattr(module, "has_faiss", lambda: False)
+    monkeypatch.setattr(_indexes, "has_faiss", lambda: False)
     assert gs.knn_graph(awkward("plain"), 3).backend == "torch"
     with pytest.raises(ValueError, match="FAISS is not installed"):
         gs.knn_graph(awkward("plain"), 3, backend="exact")
@@ -61,6 +60,7 @@ def test_torch_stands_in_where_faiss_is_missing(monkeypatch):
 
 def test_gpu_indexes_are_sharded_share_resources_and_respect_the_limit(monkeypatch):
     calls, wrapper = [], inspect.signature(faiss.index_cpu_to_gpu_multiple_py)
+    monkeypatch.setattr(_indexes, "_resources", {})
     monkeypatch.setattr(faiss, "get_num_gpus", lambda: 2)
     monkeypatch.setattr(faiss, "StandardGpuResources", object, raising=False)
     monkeypatch.setattr(faiss, "GpuMultipleClonerOptions", type("Options", (), {}), raising=False)
@@ -70,7 +70,6 @@ def test_gpu_indexes_are_sharded_share_resources_and_respect_the_limit(monkeypat
     assert [_indexes.faiss_gpus(torch.device(name)) for name in ("cpu", "cuda", "cuda:1")] == [[], [0, 1], [1]]
     for count in (2048, 10, 2049):
         _indexes.placed_index("index", [0, 1], count)
-    _indexes._gpu_resources.cache_clear()
     assert len(calls) == 2 and calls[0]["resources"] == calls[1]["resources"]
     assert (calls[0]["index"], calls[0]["gpus"], calls[0]["co"].shard) == ("index", [0, 1], True)
 
