@@ -168,17 +168,21 @@ def test_labels_are_read_alike_on_fake_cuda_tensors(method, dimensions):
 
 
 @pytest.mark.parametrize(
-    "options, checksum",
+    "options, checksums",
     [
-        ({"k": 0.05}, 3551447983),
-        ({"k": 0.5, "metric": "cosine", "seed": 3}, 2128681201),
-        ({"k": 900, "scores": None, "preselected": range(50)}, 3715981856),
-        ({"k": 0.4, "labels": np.arange(2000) % 3, "quota": "equal", "partition": 2, "diversity": 0.3}, 1856368351),
+        ({"k": 0.05}, {3551447983}),
+        ({"k": 0.5, "metric": "cosine", "seed": 3}, {2128681201, 3769593008}),
+        ({"k": 900, "scores": None, "preselected": range(50)}, {3715981856, 3802621492}),
+        (
+            {"k": 0.4, "labels": np.arange(2000) % 3, "quota": "equal", "partition": 2, "diversity": 0.3},
+            {1856368351, 1233001823},
+        ),
     ],
 )
-def test_tilted_keeps_the_picks_that_the_default_had_at_format_1(options, checksum):
+def test_tilted_keeps_the_picks_that_the_default_had_at_format_1(options, checksums):
+    """Its float32 products round by processor. These are the picks of commit 0e21459 on AMD Zen and on a Xeon."""
     points, scores = ref.clustered(2000, 16)
-    assert zlib.crc32(gs.select(points, method="tilted", **{"scores": scores, **options}).indices) == checksum
+    assert zlib.crc32(gs.select(points, method="tilted", **{"scores": scores, **options}).indices) in checksums
 
 
 @pytest.mark.parametrize("labelled", [False, True])
