@@ -60,7 +60,7 @@ class PoolEmbedder:
         """Embed images. Without a pool of them, they need not have been listed yet."""
         task = ImageTask(images, self._image_model, self.device, self.batch_size, self.workers)
         with VectorCache.opened(self._caches / task.model_key[:24], f"{_place(images)} {images.column}") as cache:
-            if isinstance(images, FolderImages) and task.pending(cache) == len(images):
+            if isinstance(images, FolderImages):
                 self._adopt_images(images, task, cache)
             result = self.run.to_cache(task, cache)
         warn_of_missing_logits(self._image_model, result)
@@ -153,7 +153,8 @@ class PoolEmbedder:
         return folder if folder.outputs else None
 
     def _adopt_images(self, images: FolderImages, task: ImageTask, cache: VectorCache) -> None:
-        if is_url(images.location) or not any(self._caches.glob("*/state.npz")):
+        """Copy what an earlier release cached of this folder, if none of its images is known yet."""
+        if is_url(images.location) or not any(self._caches.glob("*/state.npz")) or task.pending(cache) != len(images):
             return
         model, dataset = self._image_model, ImageFiles(images.source)
         checksum = self._weights and _files.file_records([self._weights])[0]["sha256"]
