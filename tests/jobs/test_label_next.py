@@ -49,3 +49,27 @@ def test_the_next_rows_come_from_what_the_labelled_ones_leave_uncovered(cli):
     np.save("y.npy", np.where(np.arange(50) < 10, np.arange(50) % 3, -1))
     assert cli("job=label_next", "data.embeddings=x.npy", "data.labels=y.npy", "k=8", "out=run") is None
     assert gs.load_run("run").indices.min() >= 25
+
+
+@pytest.mark.parametrize("back", ["1/selection.csv", "back.csv", "[first.csv,1/selection.csv]"])
+def test_rows_that_had_a_label_from_the_start_stay_closed(cli, back):
+    np.save("x.npy", POINTS)
+    rows = [[f"r{row}", f"text number {row}", "cat" * (row < 10)] for row in range(50)]
+    write("pool.csv", [["id", "text", "label"], *rows])
+    write("first.csv", [["id", "label"], *([f"r{row}", "dog"] for row in range(8, 12))])
+    job = ("job=label_next", "data.texts=pool.csv", "data.embeddings=x.npy", "selector=random")
+    assert cli(*job, "k=10", "out=1") is None
+    first = labelled("1", 10)
+    write("back.csv", [["id", "label"], *([f"r{row}", "dog"] for row in first)])
+    assert cli(*job, "k=50", f"data.labels={back}", "out=2") is None
+    assert set(gs.load_run("2").indices) == set(range(12 if "first" in back else 10, 50)) - set(first)
+
+
+def test_a_column_that_is_full_is_replaced_by_the_rounds(cli):
+    np.save("x.npy", POINTS)
+    write("pool.csv", [["text", "label"], *([f"text number {row}", "old"] for row in range(50))])
+    job = ("job=label_next", "data.texts=pool.csv", "data.embeddings=x.npy", "selector=random")
+    assert cli(*job, "k=10", "data.labels_key=none", "out=1") is None
+    first = labelled("1", 10)
+    assert cli(*job, "k=50", "data.labels=1/selection.csv", "out=2") is None
+    assert set(gs.load_run("2").indices) == set(range(50)) - set(first)
