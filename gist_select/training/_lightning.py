@@ -1,6 +1,7 @@
 """Records dynamics under Lightning, and keeps them and a sampler in its checkpoints."""
 
 import sys
+import warnings
 from collections.abc import Mapping, Sequence, Sized
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +15,8 @@ from torch.utils.data import (
 
 from gist_select._errors import InputError
 from gist_select.training._attached import Attached
+from gist_select.training._numbered import _Numbered
+from gist_select.training._samplers import SelectionSampler
 
 if TYPE_CHECKING or "lightning.pytorch" not in sys.modules:  # Lightning has two names.
     from pytorch_lightning import Callback
@@ -30,13 +33,22 @@ class Recording(Callback):
         self.attached = attached
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
-        used = getattr(getattr(trainer.train_dataloader, "batch_sampler", None), "sampler", None)
-        if self.attached.sampler is None:
-            return
-        if type(used) in _TORCH_SAMPLERS:
+        sampler, dynamics, loader = self.attached.sampler, self.attached.dynamics, trainer.train_dataloader
+        used, dataset = (
+            getattr(getattr(loader, "batch_sampler", None), "sampler", None),
+            getattr(loader, "dataset", None),
+        )
+        if sampler is not None and used is sampler:
+            if isinstance(dataset, Sized):
+                sampler._require_rows_of(dataset.dataset if isinstance(dataset, _Numbered) else dataset)
+        elif sampler is not None and (type(used) in _TORCH_SAMPLERS or isinstance(used, SelectionSampler)):
             raise InputError("the training loader does not use the attached sampler: pass it as the loader's sampler=")
-        if used is self.attached.sampler and isinstance(dataset := trainer.train_dataloader.dataset, Sized):
-            used._require_pool(len(dataset))
+        if dynamics is not None and isinstance(dataset, _Numbered) and len(dataset) != dynamics.size:
+            warnings.warn(
+                f"Dynamics has {dynamics.size:,} entries, but the loader numbers {len(dataset):,} rows. To train on a"
+                " part of the data, number it first: gs.subset(gs.numbered(dataset), picks).",
+                stacklevel=2,
+            )
 
     def on_train_batch_end(self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
         if self.attached.dynamics is None or not outputs:  # A step may skip its batch.

@@ -42,17 +42,24 @@ def record_outputs(dynamics: Dynamics, rows: Tensor, model: Any, inputs: Mapping
 
 def _token_losses(model: Any, inputs: Mapping[str, Any], logits: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
     """The cross-entropy of each token, and whether it has a label."""
-    if not hasattr(model, "can_generate"):
+    if not hasattr(model, "can_generate") or hasattr(model.config, "ctc_loss_reduction"):
         raise InputError(f"a {type(model).__name__} does not say which token a logit predicts: {_OWN_LOSSES}")
     logits = logits[:, -labels.shape[1] :]  # Prompt tuning puts tokens in front.
     if inputs.get("shift_labels") is not None:
         labels = inputs["shift_labels"].to(logits.device)
-    elif model.can_generate() and not model.config.is_encoder_decoder:
+    elif _predicts_the_next_label(model):
         logits, labels = logits[:, :-1], labels[:, 1:]
     # Row by row, since a second copy of all the logits may not fit.
     pairs = zip(logits, labels, strict=True)
     losses = [functional.cross_entropy(scores.float(), wanted, reduction="none") for scores, wanted in pairs]
     return torch.stack(losses), labels != IGNORED
+
+
+def _predicts_the_next_label(model: Any) -> bool:
+    """Whether the model shifts its labels. The decoders of Bart's family take them as they are, even on their own."""
+    config = model.config
+    unshifted = config.is_encoder_decoder or hasattr(config, "decoder_layers") or config.model_type == "xlnet"
+    return model.can_generate() and not unshifted
 
 
 def _record_tokens(dynamics: Dynamics, rows: Tensor, inputs: Mapping[str, Any], losses: Tensor, mask: Tensor) -> None:

@@ -61,6 +61,7 @@ class SelectionSampler(Sampler[int]):
         self._passes: int | None = None
         self._pool_size = None if pool_size is None else _checks.integer(pool_size, "pool_size", 1)
         self._trainer_size: int | None = None
+        self._named_picks = selection if getattr(selection, "ids", None) else None
         self._adopt(selection)
         if type(self) is SelectionSampler and replicas != 1:  # With replicas=1 the split is left to the trainer.
             self.__class__ = _SplittingSampler
@@ -145,6 +146,14 @@ class SelectionSampler(Sampler[int]):
         self._rows, self._seed = _not_empty(agreed[0]), agreed[1]
         if self._trainer_size is not None:
             self._require_pool(self._trainer_size)
+
+    def _require_rows_of(self, dataset: Any) -> None:
+        """Raise unless the picks name the same rows in a trainer's data set as they did in their pool."""
+        self._require_pool(len(dataset))
+        if self._named_picks is not None:
+            from gist_select.training._subsets import require_same_order  # It loads the readers of images.
+
+            require_same_order(dataset, self._named_picks)
 
     def _require_pool(self, size: int) -> None:
         """Raise unless the picks, and all later ones, count in a trainer's data set of `size` rows."""

@@ -43,6 +43,19 @@ def subset(dataset: Any, selection: Any) -> Any:
     return Subset(dataset.reset_index(drop=True) if _is(dataset, "pandas", "Series") else dataset, rows)
 
 
+def require_same_order(dataset: Any, selection: Any) -> None:
+    """Raise if the data set has the ids of a stored run's picks in other rows than the run's pool had."""
+    try:
+        rows = _rows(selection, len(dataset), partial(_names, dataset))
+    except InputError:  # Its ids are of another kind, and show nothing.
+        return
+    if rows != selection.indices.tolist():
+        raise InputError(
+            "the trainer's data set holds the ids of the picks in other rows than their pool did, so their numbers"
+            " would name other rows. Give the trainer gs.subset(dataset, picks) instead, which goes by id"
+        )
+
+
 def _is(value: Any, package: str, kind: str) -> bool:
     """Without an import: a package that is not loaded has made no objects."""
     return isinstance(value, getattr(sys.modules.get(package), kind, ()))

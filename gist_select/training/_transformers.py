@@ -52,7 +52,7 @@ class TrainerHooks(TrainerCallback):
         """The trainer builds it as ever, while its sampler, data set and collator are swapped for ours."""
         trainer, dataset, collator = self.trainer, self.trainer.train_dataset, self.trainer.data_collator
         with_rows = numbered(trainer._remove_unused_columns(dataset) if hasattr(dataset, "remove_columns") else dataset)
-        self._check_rows(len(dataset))
+        self._check_rows(dataset)
         unused = [self._sampler(dataset)]
         try:
             trainer._get_train_sampler = lambda *_: unused.pop()
@@ -69,11 +69,11 @@ class TrainerHooks(TrainerCallback):
             raise InputError(f"a {type(trainer).__name__} builds its loader without asking for a sampler")
         return loader
 
-    def _check_rows(self, size: int) -> None:
-        sampler, dynamics = self.attached.sampler, self.attached.dynamics
+    def _check_rows(self, dataset: Any) -> None:
+        sampler, dynamics, size = self.attached.sampler, self.attached.dynamics, len(dataset)
         require_given_rows(self.trainer, self.attached)
         if sampler is not None:
-            sampler._require_pool(size)
+            sampler._require_rows_of(dataset)
         if dynamics is not None and dynamics.size != size:
             raise InputError(
                 f"dynamics has {dynamics.size:,} entries, but there are {size:,} rows in the trainer. If it drops rows"

@@ -137,6 +137,29 @@ def test_a_selection_from_another_pool_is_refused(tmp_path):
         fit(Echo(), torch.zeros(12, 2), shuffle=False, sampler=gs.RedrawSampler(13, 6))
 
 
+def test_a_data_set_with_the_picks_ids_in_other_rows_is_refused(tmp_path, cli):
+    (tmp_path / "pool.csv").write_text("id,x\n" + "".join(f"r{row},{row}\n" for row in range(12)))
+    assert cli("data.embeddings=pool.csv", "selector=random", "k=4", "out=run") is None
+    picks, items = gs.load_run("run"), datasets.Dataset.from_list(ITEMS).add_column("id", [f"r{n}" for n in range(12)])
+    gs.attach(trainer := hugging_face(tmp_path, items), sampler=gs.SelectionSampler(picks))
+    assert len(trainer.get_train_dataloader()) == 2
+    gs.attach(trainer := hugging_face(tmp_path, items.shuffle(0)), sampler=gs.SelectionSampler(picks))
+    with pytest.raises(gs.InputError, match="ids of the picks in other rows.*gs.subset"):
+        trainer.train()
+
+
+def test_lightning_notices_another_sampler_and_rows_that_were_numbered_anew():
+    features = torch.tensor([item["features"] for item in ITEMS])
+    with pytest.warns(UserWarning, match="12 entries, but the loader numbers 2 rows"):
+        fit(Echo(), gs.numbered(gs.subset(features, [5, 7])), dynamics=gs.Dynamics(12))
+    fit(Echo(), gs.subset(gs.numbered(features), [5, 7]), dynamics=(dynamics := gs.Dynamics(12)))
+    assert np.flatnonzero(dynamics.visits()).tolist() == [5, 7]
+    trainer = pl.Trainer(accelerator="cpu", logger=False, enable_checkpointing=False, max_epochs=1)
+    gs.attach(trainer, sampler=gs.SelectionSampler([1, 2]))
+    with pytest.raises(gs.InputError, match="does not use the attached sampler"):
+        trainer.fit(Echo(), DataLoader(features, sampler=gs.SelectionSampler([3, 4])))
+
+
 def with_own_sampler(trainer, make):
     trainer._get_train_sampler = lambda dataset=None: make(trainer.train_dataset)
     return trainer

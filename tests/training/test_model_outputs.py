@@ -6,6 +6,7 @@ import torch
 import transformers
 
 import gist_select as gs
+from gist_select.training._model_outputs import record_outputs
 
 TOKENS = [[3, 4, 5, 6], [7, 8], [9, 3, 8], [5, 5, 4, 7, 6]]
 SIZES = {"vocab_size": 10, "hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 1, "intermediate_size": 8}
@@ -27,6 +28,11 @@ def t5():
     )
 
 
+def lone_decoder():
+    sizes = {"vocab_size": 10, "d_model": 8, "decoder_ffn_dim": 8, "decoder_layers": 1, "decoder_attention_heads": 1}
+    return transformers.BartForCausalLM(transformers.BartConfig(**sizes, dropout=0.0))
+
+
 def padded(items):
     def column(values, filling):
         tensors = [torch.tensor(value) for value in values]
@@ -44,6 +50,7 @@ CLASSIFIER = "BertForSequenceClassification"
 TASKS = {
     "causal": (llama, lambda tokens: [-100, *tokens[1:]], padded),
     "causal, without padding": (llama, list, transformers.DataCollatorWithFlattening()),
+    "causal, with shifted labels": (lone_decoder, lambda tokens: [*tokens[1:], 2], padded),
     "masked": (lambda: bert("BertForMaskedLM"), lambda tokens: [*tokens[:-1], -100], padded),
     "tags": (lambda: bert("BertForTokenClassification"), lambda tokens: [token % 2 for token in tokens], padded),
     "sequence to sequence": (t5, lambda tokens: [*tokens[::-1], 1], padded),
@@ -67,3 +74,11 @@ def test_each_rows_loss_is_the_models_own(tmp_path, task):
     gs.attach(trainer, dynamics=dynamics)
     trainer.train()
     np.testing.assert_allclose(dynamics.loss(), [model(**padded([item])).loss.item() for item in items], rtol=1e-4)
+
+
+def test_the_frames_of_a_speech_model_are_not_taken_for_its_tokens():
+    convolutions = {"conv_dim": [4], "conv_kernel": [2], "conv_stride": [2], "num_conv_pos_embedding_groups": 1}
+    model = transformers.Wav2Vec2ForCTC(transformers.Wav2Vec2Config(**SIZES, **convolutions)).eval()
+    inputs = {"input_values": torch.ones(1, 40), "labels": torch.tensor([[3, 4]])}
+    with pytest.raises(gs.InputError, match='which token a logit predicts.*"losses"'):
+        record_outputs(gs.Dynamics(1), torch.tensor([0]), model, inputs, model(**inputs))
