@@ -6,10 +6,9 @@ from pathlib import Path
 from gist_select import _checks
 from gist_select._errors import InputError
 from gist_select._result import CurvePoint
-from gist_select.api._task import listed
 from gist_select.jobs._job import Config, Outcome, engine_of
 from gist_select.jobs._selection import SELECTOR_CONDITIONS, check_settings, curve_of
-from gist_select.jobs._selector import method_of, named_method
+from gist_select.jobs._selector import compared_methods, method_of
 from gist_select.jobs._settings import Condition, Job, only_with
 from gist_select.jobs.pool._pool_settings import (
     AVOID_SETTINGS,
@@ -25,13 +24,11 @@ def run_budget_curve(config: Config, folder: Path) -> Outcome:
     job = config["job"]
     for budget in job["budgets"] if isinstance(job["budgets"], list) else [job["budgets"]]:
         _checks.count_or_share(budget)
-    names = listed(job["methods"], "job.methods") if job["methods"] else []
-    methods = [named_method(name, "job.methods", {}) for name in dict.fromkeys(names)]
+    methods = compared_methods(config) or [method_of(config)]
     with engine_of(config) as engine:
         pool = load_pool(config, engine)
     if pool.labels is None:
         raise InputError("job=budget_curve needs labels: give data.labels")
-    methods = methods or [method_of(config)]
     curve = curve_of(pool, config, job["budgets"], methods, job["max_rows"], job["held_out"], job["repeats"])
     table = as_csv([column.name for column in fields(CurvePoint)], map(astuple, curve.points))
     figures = {

@@ -45,6 +45,7 @@ class Estimate:
         shares: for each budget, its share of the rows or of their cost.
         picked: for each budget, the score on all held-out rows, and then without each block of them.
         random: the same for random subsets.
+        luck: for each budget, the standard deviation of that score from one random subset to another.
     """
 
     score: str
@@ -56,12 +57,19 @@ class Estimate:
     shares: list[float]
     picked: list[list[float]]
     random: list[list[float]]
+    luck: list[float]
+
+    @property
+    def freedom(self) -> int:
+        """The degrees of freedom of `luck`."""
+        return (RANDOM_DRAWS - 1) * self.splits
 
     def verdict(self, method: str) -> str:
         """The largest budget in a sentence."""
         place = int(np.argmax(self.shares))
         picked, gains = np.array(self.picked[place]), np.subtract(self.picked[place], self.random[place])
-        point = CurvePoint(method, self.shares[place], 0, picked[0], 0.0, gains[0], sampling_error(gains))
+        spread = float(np.hypot(sampling_error(gains), self.luck[place]))
+        point = CurvePoint(method, self.shares[place], 0, picked[0], 0.0, gains[0], spread)
         return verdict_of(point, self.shares[place], self.whole, self.sample, self.score, self.probe)
 
 
@@ -85,9 +93,10 @@ def estimate(call: SelectCall, shares: Sequence[float], avoided: Array) -> Estim
         budgets = [_budget(share, split, some.costs) for share in shares]
         orders = [rng.permutation(np.flatnonzero(~split.fixed)) for _ in range(RANDOM_DRAWS)]
         draws = ([_first(order, budget, some.costs) for order in orders] for budget in budgets)
-        random.append([np.mean([scores(split, rows) for rows in each], 0) for each in draws])
+        random.append([[scores(split, rows) for rows in each] for each in draws])
         subsets = some.selections(budgets, some.graph(None), verify=False)
         picked.append([scores(split, subset.indices) for subset in subsets])
+    drawn = np.array(random)  # (splits, budgets, draws, scores)
     return Estimate(
         SCORES[labels.kind],
         VOTE if labels.kind == "classes" else LINEAR,
@@ -97,7 +106,8 @@ def estimate(call: SelectCall, shares: Sequence[float], avoided: Array) -> Estim
         float(np.mean([scores(split, np.arange(len(split.rest)))[0] for split in splits])),
         list(shares),
         np.mean(picked, 0).tolist(),
-        np.mean(random, 0).tolist(),
+        drawn.mean(2).mean(0).tolist(),
+        np.sqrt(drawn[..., 0].var(2, ddof=1).mean(0) / len(splits)).tolist(),
     )
 
 

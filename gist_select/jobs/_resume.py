@@ -11,13 +11,16 @@ from typing import Any
 
 from gist_select._atomic import check_format, write_text
 from gist_select._errors import FormatError, InputError
+from gist_select._typing import Array
 from gist_select.api._inputs import digest
 from gist_select.data._files import is_pattern, shard_files
 from gist_select.data._location import File, exists, file_at, files_below, size_of
 from gist_select.data._remote import RemoteFile
+from gist_select.data.images._manifest import ManifestImages
 from gist_select.jobs._estimate import Estimate
-from gist_select.jobs._job import AVOID_KEYS, FILE_ROLES, Config
-from gist_select.jobs._selector import method_of
+from gist_select.jobs._job import AVOID_KEYS, FILE_ROLES, Config, location_of
+from gist_select.jobs._selector import arguments_of, compared_methods, method_of
+from gist_select.jobs.pool._pool_items import opened_images
 from gist_select.jobs.runs._folder import RECORD, stored
 
 NOTE, NOTE_FORMAT = ".finished.json", 1
@@ -58,12 +61,14 @@ class JobNote:
 def origin_of(config: Config) -> dict[str, str]:
     """Digests of the settings, of the files that they name, and of a selector of the user's own."""
     settings = {key: value for key, value in config.items() if key not in _NO_EFFECT}
-    named = [*map(config["data"].get, _FILE_KEYS), config["model"]["weights"], config["job"].get("input")]
+    model, job = config["model"], config["job"]
+    named = [*map(config["data"].get, _FILE_KEYS), model["weights"], job.get("input")]
+    named += _local_paths([model["name"], arguments_of(config)])
     ours = [os.path.realpath(os.path.expanduser(str(config[key]))) for key in ("out", "cache")]
     return {
         "settings": digest(json.dumps(settings, sort_keys=True, default=str)),
-        "input files": digest(*_stamps(named, ours)),
-        "selector code": method_of(config).source,
+        "input files": digest(*_stamps(named, ours), *_listed_images(config)),
+        "selector code": "".join(method.source for method in [method_of(config), *compared_methods(config)]),
     }
 
 
@@ -82,6 +87,27 @@ def earlier_attempt(folder: Path, origin: dict[str, str]) -> JobNote | None:
         what = f"a finished run with other {' and '.join(changed)}"
         raise InputError(f"{folder} holds {what}: choose another out, or set overwrite=true")
     return note
+
+
+def _local_paths(value: Any) -> Iterator[str]:
+    """Those of some values that name a file or a folder here. A value such as "." or "/" is seldom meant as one."""
+    if isinstance(value, list | dict):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _local_paths(item)
+    elif isinstance(value, str) and any(map(str.isalnum, value)) and os.path.exists(os.path.expanduser(value)):
+        yield value
+
+
+def _listed_images(config: Config) -> Iterator[Array]:
+    """The stamps of the images that manifests list, since those can change while the manifest stays the same."""
+    data = config["data"]
+    for key in ("images", "target", *AVOID_KEYS) if data["images"] else ():
+        if data[key] is None or os.path.isdir(str(data[key])):
+            continue
+        with suppress(InputError, OSError):  # It holds no images, or the job reports what is wrong.
+            images = opened_images(config, location_of(data[key]), key if key in ("images", "target") else "avoid")
+            if isinstance(images, ManifestImages):
+                yield images.stamps
 
 
 def _stamps(value: Any, ours: list[str]) -> Iterator[Any]:

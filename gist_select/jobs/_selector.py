@@ -13,6 +13,7 @@ from hydra.utils import instantiate
 from gist_select._errors import InputError
 from gist_select.api._methods import METHODS, readers_of
 from gist_select.api._own import own_method
+from gist_select.api._task import listed
 from gist_select.jobs._job import Config
 from gist_select.jobs._settings import Condition
 from gist_select.selectors._method import Input, Method
@@ -41,6 +42,14 @@ def named_method(name: Any, key: str, arguments: Mapping[str, Any]) -> Method:
     if not isinstance(name, str) or name not in METHODS:
         raise InputError(f"{key} must be one of {', '.join(METHODS)}, or a path such as my_file.pick, not {name!r}")
     return METHODS[name]
+
+
+def compared_methods(config: Config) -> list[Method]:
+    """The methods that `job.methods` lists, each once."""
+    names = config["job"].get("methods")
+    return [
+        named_method(name, "job.methods", {}) for name in dict.fromkeys(listed(names, "job.methods") if names else [])
+    ]
 
 
 def arguments_of(config: Config) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from gist_select.jobs._selection import NESTED_FOLDER
 from gist_select.jobs.runs._folder import REPORT
 from gist_select.jobs.runs._store import as_csv, load_run, read_record
 from gist_select.report import _figures, _page, _sweep
-from gist_select.report._comparison import BASELINE, CONFIDENCE, Comparison, Trials
+from gist_select.report._comparison import BASELINE, CONFIDENCE, Comparison, Luck, Trials
 from gist_select.report._sweep import Subset
 
 _SELECTING_JOBS = ("select", "protocol", "label_next")
@@ -27,6 +28,7 @@ _HOW_TO_PICK = (
     *("selector*", "diversity", "quota*", "graph.*", "train.dynamics", "train.seed_*", "engine*", "device", "memory"),
     *("data.score*", "data.logits*", "data.groups*"),
 )
+FAR_FEWER = 4
 NO_RANKING = "The objectives of different methods do not rank them, since each method pursues its own."
 
 
@@ -52,15 +54,25 @@ class SweptJob:
         record, finished = read_record(folder), JobNote.read(folder)
         return SweptJob(*known, record["config"], record["figures"], finished.estimate if finished else None)
 
-    def subsets(self, selector: str) -> list[Subset]:
-        """One for each of the job's budgets."""
+    @property
+    def method(self) -> str:
+        return self.figures["method"]
+
+    @cached_property
+    def subsets(self) -> list[Subset]:
+        """One for each of the job's budgets, under the name of its method."""
         budgets, found = self.config["k"], []
         for k in listed(budgets, "k"):
             picks = load_run(self.folder / NESTED_FOLDER.format(k) if isinstance(budgets, list) else self.folder)
             budget = f"{100 * k:.4g}%" if isinstance(k, float) and k <= 1 else f"{k:,.10g}"
             seconds = self.figures["seconds"] if len(picks) == self.figures["k"] else None
-            found.append(Subset(selector, budget, self.config["seed"], picks.indices, self.figures["rows"], seconds))
+            found.append(Subset(self.method, budget, self.config["seed"], picks.indices, self.figures["rows"], seconds))
         return found
+
+    def picks_as(self, other: "SweptJob") -> bool:
+        """Whether both jobs picked the same rows, for the estimate too."""
+        mine, theirs = ([subset.rows.tolist() for subset in job.subsets] for job in (self, other))
+        return self.estimate == other.estimate and mine == theirs
 
 
 @dataclass(frozen=True)
@@ -83,7 +95,7 @@ class Contest:
         """The scores of the trained models or else of the probe, and how they were measured."""
         trials: Trials = {}
         random: Trials = {}
-        wholes, estimate = [], None
+        wholes, estimate, luck = [], None, {}
         for job, subsets in self.entries:
             for place, (selector, budget, seed, rows, size, _) in enumerate(subsets):
                 if "accuracy" in job.figures and len(rows) == size:
@@ -91,7 +103,7 @@ class Contest:
                 elif "accuracy" in job.figures:
                     trials.setdefault((selector, budget), {})[seed] = np.array([job.figures["accuracy"]])
                 elif isinstance(job.estimate, Estimate):
-                    estimate = job.estimate
+                    estimate, luck[budget] = job.estimate, job.estimate.luck[place]
                     trials.setdefault((selector, budget), {})[seed] = np.array(estimate.picked[place])
                     random.setdefault((BASELINE, budget), {})[seed] = np.array(estimate.random[place])
         if not trials:
@@ -99,9 +111,8 @@ class Contest:
         has_random = any(selector == BASELINE for selector, _ in trials)
         budgets = [budget for budget in self.budgets if any(budget == own for _, own in trials)]
         if estimate is not None:
-            compared = Comparison(
-                f"estimated {estimate.score}", trials if has_random else trials | random, budgets, estimate.whole
-            )
+            score, trials = f"estimated {estimate.score}", trials if has_random else trials | random
+            compared = Comparison(score, trials, budgets, estimate.whole, Luck(luck, estimate.freedom))
             return compared, _probe_caption(estimate) + _spread_caption(compared)
         compared = Comparison("accuracy", trials, budgets, float(np.mean(wholes)) if wholes else None)
         caption = "Test accuracy, in percent, of a model trained on each subset." + _spread_caption(compared)
@@ -117,11 +128,28 @@ class Contest:
         for reason, names in reasons.items():
             whose = f" for some jobs of {', '.join(names)}" if compared else ""
             lines.append(f"There is no estimate of accuracy{whose}: {reason}.")
+        lines += self._smaller_subsets()
         if compared and compared.whole is None:
             lines.append("To see all the data beside these, add 1.0 to k.")
         if compared and BASELINE not in compared.selectors:
             lines.append("To see random subsets beside these, add random to selector.")
         return lines
+
+    def _smaller_subsets(self) -> list[str]:
+        """Says so if the estimate's sample leaves a budget far fewer picks, at which other selectors may be best."""
+        sizes = [
+            (len(subset.rows), max(1, round(share * (job.estimate.sample - job.estimate.held_out))))
+            for job, subsets in self.entries
+            if isinstance(job.estimate, Estimate) and job.estimate.sample is not None
+            for subset, share in zip(subsets, job.estimate.shares, strict=True)
+        ]
+        real, judged = min(sizes, default=(0, 0))
+        if real <= FAR_FEWER * judged:
+            return []
+        return [
+            f"The estimate works on a sample, so about {judged:,} picks stand for {real:,}. The best selector for so"
+            " few may not be the best for your budget."
+        ]
 
 
 def _probe_caption(estimate: Estimate) -> str:
@@ -147,14 +175,26 @@ def _contests(jobs: Sequence[SweptJob], varied: dict[str, list[str]]) -> list[Co
     """Group the finished jobs by judge, and name each one's selector after its method and the settings that vary."""
     jobs = [job for job in jobs if job.error is None and job.config["job"]["name"] in _SELECTING_JOBS]
     found: dict[str, Contest] = {}
+    # A budget that is both in a list and on its own has two kinds of subset, which must not replace each other.
+    asked = {(str(job.config["k"]), subset.budget) for job in jobs for subset in job.subsets}
+    repeats_budgets = len(asked) > len({budget for _, budget in asked})
+    ignored = {
+        method: _ignored_keys([job for job in jobs if job.method == method]) for method in {job.method for job in jobs}
+    }
     for job in jobs:
-        own = [each for each in varied[job.name] if _key(each) not in ("k", "seed", *_NAMES)]
-        own = [each for each in own if not _ignored(job, each, jobs)]
-        picking = [each for each in own if any(fnmatchcase(_key(each), pattern) for pattern in _HOW_TO_PICK)]
+        own = [each for each in varied[job.name] if _key(each) not in ("k", "seed", *_NAMES, *ignored[job.method])]
+        picking = [each for each in own if _is_how_to_pick(_key(each))]
         title = " ".join(each for each in own if each not in picking)
+        if repeats_budgets and isinstance(job.config["k"], list):
+            picking += [each for each in varied[job.name] if _key(each) == "k"]
         selector = " ".join([_name(job, jobs), *(each.lstrip("+").removeprefix("selector.") for each in picking)])
-        found.setdefault(title, Contest(title, [])).entries.append((job, job.subsets(selector)))
+        subsets = [subset._replace(selector=selector) for subset in job.subsets]
+        found.setdefault(title, Contest(title, [])).entries.append((job, subsets))
     return list(found.values())
+
+
+def _is_how_to_pick(key: str) -> bool:
+    return any(fnmatchcase(key, pattern) for pattern in _HOW_TO_PICK)
 
 
 def _name(job: SweptJob, jobs: Sequence[SweptJob]) -> str:
@@ -163,14 +203,20 @@ def _name(job: SweptJob, jobs: Sequence[SweptJob]) -> str:
     def called(job: SweptJob) -> str:
         return " ".join(each.partition("=")[2] for each in job.overrides if _key(each) in _NAMES)
 
-    method = job.figures["method"]
-    return called(job) if len({called(other) for other in jobs if other.figures["method"] == method}) > 1 else method
+    return called(job) if len({called(other) for other in jobs if other.method == job.method}) > 1 else job.method
 
 
-def _ignored(job: SweptJob, override: str, jobs: Sequence[SweptJob]) -> bool:
-    """Whether the job's method has no use for the setting. At its default value, only other jobs show that."""
-    method = job.figures["method"]
-    return any(_key(override) in other.unused for other in jobs if other.figures["method"] == method)
+def _ignored_keys(jobs: Sequence[SweptJob]) -> set[str]:
+    """The settings that these jobs of one method had no use for, or that never changed their picks."""
+    ignored = {key for job in jobs for key in job.unused}
+    for key in {key for job in jobs for key in map(_key, job.overrides) if _is_how_to_pick(key)}:
+        alike: dict[tuple[str, ...], list[SweptJob]] = {}
+        for job in jobs:
+            alike.setdefault(tuple(each for each in job.overrides if _key(each) != key), []).append(job)
+        pairs = [(first, other) for first, *others in alike.values() for other in others]
+        if pairs and all(first.picks_as(other) for first, other in pairs):
+            ignored.add(key)
+    return ignored
 
 
 def _job_table(jobs: Sequence[SweptJob], varied: dict[str, list[str]]) -> tuple[list[str], list[list[Any]]]:
@@ -257,6 +303,8 @@ def write(folder: Path, jobs: Sequence[SweptJob]) -> None:
     common = set.intersection(*(set(job.overrides) for job in jobs))
     varied = {job.name: [override for override in job.overrides if override not in common] for job in jobs}
     found, (names, rows), objectives = _Findings(), _job_table(jobs, varied), _objective_plots(jobs)
+    if failed := sum(job.error is not None for job in jobs):
+        found.sections.append(_page.paragraph(f"{failed} of {len(jobs)} jobs failed, and are left out: see the jobs."))
     for contest in _contests(jobs, varied):
         found.add(contest)
     cells = [

@@ -38,17 +38,30 @@ class Lead(NamedTuple):
         return f"{self.points:.{digits}f}{'' if self.margin is None else f' ± {self.margin:.{digits}f}'} points"
 
 
+class Luck(NamedTuple):
+    """The standard deviation of a score from one random subset to another, by budget, and its degrees of freedom."""
+
+    spreads: dict[str, float]
+    freedom: int
+
+
 def sampling_error(scores: Array) -> float:
     """The standard error that the choice of held-out rows gives `scores[0]`. The rest lack one block of them each."""
     without = scores[1:]
     return float(np.sqrt((len(without) - 1) * without.var())) if len(without) else 0.0
 
 
-def lead_of(differences: Array) -> Lead:
-    """From paired differences, a line for each seed. Both the seeds and the held-out rows add to the margin."""
+def lead_of(differences: Array, one_seed: tuple[float, int] | None = None) -> Lead:
+    """From paired differences, a line for each seed. Both the seeds and the held-out rows add to the margin.
+
+    A single seed shows no spread, so `one_seed` stands in for it: a variance, and its degrees of freedom.
+    """
     seeds, blocks = len(differences), differences.shape[1] - 1
     sources = [(sampling_error(differences.mean(0)) ** 2, blocks - 1)] if blocks else []
-    sources += [(differences[:, 0].var(ddof=1) / seeds, seeds - 1)] if seeds > 1 else []
+    if seeds > 1:
+        sources.append((differences[:, 0].var(ddof=1) / seeds, seeds - 1))
+    elif one_seed:
+        sources.append(one_seed)
     points, variance = float(differences[:, 0].mean()), sum(part for part, _ in sources)
     if not sources or variance < 1e-18:
         return Lead(points, 1e-9 if sources else None)
@@ -65,12 +78,14 @@ class Comparison:
         trials: each is the score, and then the scores without each block of held-out rows, where those are known.
         budgets: their names, from the smallest up.
         whole: the score of all the data, if known.
+        luck: how much random subsets differ, if known.
     """
 
     score: str
     trials: Trials
     budgets: Sequence[str]
     whole: float | None
+    luck: Luck | None = None
 
     @property
     def selectors(self) -> list[str]:
@@ -104,7 +119,10 @@ class Comparison:
             return f"Only {first} ran, so there is nothing to compare: sweep selector too."
         if not averages:
             return "No budget and seed was finished by every selector, so they cannot be ranked."
-        budgets, leads = self.shared_budgets(), {name: lead_of(averages[first] - averages[name]) for name in others}
+        budgets, luck = self.shared_budgets(), self.luck
+        # Each of two selectors may be as lucky as a random one, and so at all budgets at once.
+        one_seed = luck and (2 * float(np.mean([luck.spreads[budget] for budget in budgets])) ** 2, luck.freedom)
+        leads = {name: lead_of(averages[first] - averages[name], one_seed) for name in others}
         where = f"at {budgets[0]}" if len(budgets) == 1 else f"averaged over {_and(budgets)}"
         above = f"its {self.score}, {where}, is {leads[others[0]]} above that of {others[0]}"
         if leads[others[0]].margin is None:
@@ -119,7 +137,8 @@ class Comparison:
             else ""
         )
         differences = f"the differences between {_and(tied)} in {self.score}, {where},"
-        return f"There is no clear winner: {differences} are within the noise{also}."
+        more = " More seeds may tell them apart: add seed=0,1,2." * (len(averages[first]) == 1)
+        return f"There is no clear winner: {differences} are within the noise{also}.{more}"
 
     def _names(self) -> list[str]:
         return list(dict.fromkeys(name for name, _ in self.trials))

@@ -8,10 +8,15 @@ from pathlib import Path
 import fsspec
 import numpy as np
 import pytest
+from hydra import compose, initialize_config_module
+from hydra.core.global_hydra import GlobalHydra
+from omegaconf import OmegaConf
+from PIL import Image
 from pytest import approx
 
 import gist_select as gs
-from gist_select.jobs import _selection
+from gist_select.jobs import _estimate, _selection
+from gist_select.jobs._resume import origin_of
 
 RNG = np.random.default_rng(0)
 LABELS = np.arange(300) % 5
@@ -76,6 +81,30 @@ def test_settings_make_selectors_or_separate_comparisons(cli, capsys):
     scores = {line.split("|")[1].strip(): line.split("|")[2] for line in tables[0].splitlines()[2:7]}
     assert set(scores) == {"herding", "mine.Stride step=1", "mine.Stride step=5", "random", "all the data"}
     assert scores["mine.Stride step=1"] != scores["mine.Stride step=5"]
+
+
+def selectors_of(sweep):
+    return {
+        line.split("|")[1].strip() for line in Path(sweep, "summary.md").read_text().splitlines()[2:] if "|" in line
+    }
+
+
+def test_a_setting_that_changes_no_pick_makes_no_second_selector(cli):
+    np.save("scores.npy", POINTS[:, 0])
+    swept = "selector=random,gist", "diversity=0.1,0.9"
+    assert cli("-m", *POOL, "data.scores=scores.npy", *swept, "k=20", "out=s") is None
+    assert selectors_of("s") == {"random", "gist diversity=0.1", "gist diversity=0.9", "all the data"}
+
+
+def test_nested_and_separate_subsets_of_one_budget_stay_apart(cli):
+    assert cli("-m", *POOL, "selector=herding", "k=20,[7,20]", "out=s") is None
+    assert selectors_of("s") == {"herding", "herding k=[7,20]", "random", "all the data"}
+
+
+def test_a_sample_that_leaves_far_fewer_picks_is_named(cli, monkeypatch, capsys):
+    monkeypatch.setattr(_estimate, "MOST_ROWS", 50)
+    assert cli("-m", *POOL, "selector=random", "k=30", "out=s") is None
+    assert "about 4 picks stand for 30." in capsys.readouterr().out
 
 
 def test_without_labels_objectives_do_not_rank_and_the_overlap_is_counted(cli, workdir):
@@ -146,6 +175,23 @@ def test_a_changed_shard_counts_as_a_changed_input(cli, location):
     assert cli(*sweep) is None and cli(*sweep) is None
     write("1.npy", 21)
     assert cli(*sweep) and "other input files" in rows_of("s/summary.csv")[0]["error"]
+
+
+@pytest.mark.parametrize("changed", ["losses.npy", "model/config.json", "0.png", "mine.py"])
+def test_files_that_no_data_setting_names_count_as_inputs(changed):
+    np.save("losses.npy", LABELS)
+    Path("model").mkdir()
+    Path("model/config.json").write_text("{}")
+    Path("list.csv").write_text("path\n0.png\n")
+    Image.new("RGB", (4, 4)).save("0.png")
+    settings = ["data.images=list.csv", "model.name=model", "+selector.losses=losses.npy", "+selector.separator=/"]
+    GlobalHydra.instance().clear()
+    with initialize_config_module("gist_select.configs", version_base="1.3"):
+        config = compose("config", [*settings, "job=budget_curve", "job.methods=[mine.twice]", "out=s"])
+    before = origin_of(config := OmegaConf.to_container(config, resolve=True))
+    assert origin_of(config) == before
+    Path(changed).write_bytes(Path(changed).read_bytes() + b"\n")
+    assert origin_of(config) != before
 
 
 def test_a_selector_of_ones_own_from_a_config_file_is_exported_and_curved(cli, workdir):

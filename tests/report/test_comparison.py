@@ -8,7 +8,7 @@ from pytest import approx
 from scipy import stats
 
 from gist_select.report import _sweep
-from gist_select.report._comparison import BLOCKS, Comparison, lead_of
+from gist_select.report._comparison import BLOCKS, Comparison, Luck, lead_of
 
 
 def jackknifed(hits):
@@ -53,6 +53,12 @@ def test_selectors_that_ignore_the_seed_seldom_win_by_the_luck_of_the_held_out_r
 )
 def test_the_sentence(scores, sentence):
     assert re.search(sentence, compared(**scores).verdict())
+
+
+@pytest.mark.parametrize("luck, sentence", [(0.2, "The winner is a"), (3.0, "no clear winner.* add seed")])
+def test_one_seed_wins_only_by_more_than_random_subsets_differ(luck, sentence):
+    trials = {(name, "1%"): {0: np.full(1 + BLOCKS, score)} for name, score in (("a", 75.0), ("b", 70.0))}
+    assert re.search(sentence, Comparison("accuracy", trials, ["1%"], None, Luck({"1%": luck}, 6)).verdict())
 
 
 def test_a_selector_does_not_win_by_lacking_the_hard_budget():
