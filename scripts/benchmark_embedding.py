@@ -32,7 +32,7 @@ from gist_select.embedding.texts._text_models import TextEncoder, load_text_mode
 
 RESNETS = {"resnet18.a1_in1k": 192, "resnet50.a1_in1k": 64}  # With the number of images for each thread.
 SMALL, LARGE = (500, 375), (1280, 960)
-SHARD = 256
+SHARD, REPEATS = 256, 3
 CPU = torch.device("cpu")
 
 
@@ -89,8 +89,12 @@ def beside_plain_loop(photos: Path) -> None:
         plain_loop(network, tensors[:2], torch.as_tensor)  # Neither side pays for what a process does once.
         gs.embed(files[:2], network, device=CPU)
         for kind, items, prepare in (("tensors", tensors, torch.as_tensor), ("JPEG files", files, from_file)):
-            exact, plain = timed(functools.partial(plain_loop, network, items, prepare))
-            found, ours = timed(functools.partial(gs.embed, items, network, device=CPU))
+            seconds = []
+            for _ in range(REPEATS):  # In turns, so that a slow spell of the machine falls on both.
+                exact, plain = timed(functools.partial(plain_loop, network, items, prepare))
+                found, ours = timed(functools.partial(gs.embed, items, network, device=CPU))
+                seconds.append((plain, ours))
+            plain, ours = np.median(seconds, 0)
             difference = max(np.abs(found.embeddings - exact[0]).max(), np.abs(found.logits - exact[1]).max())
             row([name, kind, f"{count / plain:.1f}", f"{count / ours:.1f}", f"{plain / ours:.2f}", f"{difference:.0e}"])
 

@@ -8,7 +8,7 @@ import torchvision
 from torch import nn
 
 from gist_select.embedding._model_key import job_of
-from gist_select.embedding.images import _cpu_tuning
+from gist_select.embedding.images import _cpu_tuning, _winograd
 from gist_select.embedding.images._image_model import load_image_model
 from gist_select.embedding.images._outputs import read_batch
 
@@ -67,6 +67,25 @@ def test_a_resnet_is_fused_up_to_the_layer_that_is_read(layer, first):
     assert steps(model) == [first, 2, 1, 2, 1, 1] and model.tuning.piece == 2
     assert job_of(model.network, model.network) == key
     assert_own_values(pickle.loads(pickle.dumps(model)))
+
+
+@pytest.mark.parametrize(
+    ("height", "width", "relu", "biased"), [(7, 7, True, True), (8, 13, False, True), (1, 2, False, False)]
+)
+def test_tiles_give_the_values_of_a_convolution(height, width, relu, biased):
+    maps, weight, bias = torch.randn(3, 5, height, width), torch.randn(9, 5, 3, 3), torch.randn(9) if biased else None
+    exact = torch.conv2d(maps, weight, bias, padding=1)
+    found = _winograd.convolve(maps, _winograd.tile_filters(weight), bias, relu)
+    torch.testing.assert_close(found, exact.relu() if relu else exact, rtol=0, atol=1e-4)
+
+
+def test_only_wide_padded_convolutions_run_in_tiles_and_later_batches_may_differ_in_size():
+    kinds = [{}, {"groups": 2}, {"padding": 0}, {"dilation": 2}, {"stride": 2}, {"padding_mode": "reflect"}]
+    layers = [nn.Conv2d(64, 64, 3, **{"padding": 1} | kind) for kind in kinds]
+    model = loaded(nn.Sequential(nn.Conv2d(3, 64, 3, padding=1), *layers, nn.AdaptiveAvgPool2d(2), nn.Flatten()))
+    for images in (IMAGES, IMAGES[..., :15, :13], IMAGES[..., :8, :8]):
+        assert_own_values(model, images)
+    assert [fused._tiled is not None for fused in model.tuning.plan] == [False, True] + [False] * 5
 
 
 def test_timms_norms_with_activations_are_fused():

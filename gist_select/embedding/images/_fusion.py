@@ -13,6 +13,8 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakTensorKeyDictionary
 
+from gist_select.embedding.images import _winograd
+
 _RELUS = (nn.functional.relu, torch.relu, torch.relu_, Tensor.relu, Tensor.relu_)
 _SHAPE_METHODS = (Tensor.size, Tensor.dim, Tensor.stride, Tensor.numel, Tensor.__len__, Tensor.is_floating_point)
 
@@ -58,12 +60,17 @@ class FusedConvolution:
             weight, bias = (part.detach() for part in folded)
         self._weight, self._bias = weight.contiguous(memory_format=torch.channels_last), bias
         self._relu, self._packed = "relu" in chain.steps, None
+        self._tiled: Tensor | None = None
 
     def __call__(self, inputs: Tensor, packed: bool) -> Tensor:
         inputs = inputs.contiguous(memory_format=torch.channels_last)
         if not packed or torch.is_autocast_enabled("cpu"):
             made = torch.conv2d(inputs, self._weight, self._bias, *self.chain.geometry)
             return made.relu_() if self._relu else made
+        if self.chain.geometry == _winograd.GEOMETRY and _winograd.pays(self._weight, self._batch, *inputs.shape[2:]):
+            if self._tiled is None:
+                self._tiled = _winograd.tile_filters(self._weight)
+            return _winograd.convolve(inputs, self._tiled, self._bias, self._relu)
         stride, padding, dilation, groups = self.chain.geometry
         geometry, onednn = (padding, stride, dilation, groups), torch.ops.mkldnn
         if self._packed is None:  # Else oneDNN rearranges the weights in every call, which small batches cannot afford.
