@@ -25,18 +25,25 @@ class Engine:
         return LocalProposer(space)
 
     def _map(
+        self, function: Callable[..., Result], jobs: Iterable[tuple[Any, ...]], device: torch.device
+    ) -> Iterator[Result]:
+        """Yield `function(device, *job)` for each job, in order. The device is that of whoever runs it."""
+        return (function(device, *job) for job in jobs)
+
+    def _stream(
         self,
-        function: Callable[..., Result],
+        function: Callable[..., Iterable[Result]],
         jobs: Iterable[tuple[Any, ...]],
         device: torch.device,
         shared: tuple[Any, ...] = (),
     ) -> Iterator[Result]:
-        """`function(device, *shared, *job)` for each job, in order. The device is that of whoever runs it.
+        """Yield the values of the generator `function(device, *shared, *job)` for each job. Jobs may be interleaved.
 
-        A worker unpacks `shared` once, with its tensors on the CPU, and hands the same objects to all its jobs, which
-        may keep state in them. They are dropped when the map ends, and unpacked afresh if the worker restarts.
+        A worker makes its next value only once the caller has dealt with the last. It unpacks `shared` once, with its
+        tensors on the CPU, and hands the same objects to all its jobs, which may keep state in them. After a restart
+        it unpacks them afresh, and makes its job's earlier values again only to drop them, so those must repeat.
         """
-        return (function(device, *shared, *job) for job in jobs)
+        return (value for job in jobs for value in function(device, *shared, *job))
 
 
 LOCAL = Engine()

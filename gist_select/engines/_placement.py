@@ -119,10 +119,10 @@ def require_this_package(greetings: list[Any]) -> None:
         raise InputError(f"a worker runs gist_select {min(others)}: {advice}")
 
 
-def awaited(reference: Any, workers: Sequence[Any], share: Share) -> Any:
-    """The answer, however long the work takes, unless a worker has died and finds no new place."""
+def first_ready(references: list[Any], workers: Sequence[Any], share: Share) -> Any:
+    """Wait for one of the answers, however long the work takes, unless a worker has died and finds no new place."""
     ray, complete = import_ray(), time.monotonic()
-    while not ray.wait([reference], timeout=1)[0]:
+    while not (ready := ray.wait(references, timeout=1)[0]):
         # Ray has no public way to ask. Its client, for ray:// addresses, has none at all.
         states = [worker._get_local_state() for worker in workers if hasattr(worker, "_get_local_state")]
         missing = _RESTARTING in states if states else share.room_in_cluster() < len(workers)
@@ -135,4 +135,4 @@ def awaited(reference: Any, workers: Sequence[Any], share: Share) -> Any:
             lost = sorted({node["NodeManagerAddress"] for node in ray.nodes() if not node["Alive"]})
             cause = f"the cluster has lost {', '.join(lost)}, so " if lost else ""
             raise InputError(f"{cause}{shortage}. {RESUMING}")
-    return ray.get(reference)
+    return ready[0]

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import os
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -17,7 +18,7 @@ from gist_select._progress import log
 from gist_select._typing import Array
 from gist_select.engines._engine import Engine, Result
 from gist_select.engines._local_ray import connect, import_ray
-from gist_select.engines._placement import RESUMING, Share, awaited, start_workers
+from gist_select.engines._placement import RESUMING, Share, first_ready, start_workers
 from gist_select.engines._worker import Parcel, Shard, shard_parts
 from gist_select.neighbors._builder import Proposer
 from gist_select.neighbors._indexes import ApproximateIndex, Proposals
@@ -96,7 +97,7 @@ class RayEngine(Engine):
 
     def _get(self, reference: Any) -> Any:
         try:
-            return awaited(reference, self._workers, self._share)
+            return self._ray.get(first_ready([reference], self._workers, self._share))
         except self._ray.exceptions.RayTaskError as error:
             if isinstance(error.cause, FileNotFoundError):
                 raise FormatError(
@@ -136,21 +137,40 @@ class RayEngine(Engine):
         return _ShardedProposer(space)
 
     def _map(
+        self, function: Callable[..., Result], jobs: Iterable[tuple[Any, ...]], device: torch.device
+    ) -> Iterator[Result]:
+        team, pending, on_cpu = self._team(), deque[Any](), self._on_cpu()
+        for number, job in enumerate(jobs):
+            pending.append(team[number % len(team)].run.remote("call", function, on_cpu, job))
+            if len(pending) >= 2 * len(team):
+                yield self._get(pending.popleft())
+        while pending:
+            yield self._get(pending.popleft())
+
+    def _stream(
         self,
-        function: Callable[..., Result],
+        function: Callable[..., Iterable[Result]],
         jobs: Iterable[tuple[Any, ...]],
         device: torch.device,
         shared: tuple[Any, ...] = (),
     ) -> Iterator[Result]:
-        team, pending = self._team(), deque[Any]()
-        on_cpu, parcel = self._on_cpu(), Parcel.of(shared)
+        team, waiting, asked = self._team(), map(Parcel.of, jobs), {}
+        on_cpu, parcel = self._on_cpu(), Parcel.of((os.getcwd(), *shared))
+
+        def ask(worker: Any, job: Parcel | None, done: int) -> None:
+            if job is not None:
+                asked[worker.run.remote("advance", function, on_cpu, parcel, job, done)] = worker, job, done
+
         try:
-            for number, job in enumerate(jobs):
-                pending.append(team[number % len(team)].run.remote("call", function, on_cpu, parcel, job))
-                if len(pending) >= 2 * len(team):
-                    yield self._get(pending.popleft())
-            while pending:
-                yield self._get(pending.popleft())
+            for worker in team:
+                ask(worker, next(waiting, None), 0)
+            while asked:
+                worker, job, done = asked.pop(answer := first_ready(list(asked), team, self._share))
+                if values := self._get(answer):
+                    yield values[0]
+                    ask(worker, job, done + 1)
+                else:
+                    ask(worker, next(waiting, None), 0)
         finally:
             self._tell("drop", parcel.token)
 

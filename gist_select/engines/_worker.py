@@ -3,12 +3,14 @@
 import gc
 import io
 import mmap
+import os
 import socket
 import uuid
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import chdir, contextmanager, nullcontext
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -102,6 +104,12 @@ def shard_parts(source: RowReader, span: slice) -> list[FileRows | Array]:
     return parts
 
 
+def _in_folder(folder: str, values: Iterable[Any]) -> Iterator[Any]:
+    """Make the values where relative paths mean what they do to the caller, also in a data set of the user's own."""
+    with chdir(folder) if os.access(folder, os.X_OK) else nullcontext():
+        yield from values
+
+
 class Worker:
     space: EmbeddingSpace
     proposer: LocalProposer
@@ -110,6 +118,7 @@ class Worker:
         torch.set_num_threads(threads)
         self.has_gpu, self.token = has_gpu, ""
         self.parcels: dict[str, tuple[Any, ...]] = {}
+        self.streams: dict[str, Iterator[Any]] = {}
 
     def device(self, on_cpu: bool = False) -> torch.device:
         return resolve_device(None if self.has_gpu and not on_cpu else "cpu")
@@ -168,10 +177,22 @@ class Worker:
             self.proposer.basis = torch.from_numpy(basis.copy())
             return self.proposer.approximate(rows, count, probes)
 
-    def call(self, function: Callable[..., Any], on_cpu: bool, shared: Parcel, job: tuple[Any, ...]) -> Any:
+    def call(self, function: Callable[..., Any], on_cpu: bool, job: tuple[Any, ...]) -> Any:
+        return function(self.device(on_cpu), *job)
+
+    def advance(self, function: Callable[..., Any], on_cpu: bool, shared: Parcel, job: Parcel, done: int) -> list[Any]:
+        """Return a list of the generator's value after the first `done`, which is empty at its end.
+
+        `shared` begins with the caller's working directory.
+        """
         if shared.token not in self.parcels:
             self.parcels[shared.token] = shared.unpacked()
-        return function(self.device(on_cpu), *self.parcels[shared.token], *job)
+        if not done or shared.token not in self.streams:
+            folder, *given = self.parcels[shared.token]
+            values = function(self.device(on_cpu), *given, *job.unpacked())
+            self.streams[shared.token] = islice(_in_folder(folder, values), done, None)
+        return list(islice(self.streams[shared.token], 1))
 
     def drop(self, token: str) -> None:
+        self.streams.pop(token, None)
         self.parcels.pop(token, None)

@@ -108,8 +108,8 @@ def test_a_folder_serves_the_same_texts_and_model_only(model, batches, tmp_path,
 class Eager(Engine):
     """Like a cluster, it takes later jobs before it answers the first."""
 
-    def _map(self, function, jobs, device, shared=()):
-        return super()._map(function, list(jobs), device, shared)
+    def _stream(self, function, jobs, device, shared=()):
+        return super()._stream(function, list(jobs), device, shared)
 
 
 @pytest.mark.parametrize("engine", [None, Eager()])

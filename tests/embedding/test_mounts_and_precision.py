@@ -32,18 +32,18 @@ class OtherDisk(Engine):
     def __init__(self, ours, theirs):
         self.ours, self.theirs = ours, theirs
 
-    def _map(self, function, jobs, device, shared=()):
+    def _stream(self, function, jobs, device, shared=()):
         *usual, last = jobs
-        yield from super()._map(function, usual, device, shared)
+        yield from super()._stream(function, usual, device, shared)
         aside = self.ours.rename(self.ours.with_name("aside"))
         self.theirs.rename(self.ours)
-        result = function(device, *shared, *last)
+        results = list(function(device, *shared, *last))
         self.ours.rename(self.theirs)
         aside.rename(self.ours)
-        yield result
+        yield from results
 
 
-@pytest.mark.parametrize(("stale", "message"), [(False, "cannot read image .*33.bmp"), (True, "other content")])
+@pytest.mark.parametrize(("stale", "message"), [(False, "cannot read image .*32.bmp"), (True, "other content")])
 def test_a_worker_with_an_empty_mount_or_an_old_copy_stops_the_run(stale, message, tmp_path):
     ours, theirs = folder_of(tmp_path / "ours"), tmp_path / "theirs"
     folder_of(theirs, 1) if stale else theirs.mkdir()

@@ -13,8 +13,10 @@ import torchvision
 from omegaconf import OmegaConf
 from PIL import Image
 from ray.cluster_utils import Cluster
+from stored_images import network, samples, write_tars
 
 import gist_select as gs
+from gist_select.embedding._cache import VectorCache
 from gist_select.engines import _placement, _ray
 from gist_select.engines._local_ray import LOOPBACK, connect, private_nodes
 from gist_select.engines._worker import FileRows, shard_parts
@@ -149,6 +151,41 @@ def test_a_worker_gets_the_images_and_starts_its_loader_once(engine, tmp_path):
     assert (tmp_path / "unpacked").read_text() == "++"
 
 
+def test_a_stopped_run_loses_one_batch_of_each_worker(engine, workdir, monkeypatch):
+    def noted(module, given):
+        with open(workdir / "embedded", "a") as file:
+            file.write("+" * len(given[0]))
+
+    def stopped(cache, *batch):
+        if len(stored) == 5:
+            raise KeyboardInterrupt
+        stored.append(add(cache, *batch))
+
+    write_tars("tars", samples(48), 2)
+    model, stored, add = network(), [], VectorCache.add
+    options = {"image_size": 8, "batch_size": 2, "cache": "cache", "engine": engine}
+    expected = gs.embed("tars", model, image_size=8)
+    model.register_forward_pre_hook(noted)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(VectorCache, "add", stopped)
+        gs.embed("tars", model, **options)
+    resumed = gs.embed("tars", model, **options)
+    assert np.allclose(resumed.embeddings, expected.embeddings, atol=1e-6) and resumed.ids == expected.ids
+    assert 48 < len(Path("embedded").read_text()) <= 48 + 2 * 2
+
+
+def test_a_stream_goes_on_where_a_worker_forgot_it(engine):
+    def count(device, start):
+        yield from range(start, start + 4)
+
+    values = []
+    for value in engine._stream(count, [(0,), (10,), (20,)], torch.device("cpu")):
+        values.append(value)
+        if value in (1, 11):  # As after a restart.
+            ray.get([one.__ray_call__.remote(lambda host: host.worker.streams.clear()) for one in engine._workers])
+    assert sorted(values) == [*range(4), *range(10, 14), *range(20, 24)]
+
+
 def test_texts_reach_the_workers_without_their_file(engine, workdir):
     from sentence_transformers import SentenceTransformer
 
@@ -162,11 +199,14 @@ def test_texts_reach_the_workers_without_their_file(engine, workdir):
 def test_a_worker_unpacks_shared_values_once_and_keeps_their_state(engine):
     def count(device, visits, model, number):
         visits.append(number)
-        return list(visits), model.weight.device.type
+        yield os.getpid(), list(visits), model.weight.device.type
 
     for _ in range(2):
-        answers = engine._map(count, [(n,) for n in range(5)], torch.device("cpu"), ([], torch.nn.Linear(2, 2)))
-        assert list(answers) == [(seen, "cpu") for seen in ([0], [1], [0, 2], [1, 3], [0, 2, 4])]
+        jobs, seen = [(n,) for n in range(5)], {}
+        for worker, visits, kind in engine._stream(count, jobs, torch.device("cpu"), ([], torch.nn.Linear(2, 2))):
+            assert (visits[:-1], kind) == (seen.get(worker, []), "cpu")
+            seen[worker] = visits
+        assert len(seen) == 2 and sorted(sum(seen.values(), [])) == list(range(5))
 
 
 def test_each_worker_holds_a_gpu_and_obeys_the_device(engine, monkeypatch, caplog):

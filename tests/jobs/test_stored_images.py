@@ -255,12 +255,12 @@ class Elsewhere(Engine):
     def __init__(self, before=lambda: None):
         self.before, self.jobs = before, 0
 
-    def _map(self, function, jobs, device, shared=()):
+    def _stream(self, function, jobs, device, shared=()):
         shared = pickle.loads(pickle.dumps(shared))
         for job in map(pickle.dumps, jobs):
             self.jobs += 1
             self.before()
-            yield pickle.loads(pickle.dumps(function(device, *shared, *pickle.loads(job))))
+            yield from map(pickle.loads, map(pickle.dumps, function(device, *shared, *pickle.loads(job))))
 
 
 def test_each_worker_reads_whole_shards_and_must_see_the_same(workdir):

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import chdir, nullcontext
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -37,6 +36,7 @@ class _Read(NamedTuple):
     """A batch, with the digest and class number of each of its rows, and the rows that cannot be read."""
 
     batch: Batch
+    rows: range
     digests: list[int]
     labels: list[int]
     unreadable: list[int]
@@ -44,14 +44,13 @@ class _Read(NamedTuple):
 
 @dataclass
 class _Worker:
-    """Embeds runs of rows, here or on an engine. `folder` is the caller's working directory."""
+    """Embeds runs of rows, here or on an engine."""
 
     items: DatasetItems
     model: ImageModel
     batch_size: int
     processes: int
     cached: Array
-    folder: str
     loader: Loader | None = None
 
     def embed(self, device: torch.device, rows: range, lasting: bool = False) -> Iterator[_Read]:
@@ -114,28 +113,26 @@ class DatasetTask(Task):
         return len(self)
 
     def batches(self, cache: VectorCache, engine: Engine | None) -> Iterator[Batch]:
-        worker = _Worker(self.items, self.model, self.batch_size, self.workers, cache.digests, os.getcwd())
+        worker = _Worker(self.items, self.model, self.batch_size, self.workers, cache.digests)
         if self.items.paths:
             self.model.compare_decoding(self.items.paths[:16], self.device)
         reads = worker.embed(self.device, range(len(self))) if engine is None else self._on_engine(worker, engine)
-        start = 0
         for read in reads:
             for row in read.unreadable:
                 self._require_damage(row, remote=engine is not None)
-            span = slice(start, start := start + read.batch.passed)
-            self._digests[span], self._labels[span] = read.digests, read.labels
+            self._digests[read.rows], self._labels[read.rows] = read.digests, read.labels
             yield read.batch
 
     def _on_engine(self, worker: _Worker, engine: Engine) -> Iterator[_Read]:
-        rows = range(len(self))
-        first, rest = rows[: self.batch_size], rows[self.batch_size :]  # So that a useless model is found at once.
-        jobs = [(first,), *((rest[span],) for span in spans(len(rest), BATCHES_PER_JOB * self.batch_size))]
-        for reads, (part,) in zip(engine._map(_embedded, jobs, self.device, (worker,)), jobs, strict=True):
-            # One file a job shows whether the worker's copy of the folder is the caller's.
-            row, last = part[-1], reads[-1]
-            if row not in last.unreadable and self.items.file_digest(row) not in (None, last.digests[-1]):
+        jobs = [range(len(self))[span] for span in spans(len(self), BATCHES_PER_JOB * self.batch_size)]
+        # One file a job shows whether the worker's copy of the folder is the caller's.
+        compared = {rows[-1] for rows in jobs}
+        for read in engine._stream(_embedded, zip(jobs), self.device, (worker,)):
+            row = read.rows[-1]
+            is_compared = row in compared and row not in read.unreadable
+            if is_compared and self.items.file_digest(row) not in (None, read.digests[-1]):
                 raise FormatError(f"a worker sees other content in {self._absolute(row)} than this process: {MOUNT}")
-            yield from reads
+            yield read
 
     def _require_damage(self, row: int, remote: bool) -> None:
         """A missing mount is no fault of an image's, so it may not be skipped and stored as one."""
@@ -183,10 +180,8 @@ class DatasetTask(Task):
         folder.save()
 
 
-def _embedded(device: torch.device, worker: _Worker, rows: range) -> list[_Read]:
-    """Relative paths mean what they do to the caller, also within a data set of the user's own."""
-    with chdir(worker.folder) if os.access(worker.folder, os.X_OK) else nullcontext():
-        return list(worker.embed(device, rows, lasting=True))
+def _embedded(device: torch.device, worker: _Worker, rows: range) -> Iterator[_Read]:
+    return worker.embed(device, rows, lasting=True)
 
 
 def _digests(items: DatasetItems, rows: range) -> Array:
@@ -210,4 +205,4 @@ def _loaded(items: DatasetItems, cached: Array, rows: range) -> tuple[Tensor | N
         labels.append(label)
     keys, inputs, contents = zip(*fresh.values(), strict=True) if fresh else ((), (), ())
     batch = Batch(len(rows), Vectors([]), keys, [*map(items.name, fresh)], contents, [*problems.values()])
-    return stacked(inputs, batch.names), _Read(batch, digests, labels, list(problems))
+    return stacked(inputs, batch.names), _Read(batch, rows, digests, labels, list(problems))

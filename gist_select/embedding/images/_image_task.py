@@ -118,11 +118,13 @@ class ImageTask(Task):
             yield from worker.embed(self.device, self._noted(parts))
             return
         jobs = ((part, part.sample_digest()) for part in parts)
-        for part, batches in engine._map(_embedded, jobs, self.device, (worker,)):
-            if missed := part.missed_file():
+        for part, batch in engine._stream(_embedded, jobs, self.device, (worker,)):
+            if part and (missed := part.missed_file()):
                 raise FormatError(f"a worker cannot read image {missed}, which this process can: {MOUNT}")
-            self.images.note(part)
-            yield from batches
+            if batch:
+                yield batch
+            elif part:
+                self.images.note(part)
 
     def _noted(self, parts: list[Part]) -> Iterator[Part]:
         for part in parts:
@@ -153,12 +155,16 @@ def _digest(content: bytes) -> int:
     return int.from_bytes(hashlib.sha256(content).digest()[:8], signed=True) or 1
 
 
-def _embedded(device: torch.device, worker: _Worker, part: Part, sample: int | None) -> tuple[Part, list[Batch]]:
-    """The part goes back with what reading it has shown."""
+def _embedded(
+    device: torch.device, worker: _Worker, part: Part, sample: int | None
+) -> Iterator[tuple[Part | None, Batch | None]]:
+    """Yield a part's batches. What reading it has shown goes back with each batch that has problems, and at the end."""
     if sample is not None and (found := part.sample_digest()) != sample:
         sees = "cannot read" if found is None else "sees other content than this process in"
         raise FormatError(f"a worker {sees} {part.sample}: {MOUNT}")
-    return part, list(worker.embed(device, [part], lasting=True))
+    for batch in worker.embed(device, [part], lasting=True):
+        yield part if batch.problems else None, batch
+    yield part, None
 
 
 def _decoded(

@@ -13,7 +13,7 @@ from gist_select.embedding._cache import VectorCache, Vectors
 from gist_select.embedding._model_key import job_of
 from gist_select.embedding._task import Batch, Task
 from gist_select.embedding.texts._text_models import TextEncoder
-from gist_select.engines._engine import Engine
+from gist_select.engines._engine import LOCAL, Engine
 
 _WINDOW_BATCHES = 32  # The texts of a window are sorted by length, so that little of a batch is padding.
 _WINDOW_CHARACTERS = 2**24
@@ -53,11 +53,7 @@ class TextTask(Task):
 
     def batches(self, cache: VectorCache, engine: Engine | None) -> Iterator[Batch]:
         windows = self._windows(self._missing(cache))
-        if engine is None:
-            answers = (_encoded(self.device, self.encoder, *window) for window in windows)
-        else:
-            answers = map(iter, engine._map(_all_encoded, windows, self.device, (self.encoder,)))  # type: ignore[assignment]
-        for rows, vectors in (batch for answer in answers for batch in answer):
+        for rows, vectors in (engine or LOCAL)._stream(_encoded, windows, self.device, (self.encoder,)):
             yield Batch(len(rows), vectors, self.texts.digests[rows].tolist(), [*map(self.name, rows.tolist())])
 
     def _windows(self, rows: Array) -> Iterator[tuple[Array, list[str]]]:
@@ -113,9 +109,3 @@ def _encoded(
 ) -> Iterator[tuple[Array, Vectors]]:
     for places, encoded in encoder.batches(texts, device):
         yield rows[places], Vectors([encoded.embeddings], tokens=encoded.tokens)
-
-
-def _all_encoded(
-    device: torch.device, encoder: TextEncoder, rows: Array, texts: list[str]
-) -> list[tuple[Array, Vectors]]:
-    return list(_encoded(device, encoder, rows, texts))
