@@ -15,6 +15,7 @@ from omegaconf.errors import OmegaConfBaseException
 from gist_select._errors import InputError
 from gist_select.jobs._failures import USER_ERRORS, describe
 from gist_select.jobs._interrupts import never_lost
+from gist_select.jobs._start import load_jobs
 
 _PATH_KEYS = re.compile(
     r"out|export|cache|job\.input|model\.(name|weights)|data\.(embeddings|scores|logits|labels|groups|ids|preselected|images|"
@@ -27,6 +28,7 @@ _QUOTING = "A value with commas, spaces, = or brackets needs inner quotes, as in
 
 @hydra.main(version_base="1.3", config_path="pkg://gist_select.configs", config_name="config")
 def _app(config: DictConfig) -> None:
+    load_jobs()
     from gist_select.jobs._launch import launch
 
     try:

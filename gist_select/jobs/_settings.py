@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
+from functools import cache
 from importlib.resources import files
 from pathlib import Path
 from typing import Any, cast
@@ -96,6 +97,7 @@ def _leaves(tree: Config, whole: Mapping[str, Any], prefix: str = "") -> Iterato
             yield key, value
 
 
+@cache
 def _defaults(job: str, experiment: str | None) -> dict[str, list[Any]]:
     """The values that the package's own configs give each key. A user's config files count as changes."""
     values: dict[str, list[Any]] = {}

@@ -13,11 +13,13 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from gist_select.jobs._failures import USER_ERRORS, describe
+from gist_select.jobs._start import load_jobs
 from gist_select.jobs.runs._folder import SWEEP_NOTE
 
 
 class SweepSummary(Callback):
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        load_jobs()
         from gist_select.jobs import _parallel
 
         jobs = _checked_jobs(config)
