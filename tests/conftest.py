@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 import sys
@@ -5,16 +6,25 @@ from pathlib import Path
 
 import pytest
 import torch
+from hydra._internal.hydra import Hydra
 from hydra.core.global_hydra import GlobalHydra
 
 from gist_select import _cli
 from gist_select._progress import log
+
+GET_MODE = Hydra.get_mode
 
 
 def pytest_collection_modifyitems(items):
     for item in items:
         if item.get_closest_marker("cuda") and not torch.cuda.is_available():
             item.add_marker(pytest.mark.skip(reason="no GPU"))
+
+
+def pytest_collection_finish():
+    """Every library is loaded by now. Walking its objects would take half a second in each full collection."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture
@@ -35,7 +45,12 @@ def workdir(tmp_path, monkeypatch):
 def cli(workdir, monkeypatch):
     """Runs the command in this process. Returns its error line, or None."""
 
+    def mode(hydra, config_name, overrides):
+        """Hydra would compose the whole config only to read this, which is a third of a small run."""
+        return GET_MODE(hydra, config_name, overrides) if "hydra.mode" in str(overrides) else None
+
     def run(*arguments):
+        monkeypatch.setattr(Hydra, "get_mode", mode)
         monkeypatch.setattr(sys, "argv", ["gist-select", "report=false", *map(str, arguments)])
         monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
         GlobalHydra.instance().clear()

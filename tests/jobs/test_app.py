@@ -164,6 +164,7 @@ def test_solver_jobs_read_files(cli):
     assert cli("job=max_sum", "job.input=letor", "k=2", "out=d") is None and " y " not in Path("d/run.trec").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("launcher", ["basic", "joblib", pytest.param("ray", marks=pytest.mark.xdist_group("ray"))])
 def test_a_sweep_has_a_folder_for_each_job_and_one_summary(files, workdir, launcher):
     sweep = ["-m", *files[:2], "selector=auto,submod", "k=0.2,99", "out=sweep", f"hydra/launcher={launcher}"]

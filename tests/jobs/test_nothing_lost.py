@@ -1,9 +1,9 @@
 import errno
-import multiprocessing
 import os
 import resource
 import signal
-import time
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -34,41 +34,27 @@ def expected(workdir):
     return gs.select(POINTS, 0.4, scores=SCORES, method="gist")
 
 
-def started(folder):
-    """A real process of the command, forked from a server that has done the slow imports."""
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["gist_select.jobs._launch", "gist_select._cli"])
-    code = f"import os, sys; os.chdir({str(folder)!r}); sys.argv = ['gist-select', *{JOB}]"
-    code += "; from gist_select._cli import main; main()"
-    process = context.Process(target=exec, args=(code, {}))
-    process.start()
-    return process
+@pytest.fixture
+def small_pool(workdir):
+    np.save("emb.npy", POINTS[:40])
+    np.save("scores.npy", SCORES[:40])
+    return JOB[:2]
 
 
-def wait_for(path, process):
-    while not path.exists() and process.is_alive():
-        time.sleep(0.002)
-
-
-def test_twenty_kills_at_random_moments_leave_no_corrupt_output(cli, workdir, expected):
-    process = started(workdir)
-    wait_for(workdir / "run/checkpoint.npz", process)
-    start = time.monotonic()
-    wait_for(workdir / "run/run.json", process)
-    duration, resumed = time.monotonic() - start, 0
-    process.join()
-    for number, share in enumerate(np.random.default_rng(0).uniform(0, 1.1, 20)):
-        os.rename("run", f"run-{number}")
-        process = started(workdir)
-        wait_for(workdir / "run/checkpoint.npz", process)
-        time.sleep(share * duration)
-        process.kill()
-        process.join()
+@pytest.mark.slow
+def test_twenty_kills_at_random_moments_leave_no_corrupt_output(cli, expected):
+    command = [sys.executable, Path(__file__).with_name("killed_jobs.py"), *JOB]
+    one_thread = {**os.environ, "OMP_NUM_THREADS": "1"}  # A fork would wait for the threads of its parent.
+    subprocess.run(command, env=one_thread, check=True, timeout=600)
+    resumed = 0
+    for number in range(20):
+        os.rename(f"killed-{number}", "run")
         if not Path("run/run.json").exists():
             resumed += 1
             assert cli(*JOB) is None or Path("run/run.json").exists()
         assert gs.load_run("run") == expected
         assert len(Path("run/selection.csv").read_text().splitlines()) == 1 + len(expected)
+        os.rename("run", f"run-{number}")
     assert resumed > 0
 
 
@@ -82,8 +68,8 @@ def test_ctrl_c_keeps_the_checkpoint(cli, expected, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize("survives", range(9))
-def test_a_stop_at_each_rename_of_an_overwrite_leaves_one_whole_run(cli, workdir, monkeypatch, survives):
-    cli("selector=top_k", "k=3", "out=run")
+def test_a_stop_at_each_rename_of_an_overwrite_leaves_one_whole_run(cli, small_pool, monkeypatch, survives):
+    cli(*small_pool, "selector=top_k", "k=3", "out=run")
     replace, renames = os.replace, []
 
     def failing(source, target):
@@ -94,7 +80,7 @@ def test_a_stop_at_each_rename_of_an_overwrite_leaves_one_whole_run(cli, workdir
 
     with monkeypatch.context() as patch:
         patch.setattr(os, "replace", failing)
-        error = cli("selector=top_k", "k=5", "out=run", "overwrite=true")
+        error = cli(*small_pool, "selector=top_k", "k=5", "out=run", "overwrite=true")
     size = len(gs.load_run("run"))
     assert size == 5 or (size == 3 and "No space left" in error)
     assert "finished run" in cli("out=run")
@@ -120,12 +106,12 @@ def test_an_unwritable_folder_is_found_before_the_work(cli, monkeypatch):
     assert "Permission denied" in cli("data.embeddings=not-even-opened.npy", "out=run")
 
 
-def test_two_runs_cannot_share_a_folder_and_a_finished_one_needs_overwrite(cli):
+def test_two_runs_cannot_share_a_folder_and_a_finished_one_needs_overwrite(cli, small_pool):
     Path("run").mkdir()
     with FileLock("run/.lock"):
         assert "in use by another run" in cli("out=run")
-    assert cli("out=run", "k=3") is None
+    assert cli(*small_pool, "out=run", "k=3") is None
     before = {path: path.read_bytes() for path in Path("run").iterdir()}
-    assert "overwrite=true" in cli("out=run", "k=4")
+    assert "overwrite=true" in cli(*small_pool, "out=run", "k=4")
     assert before == {path: path.read_bytes() for path in Path("run").iterdir()}
-    assert cli("out=run", "k=4", "overwrite=true") is None and len(gs.load_run("run")) == 4
+    assert cli(*small_pool, "out=run", "k=4", "overwrite=true") is None and len(gs.load_run("run")) == 4

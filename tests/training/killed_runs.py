@@ -1,5 +1,6 @@
 """Guided training in two processes: whole, killed, and resumed. Writes what each rank saw. Run by test_killed.py."""
 
+import gc
 import json
 import multiprocessing
 import os
@@ -130,6 +131,7 @@ def main(folder):
     warm = gs.Dynamics(1)
     warm.record([0], [[0, 1]], [0])
     warm.merge()
+    gc.freeze()  # Trainers collect garbage often, and would walk every library's objects each time.
     fork = multiprocessing.get_context("fork")
     for train in (plain, lightning, hugging_face):
         for fate in ("whole", "killed", "resumed"):

@@ -173,4 +173,5 @@ def run(rank, folder, port):
 
 if __name__ == "__main__":
     assert transformers.Trainer  # Loaded lazily; forking after the imports halves their cost.
+    gc.freeze()  # Trainers collect garbage often, and would walk every library's objects each time.
     torch.multiprocessing.start_processes(run, (Path(sys.argv[1]), sys.argv[2]), 2, start_method="fork")
