@@ -2,10 +2,12 @@
 
 import glob
 import hashlib
+import json
 import os
 import re
 from collections import Counter
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -25,6 +27,7 @@ from gist_select.data._location import (
     stamp_of,
 )
 
+TAR = ".tar"
 ARRAYS = (".npy", ".npz", ".pt", ".pth", ".safetensors")
 PARQUET = (".parquet", ".pq")
 ARROW = (".arrow", ".feather", ".ipc", ".arrows")
@@ -37,14 +40,16 @@ _CONTENTS = frozenset(("image", "img", "text", "txt", "logits", "scores", "label
 _BRACES = re.compile(r"\{(?:(\d{1,9})\.\.(\d{1,9})|([^{}]*,[^{}]*))\}")
 _COMPRESSION = r"\.(gz|gzip|bz2|xz|zstd?)$"
 _MOST_SHARDS = 10**6
-_NOTES = re.compile(r"(?i)(readme|licen[cs]e|notice|citation|changelog).*|.*\.md|(dataset_infos?|state)\.json")
+NOTES = re.compile(
+    r"(?i)readme.*|(licen[cs]e|notice|citation|changelog)(\.\w+)?|.*\.md|(dataset_(infos?|dict)|state)\.json"
+)
 _SPLIT = re.compile(r"(?i)(?<![a-z])(train|val|valid|validation|dev|test)(?![a-z])")
 _RANDOM_PART = r"[0-9a-f]{8}(-?[0-9a-f]{4}){2,}[0-9a-f]*"
 
 
 def suffix_of(path: File) -> str:
     """Return the ending that names a file's format, without that of its compression."""
-    return Path(re.sub(_COMPRESSION, "", path.name.lower())).suffix.replace(".tgz", ".tar")
+    return Path(re.sub(_COMPRESSION, "", path.name.lower())).suffix.replace(".tgz", TAR)
 
 
 def ending_of(path: File) -> str:
@@ -61,7 +66,7 @@ def partitions(path: File, location: str) -> dict[str, str | None]:
 
 
 def natural(name: object) -> list[int | str]:
-    """Sorts part2 before part10."""
+    """Make a key that sorts part2 before part10."""
     parts = re.split(r"([0-9]{1,99})", str(name).lower())
     return [int(part) if place % 2 else part for place, part in enumerate(parts)]
 
@@ -103,8 +108,7 @@ def shard_files(location: Location, suffixes: tuple[str, ...] = SUFFIXES, takes_
         suffixes: the formats that count in a folder.
         takes_train: whether a folder with several splits stands for its training split.
     """
-    parts: list[Any] = list(location) if isinstance(location, list | tuple) else [location]
-    files = [file for part in parts for file in _files_at(part, suffixes, takes_train)]
+    files = [file for place in places(location) for file in _files_at(place, suffixes, takes_train)]
     if not files:
         raise FormatError("the list of files is empty")
     if len(found := {suffix_of(file) for file in files}) > 1:
@@ -114,12 +118,30 @@ def shard_files(location: Location, suffixes: tuple[str, ...] = SUFFIXES, takes_
     return list(map(existing_file, files))
 
 
-def _files_at(location: PathLike | File, suffixes: tuple[str, ...], takes_train: bool) -> list[File]:
+def places(location: Location) -> list[str]:
+    """Split a location at its list and its braces, into names and globs."""
+    if isinstance(location, list | tuple):
+        return [place for part in location for place in places(part)]
+    names = _expanded(str(location)) if is_glob(str(location)) else []
+    return places(names) if names else [str(location)]
+
+
+def is_glob(place: str) -> bool:
+    """Tell a pattern from a local name that only looks like one."""
+    return is_pattern(place) and (is_url(file_at(place)) or not file_at(place).exists())
+
+
+def inner_names(files: list[File]) -> list[str]:
+    """Name files by their paths below the folder that holds them all."""
+    folders = [f"{file.parent.resolve()}/".replace(os.sep, "/") for file in files]
+    shared = os.path.commonprefix(folders).rfind("/") + 1
+    return [folder[shared:] + file.name for folder, file in zip(folders, files, strict=True)]
+
+
+def _files_at(location: str, suffixes: tuple[str, ...], takes_train: bool) -> list[File]:
     path = file_at(location)
-    if is_pattern(location) and (is_url(path) or not path.exists()):
-        if names := _expanded(str(location)):
-            return [file for name in names for file in _files_at(name, suffixes, takes_train)]
-        if not (files := matching(str(location))):
+    if is_glob(location):
+        if not (files := matching(location)):
             raise FormatError(f"{location} does not exist, and matches no file")
         is_folder = False
     elif is_folder := path.is_dir():
@@ -159,11 +181,16 @@ def _in_folder(folder: File, suffixes: tuple[str, ...], takes_train: bool) -> li
         )
     saved = [entry for name, entry in everything.items() if re.fullmatch(r"data-.*-of-.*\.arrow", name)]
     if saved and "state.json" in everything:
-        return saved  # datasets keeps the caches of later steps beside them.
+        current = _saved_shards(folder) or saved  # datasets leaves earlier shards, and caches, beside them.
+        _name_unread(folder, set(saved) - set(current))
+        return current
     entries = [entry for name, entry in everything.items() if name[0] not in "._" or "=" in name]
     folders = [entry for entry in entries if entry.is_dir()]
     files = [entry for entry in entries if suffix_of(entry) in suffixes and not entry.is_dir()]
+    files = [file for file in files if not NOTES.fullmatch(file.name)] or files
     data = [file for file in files if suffix_of(file) not in (".txt", ".json")]  # Those are mostly notes.
+    tars = [file for file in data if suffix_of(file) == TAR]
+    data = tars if 2 * len(tars) >= len(data) else data  # img2dataset writes a table beside each tar.
     inner = [entry for entry in folders if "=" in entry.name]
     if "dataset_dict.json" in everything:
         files, inner = [], folders if len(folders) == 1 else []
@@ -171,12 +198,22 @@ def _in_folder(folder: File, suffixes: tuple[str, ...], takes_train: bool) -> li
         data = _training(data) or data
         inner = inner or _training(folders) or [entry for entry in folders if entry.name == "data"]
     below = [] if data else [file for part in inner for file in _in_folder(part, suffixes, takes_train)]
-    used = set(data or (inner if below else files))
-    unread = [entry.name for entry in entries if entry not in used and not _NOTES.fullmatch(entry.name)]
-    if used and (unread := sorted(set(unread) - {"dataset_dict.json"}, key=natural)):
+    if used := set(data or (inner if below else files)):
+        _name_unread(folder, set(entries) - used)
+    return data or below or files
+
+
+def _saved_shards(folder: File) -> list[File]:
+    """List the shards that the last `save_to_disk` wrote, if its state says so."""
+    with suppress(LookupError, TypeError, ValueError), (folder / "state.json").open("rb") as stream:
+        return [folder / Path(entry["filename"]).name for entry in json.load(stream)["_data_files"]]
+    return []
+
+
+def _name_unread(folder: File, entries: set[File]) -> None:
+    if unread := sorted((entry.name for entry in entries if not NOTES.fullmatch(entry.name)), key=natural):
         more = f" and {len(unread) - 5:,} more" if len(unread) > 5 else ""
         log.warning("Not read, of what %s holds: %s%s", folder, ", ".join(unread[:5]), more)
-    return data or below or files
 
 
 def _training(entries: list[File]) -> list[File]:
@@ -184,10 +221,13 @@ def _training(entries: list[File]) -> list[File]:
 
 
 def _not_one_series(files: list[File]) -> tuple[str, bool] | None:
-    """What the names say against stacking these files, and whether they leave no doubt of it."""
-    places = [Path(re.sub(_COMPRESSION, "", str(file))).absolute() for file in files]
-    root = os.path.commonpath([place.parent for place in places])
-    inner = (place.relative_to(root).with_suffix("").parts for place in places)
+    """Say what the names have against stacking these files, and whether they leave no doubt of it."""
+    stems = [os.path.splitext(re.sub(_COMPRESSION, "", name))[0] for name in inner_names(files)]
+    totals: dict[str, int] = {}
+    for counted in filter(None, (re.match(r"(.*\D)?\d+-of-(\d{1,18})", stem) for stem in stems)):
+        if (first := totals.setdefault(counted[1], int(counted[2]))) != int(counted[2]):
+            return f"holds a series of {first} shards, and one of {int(counted[2])} under the same name", True
+    inner = (stem.split("/") for stem in stems)
     paths = ("/".join([*(part for part in folders if "=" not in part), name]) for *folders, name in inner)
     names = [re.sub(_RANDOM_PART, "x", path.lower()) for path in paths]
     families = Counter(re.sub(r"\d+", "*", name) for name in names)

@@ -76,10 +76,15 @@ def local(file: File, cache: Path | None = None) -> Path:
     return path
 
 
+def glob_root(pattern: str) -> str:
+    """Return the folder above a glob's first wildcard."""
+    return os.path.dirname(re.split(r"[*?[]", pattern)[0]) or "."
+
+
 def matching(pattern: str) -> list[File]:
     """List the files that a glob matches."""
     if isinstance(file_at(pattern), RemoteFile):
-        folder = re.split(r"[*?[]", pattern)[0].rpartition("/")[0]
+        folder = glob_root(pattern)
         return [file for file in RemoteFile(folder).glob(pattern[len(folder) + 1 :]) if file.is_file()]
     return [Path(name) for name in glob.glob(str(file_at(pattern)), recursive=True) if os.path.isfile(name)]
 

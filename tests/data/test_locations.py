@@ -85,6 +85,12 @@ def test_what_a_folder_holds_beside_its_shards_is_named(tmp_path, caplog):
         shard_files(tmp_path)
 
 
+def test_notes_are_no_shards_of_text(tmp_path):
+    for name in ("0.json.gz", "citations-1.json.gz", "dataset_info.json", "README.txt"):
+        (tmp_path / name).write_text("x")
+    assert [file.name for file in shard_files(tmp_path)] == ["0.json.gz", "citations-1.json.gz"]
+
+
 @pytest.mark.parametrize("on_web", [False, True])
 def test_a_broken_connection_is_taken_up_where_it_broke(store, monkeypatch, on_web):
     monkeypatch.setattr("s3fs.S3FileSystem.retries", 1)

@@ -39,13 +39,27 @@ class ColumnarSource(ShardedSource):
 
     def class_names(self, column: str) -> list[str] | None:
         """Return the names of a ClassLabel, which `datasets` keeps in dataset_info.json and in each file."""
-        info = self.files[0].parent / "dataset_info.json"
-        with suppress(OSError, LookupError, TypeError, ValueError), info.open("rb") as stream:
-            return list(map(str, json.load(stream)["features"][column]["names"]))
-        with suppress(LookupError, TypeError, ValueError):
-            declared = json.loads(self.shards[0].schema.metadata[b"huggingface"])
-            return list(map(str, declared["info"]["features"][column]["names"]))
-        return None
+        beside = {folder: _names_beside(folder, column) for folder in {file.parent for file in self.files}}
+        declared = [(beside[shard.path.parent] or _names_inside(shard, column), shard.path) for shard in self.shards]
+        longest, its_file = max(declared, key=lambda found: len(found[0]))
+        for names, file in declared:
+            if names != longest[: len(names)]:
+                raise FormatError(
+                    f"{file} and {its_file} number the classes of {column!r} differently: give both one ClassLabel"
+                )
+        return longest or None
+
+
+def _names_beside(folder: File, column: str) -> list[str]:
+    with suppress(OSError, LookupError, TypeError, ValueError), (folder / "dataset_info.json").open("rb") as stream:
+        return list(map(str, json.load(stream)["features"][column]["names"]))
+    return []
+
+
+def _names_inside(shard: "Shard", column: str) -> list[str]:
+    with suppress(LookupError, TypeError, ValueError):
+        return list(map(str, json.loads(shard.schema.metadata[b"huggingface"])["info"]["features"][column]["names"]))
+    return []
 
 
 class Shard(Table):
