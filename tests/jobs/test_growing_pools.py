@@ -111,6 +111,25 @@ def test_preselected_rows_follow_their_ids(on_images, given, capsys):
     assert "1 rows of one" in capsys.readouterr().err
 
 
+def test_runs_are_found_by_patterns_and_their_tables_in_any_format(cli, capsys):
+    pandas = pytest.importorskip("pandas")
+
+    def run(ids, *arguments):
+        pandas.DataFrame({"id": ids, "embedding": np.eye(len(ids)).tolist()}).to_parquet("e.parquet")
+        assert cli("data.embeddings=e.parquet", "selector=random", "overwrite=true", *arguments) is None
+
+    run(list("abcdef"), "k=2", "out=runs/r1")
+    shutil.copytree("runs/r1", "runs/r2")
+    table = pandas.read_csv("runs/r1/selection.csv")
+    table.to_parquet("s.parquet")
+    table.to_csv("s.tsv.gz", sep="\t", index=False)
+    for given in ("runs/*/indices.npy", "runs/*", "runs/r{1..2}/run.json", "s.parquet", "s.tsv.gz"):
+        run(list("uvwxyzabcdef"), "k=10", f"data.preselected={given}", "out=run")
+        assert {*picked_ids()} == {*"uvwxyzabcdef"} - {*picked_ids("runs/r1")}
+    run(list("abcdef"), "k=2", "data.preselected=s.parquet", "data.id_column=none", "out=run")
+    assert "so they go by number" in capsys.readouterr().err
+
+
 def test_a_run_of_another_pool_is_refused_and_one_without_ids_goes_by_number(on_images, cli, capsys):
     write_folder("pool", IMAGES)
     write_files("other", {f"{number}x.png": picture(number) for number in range(24)})

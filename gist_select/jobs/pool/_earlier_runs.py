@@ -2,6 +2,7 @@
 
 import json
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,15 +15,16 @@ from gist_select._typing import Array
 from gist_select.data import _files
 from gist_select.data._field import Field
 from gist_select.data._label_column import column_labels
-from gist_select.data._location import File, exists, file_at, is_url
+from gist_select.data._location import File, exists, file_at, matching
 from gist_select.data._paths import matching_rows
 from gist_select.data._source import Source
 from gist_select.data._text import shown
 from gist_select.data.formats._open import open_source
 from gist_select.jobs._job import Config, field_of, locations, read_options
-from gist_select.jobs.pool._pool import Pool
+from gist_select.jobs.pool._pool import Pool, taken
 from gist_select.jobs.runs._folder import RECORD
 
+_INDICES, _RUN_COLUMNS = "indices.npy", ["rank", "index", "id"]
 _RUN_TABLE = re.compile(rb'(\xef\xbb\xbf)?"?rank"?[,;\t]"?index"?[,;\t]"?id"?[,;\t]')
 
 
@@ -30,23 +32,34 @@ def preselected_rows(pool: Pool, config: Config) -> tuple[Array, list[File]]:
     """Read `data.preselected`: files, run folders, or a list of those. Also returns the files."""
     data, found, files = config["data"], [], []
     by = data["preselected_by"] and _checks.choice(data["preselected_by"], "data.preselected_by", ("index", "id"))
-    for location in locations(data["preselected"]):
-        if exists(f"{location}/{RECORD}"):
-            location = f"{location}/indices.npy"
-        if data["preselected_key"] is None and (tables := run_tables(location)):
-            found += [_rows_of_table(table, pool, by) for table in tables]
-            files += [file for table in tables for file in table.files]
-            continue
-        field = field_of(config, location, "preselected", read_options(data, "preselected"))
-        files += [table.path for table in field.tables]
-        is_run = field.paths[0].name == "indices.npy"
-        found.append(_rows_of_run(field, pool, by) if is_run else _rows_of_file(field, pool, by))
+    options = read_options(data, "preselected")
+    for location in (one for place in locations(data["preselected"]) for one in _indices_of_runs(place) or [place]):
+        if not (tables := run_tables(location) if options.key is None else []):
+            field = field_of(config, location, "preselected", options)
+            if options.key is None and field.tables[0].names[:3] == _RUN_COLUMNS:  # Saved again in another format.
+                tables = [open_source(table.path, options) for table in field.tables]
+            else:
+                found.append((_rows_of_run if field.paths[0].name == _INDICES else _rows_of_file)(field, pool, by))
+                files += [table.path for table in field.tables]
+        found += [_rows_of_table(table, pool, by) for table in tables]
+        files += [file for table in tables for file in table.files]
     rows = np.concatenate(found)
     rows = rows[rows >= 0]
     if len(found) > 1:  # Rounds may overlap.
         rows = rows[np.sort(np.unique(rows, return_index=True)[1])]
     log.info("preselected: %s; %s rows", _files.spelled(data["preselected"]), f"{len(rows):,}")
     return _checks.row_numbers(rows, "preselected", len(pool)), files
+
+
+def _indices_of_runs(location: str) -> list[str]:
+    """List each run's file of picks, if the location names runs by their folders or their records, or those files."""
+    files: list[File] = []
+    for place in _files.places(location):
+        given = file_at(place)
+        wanted = str(given if given.name == _INDICES else (given.parent if given.name == RECORD else given) / _INDICES)
+        files += sorted(matching(wanted), key=_files.natural) if _files.is_glob(wanted) else [file_at(wanted)]
+    are_runs = location.endswith(_INDICES) or all(exists(file.parent / RECORD) for file in files)
+    return list(map(str, files)) if are_runs else []
 
 
 def run_tables(given: Any) -> list[Source]:
@@ -77,15 +90,17 @@ def returned_labels(tables: list[Source], pool: Pool, config: Config) -> list[st
 
 
 def _rows_of_table(table: Source, pool: Pool, by: str | None) -> Array:
-    numbers, ids = zip(*((row.cells["index"].strip(), row.cells["id"]) for row in table.rows()), strict=True)
+    cells = [(row.cells["index"], row.cells["id"]) for row in table.rows()]
+    numbers = [str(number).strip() for number, _ in cells]
+    ids = ["" if name is None or name != name else str(name) for _, name in cells]
     known = set(pool.ids or ())
     # An apostrophe keeps a spreadsheet from running an id as a formula.
     plain = [name[1:] if name.startswith("'") and name not in known else name for name in ids]
-    return _listed_rows(table.location, list(numbers), plain if all(plain) else None, pool, by)
+    return _listed_rows(table.location, numbers, plain if all(plain) else None, pool, by)
 
 
 def _rows_of_run(field: Field, pool: Pool, by: str | None) -> Array:
-    beside, ids = field.source.removesuffix("indices.npy") + "ids.json", None
+    beside, ids = field.source.removesuffix(_INDICES) + "ids.json", None
     if exists(beside):
         with file_at(beside).open("rb") as stream:
             try:
@@ -98,7 +113,7 @@ def _rows_of_run(field: Field, pool: Pool, by: str | None) -> Array:
 def _listed_rows(source: str, numbers: list[str], ids: list[str] | None, pool: Pool, by: str | None) -> Array:
     """Find a run's rows. Those that have left the pool are -1."""
     if by == "index" or (by is None and (ids is None or pool.ids is None)):
-        _warn_of_another_size(source, pool)
+        _warn_of_row_numbers(source, pool, lost_ids=by is None and ids is not None)
         return _by_number(source, numbers, pool)
     if ids is None:
         raise FormatError(f"{source} has no ids: leave data.preselected_by out")
@@ -109,19 +124,21 @@ def _listed_rows(source: str, numbers: list[str], ids: list[str] | None, pool: P
             " If the rows are in the same order, set data.preselected_by=index"
         )
     if gone := int((rows < 0).sum()):
-        log.warning("%d rows of %s are no longer in the pool, such as %s", gone, source, shown(ids[rows.argmin()]))
+        message = "%d rows of %s are no longer in the pool, or fit several of its rows, such as %s"
+        log.warning(message, gone, source, shown(ids[rows.argmin()]))
     return rows
 
 
-def _warn_of_another_size(source: str, pool: Pool) -> None:
-    record = Path(source).with_name(RECORD)
-    try:
-        before = None if is_url(source) else json.loads(record.read_bytes())["result"]["pool_size"]
-    except (OSError, ValueError, LookupError, TypeError):
-        return
+def _warn_of_row_numbers(source: str, pool: Pool, lost_ids: bool) -> None:
+    """Warn where a run's rows go by number, though its pool may have been another."""
+    before = None
+    with suppress(OSError, ValueError, LookupError, TypeError), (file_at(source).parent / RECORD).open("rb") as stream:
+        before = json.load(stream)["result"]["pool_size"]
     if before not in (None, pool.size):
         message = "%s is of a pool of %d rows, and this one has %d. Without ids its rows go by number, which is right"
         log.warning(f"{message} only if rows were added at the end", source, before, pool.size)
+    elif lost_ids and (before is None or pool.source is not None):
+        log.warning("%s has ids, but this pool has none that tell its rows apart, so they go by number", source)
 
 
 def _rows_of_file(field: Field, pool: Pool, by: str | None) -> Array:
@@ -158,7 +175,10 @@ def _by_number(source: str, cells: list[str], pool: Pool) -> Array:
 
 
 def _by_id(names: list[str], pool: Pool) -> Array:
-    if pool.images is not None:
-        return matching_rows(names, pool.ids or [])
+    if pool.images is not None and pool.item_rows is not None:
+        rows = matching_rows(names, pool.ids or [])
+        if (rows < 0).all() and (paths := pool.images.paths):  # A manifest may have other ids than its paths.
+            rows = matching_rows(names, taken(paths, pool.item_rows))
+        return rows
     places = {name: row for row, name in enumerate(pool.ids or ())}
     return np.array([places.get(name, -1) for name in names], np.int64)
