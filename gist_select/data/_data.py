@@ -5,6 +5,7 @@ import re
 import tempfile
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -91,13 +92,30 @@ def records_field(records: Source) -> Field:
     try:
         named = _layout.id_column(tables[0], given, [])
         if named is not None and (given is not None or tables[0].roles[named] in ("ids", "index")):
-            ids = [name for table in tables for name in table.texts(table.counterparts(tables[0], [named])[0])]
+            ids = _column_texts(tables, named)
     except FormatError:
         if given is not None:
             raise
     if ids is None or (given is None and len(set(ids)) < len(ids)):
         ids = named = None
     return Field(records.location, np.arange(len(records)), ids, "records", tables, [], named, given)
+
+
+def distinct_names(records: Source) -> list[str] | None:
+    """Read the first column of texts that is named like ids and tells the rows apart. It may be one of several."""
+    first = records.tables[0]
+    for column, role in enumerate(first.roles if records.options.id_column is None else ()):
+        if role == "ids" and first.kind(column) == "text":
+            with suppress(FormatError):
+                names = _column_texts(records.tables, column)
+                if len(set(names)) == len(names):
+                    return names
+    return None
+
+
+def _column_texts(tables: list[Table], column: int, gaps: bool = False) -> list[Any]:
+    """Read from all shards what the first has in this column."""
+    return [cell for table in tables for cell in table.texts(table.counterparts(tables[0], [column])[0], gaps)]
 
 
 def records_column(records: Source, role: str, key: Any) -> Field:
@@ -154,7 +172,7 @@ def _field(
     ids = unread = None
     if named is not None:
         prose = options.id_column is None and is_prose(first.names[named], first.head(named))
-        ids = [name for table in tables for name in table.texts(table.counterparts(first, [named])[0], gaps=prose)]
+        ids = _column_texts(tables, named, gaps=prose)
         if len(ids) != len(values):
             raise FormatError(f"{source} has {len(ids)} {first.names[named]} for {len(values)} rows of the {role}")
         ids, named = (None, None) if None in ids else (ids, named)

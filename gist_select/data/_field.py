@@ -206,7 +206,7 @@ class Field:
             ):
                 continue
             if table.kind(column) in ("number", "text") and all(other.find(name) is not None for other in self.tables):
-                is_value = column in self.columns or role not in ("ids", "index", None)
+                is_value = (column in self.columns and self.role != "images") or role not in ("ids", "index", None)
                 keys.append(self._key(column, "values" if is_value else role if role == "index" else None))
         ranges = [other.range_index[1] for other in self.tables if other.range_index]
         if table.range_index and len(ranges) == len(self.tables):
@@ -237,7 +237,7 @@ class Field:
     def _key(self, column: int, role: str | None) -> Key:
         table = self.tables[0]
         name = table.names[column] if table.named else f"column {column} of {table.path.name}"
-        of_images = self.role == "images" and role == "ids"
+        of_images = self.role == "images" and (role == "ids" or column in self.columns)
         return Key(
             self.source, name, role, partial(self._cells, column), partial(table.head, column), of_images=of_images
         )

@@ -110,7 +110,7 @@ def _joined_by_path(field: Field, known: list[Key]) -> tuple[Array | None, str] 
     ]
     if any(pair.share > 0.5 for pair in pairs):
         return None
-    for pair in pairs:
+    for pair in sorted(pairs, key=lambda pair: pair.declared):  # A manifest's paths come before its ids.
         images, other = (pair.mine, pair.theirs) if pair.mine.of_images else (pair.theirs, pair.mine)
         rows = matching_rows(list(other.load()), list(images.load()))
         if (rows >= 0).sum() > (0.5 if pair.declared else 0.9) * min(len(rows), len(images.cells)):
@@ -145,7 +145,7 @@ def _joined(field: Field, known: list[Key]) -> tuple[Array | None, str] | None:
                     f"{files} agree in the order of {counted.mine.title}, but differ in the order of {mine.title}:"
                     " name the ids with data.id_column"
                 )
-        elif pair.declared:
+        elif pair.declared and not (_is_among(mine, known) or _is_among(theirs, field.keys)):
             doubt = doubt or _lacks(mine, theirs)
         elif pair.alike and _is_rearranged(pair):
             doubt = doubt or FormatError(
@@ -155,6 +155,11 @@ def _joined(field: Field, known: list[Key]) -> tuple[Array | None, str] | None:
     if doubt:
         raise doubt
     return None if counted is None else (None, counted.title)
+
+
+def _is_among(key: Key, others: list[Key]) -> bool:
+    """Tell whether the other file has this very column too, beside the one that it takes for its ids."""
+    return any(other.plain == key.plain and other.cells == key.cells for other in others)
 
 
 def _name_same_rows(pair: Pair) -> bool:
@@ -200,8 +205,11 @@ def _order(field: Field, mine: Key, theirs: Key) -> Array:
     order = np.array([places.get(name, -1) for name in theirs.cells])
     if order.min() < 0 and field.role != "labels":
         raise _lacks(mine, theirs)
-    if not field.may_have_more and (extra := next((name for name in places if name not in wanted), None)):
-        raise FormatError(f"{mine.source} has the id {shown(extra)}, which {theirs.source} lacks")
+    if extra := [name for name in places if name and name not in wanted]:
+        problem = f"{mine.source} has the id {shown(extra[0])}, which {theirs.source} lacks"
+        if not field.may_have_more:
+            raise FormatError(problem)
+        log.warning("%s. %d such rows are left out", problem, len(extra))
     if order.min() < 0:
         log.warning("%s does not mention %d of the rows: they have no label", field.source, (order < 0).sum())
     return order

@@ -19,6 +19,7 @@ from gist_select import InputError
 from gist_select._atomic import atomic_write
 from gist_select.data import _export
 from gist_select.data._export import check_exportable, write_records, write_shards
+from gist_select.data._files import shard_files
 from gist_select.data.formats._open import open_source
 
 CELLS = ["007", "NA", "1.10", "", " a ", "x\n\ny\r\nz\r", '"q", ;\t', "猫 قطة 🐈\u2028", "9" * 30, '{"a": [1]}', "=1+1"]
@@ -176,7 +177,7 @@ def test_a_saved_data_set_is_exported_as_one(tmp_path):
     whole.to_parquet(tmp_path / "hub" / "data" / "validation-00000-of-00001.parquet")
     for name in ("saved", "hub"):
         (folder := tmp_path / f"small-{name}").mkdir()
-        write_shards(open_source(tmp_path / name, takes_train=True), np.array([8, 0, 2]), folder)
+        write_shards(open_source(shard_files(tmp_path / name, takes_train=True)), np.array([8, 0, 2]), folder)
     shards = sorted(map(str, folder.iterdir()))
     assert [shard[-28:] for shard in shards] == [f"train-0000{number}-of-00002.parquet" for number in (0, 1)]
     parquet = datasets.Dataset.from_parquet(shards, cache_dir=tmp_path / "cache")

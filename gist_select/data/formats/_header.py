@@ -169,9 +169,16 @@ def _has_usual_name(cells: list[str]) -> bool:
 
 
 def _is_like(cells: list[str], below: list[Row], first: int = 0) -> bool:
-    """Whether a row holds a number, or a cell that recurs in its column, as a label does."""
-    seen = {item for _, later, _ in below for item in enumerate(later)}
-    return any(cell and (NUMBER.fullmatch(cell) or (place, cell) in seen) for place, cell in enumerate(cells, first))
+    """Whether a row holds a number, or a cell that recurs in its column, as a label or a file's ending does."""
+    seen = {item for _, later, _ in below for item in enumerate(map(_recurring, later))}
+    own = enumerate(map(_recurring, cells), first)
+    return any(map(NUMBER.fullmatch, cells)) or any(cell and (place, cell) in seen for place, cell in own)
+
+
+def _recurring(cell: str) -> str:
+    """Reduce a URL to its scheme, and a file's name to its ending."""
+    found = re.search(r"^\w+://|\.[A-Za-z]\w{1,3}$", cell)
+    return found[0].lower() if found else cell
 
 
 def _may_be_names(cells: list[str], below: list[Row]) -> bool:

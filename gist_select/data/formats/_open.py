@@ -23,20 +23,24 @@ def open_source(
     options: ReadOptions | None = None,
     memory: int = DEFAULT_MEMORY,
     cache: Path | None = None,
-    takes_train: bool = False,
 ) -> Source:
     """Open a location, a list of locations, or data in memory.
 
     Args:
         memory: bounds a batch of Parquet or Arrow.
         cache: where remote arrays are downloaded to.
-        takes_train: whether a folder with several splits stands for its training split.
     """
     parts = data if isinstance(data, list | tuple) else [data]
     if not all(isinstance(part, str | os.PathLike | File) for part in parts):
         return data if isinstance(data, Source) else memory_source(data)
-    files, options = _files.shard_files(data, takes_train=takes_train), options or ReadOptions()
-    location, suffix = _files.spelled(data), _files.suffix_of(files[0])
+    return source_of_files(_files.spelled(data), _files.shard_files(data), options or ReadOptions(), memory, cache)
+
+
+def source_of_files(
+    location: str, files: list[File], options: ReadOptions, memory: int = DEFAULT_MEMORY, cache: Path | None = None
+) -> Source:
+    """Open the shards of a location with the reader of their format."""
+    suffix = _files.suffix_of(files[0])
     if suffix in (*_files.PARQUET, *_files.ARROW):
         return ColumnarSource(location, files, options, memory)
     if suffix in _files.ARRAYS:

@@ -23,7 +23,7 @@ from gist_select.data.images._images import SUFFIXES, FileImages, copy_files, is
 
 _UNREAD_SUFFIXES = (".avif", ".dcm", ".dng", ".heic", ".heif", ".jfif", ".jp2", ".jxl")
 _HIDDEN = (".", "__MACOSX", "@eaDir", "$RECYCLE.BIN")  # Where editors and systems keep copies and thumbnails.
-_TRAIN = re.compile(r"(?i)train(ing)?([-_]?(set|data|images|\d+))?")
+_TRAIN = re.compile(r"train(ing)?([-_]?(set|data|images|\d+))?", re.IGNORECASE)
 _HELD_OUT = re.compile(r"(?i)(val|valid|validation|test|testing|dev|eval)([-_]?(set|data|images|\d+))?")
 
 
@@ -43,7 +43,7 @@ def visible_files(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[tuple[
 
 
 def has_image_files(folder: Path) -> bool:
-    """Whether most of a folder's first files are images."""
+    """Tell whether most of a folder's first files are images."""
     names = [name for _, name in itertools.islice(visible_files(folder), 100)]
     return 2 * sum(map(is_image_name, names)) > len(names)
 
@@ -75,7 +75,7 @@ class FolderSource(Source):
             log.warning("Left out %d images of formats that are not read, such as %s", len(unread), unread[0])
         if not (names := list(filter(is_image_name, files))):
             raise InputError(f"{root} holds no images ({', '.join(SUFFIXES)})")
-        self.split = _training_split(self.location, names, takes_train)
+        self.split = training_split(self.location, names, takes_train)
         inner = [name.removeprefix(self.split).rpartition("/") for name in names if name.startswith(self.split)]
         found = sorted((folder.partition("/")[0], folder, slash, name) for folder, slash, name in inner)
         self.ids = [self.split + "".join(path) for _, *path in found]
@@ -87,15 +87,20 @@ class FolderSource(Source):
             yield Record({"id": name, "label": label}, None, "row", row)
 
 
-def _training_split(root: str, names: list[str], takes_train: bool) -> str:
-    """Return the start of the training images' paths if the first folders that differ are splits, or else nothing."""
+def training_split(root: str, names: list[str], takes_train: bool) -> str:
+    """Return the start of the training images' paths if the folders above the classes are splits, or else nothing."""
     folders = {name.rpartition("/")[0] + "/" for name in names if "/" in name}
     shared = posixpath.commonprefix(list(folders))
     shared = shared[: shared.rfind("/") + 1]
     tops = sorted({folder.removeprefix(shared).partition("/")[0] for folder in folders} - {""})
-    training, held_out = ([top for top in tops if pattern.fullmatch(top)] for pattern in (_TRAIN, _HELD_OUT))
+    lead = re.sub(r"[^-_ ]*$", "", posixpath.commonprefix(tops))  # As in cars_train and cars_test.
+    training, held_out = (
+        [top for top in tops if pattern.fullmatch(top) or pattern.fullmatch(top.removeprefix(lead))]
+        for pattern in (_TRAIN, _HELD_OUT)
+    )
     if not held_out or not (training or len(held_out) == len(tops) > 1):
-        return ""
+        is_alone = tops and re.search(rf"(?i)(^|[-_ /]){_TRAIN.pattern}/$", shared)  # As in an export of the splits.
+        return shared if is_alone and all(name.startswith(shared) for name in names) else ""
     if len(training) != 1 or not takes_train:
         raise InputError(f"{root} holds the splits {', '.join(shared + top for top in tops)}: name one of them")
     others = ", ".join(shared + top for top in tops if top not in training)
@@ -126,7 +131,7 @@ class FolderImages(FileImages):
     def export(self, rows: Array, folder: Path, links: bool, monitor: Monitor) -> None:
         """Each image keeps its path below the folder, and so its class, and takes its annotation files along."""
         source = self.source
-        annotations, others = _annotations(source.ids, [name for name in source.all_files if not is_image_name(name)])
+        annotations, others = _annotations(source.ids, list(source.all_files))
         names = [name for row in np.sort(rows).tolist() for name in (source.ids[row], *annotations.get(row, ()))]
         copy_files({name: source.all_files[name] for name in names}, folder, links, monitor)
         if lost := set(source.classes) - {"", *(source.classes[row] for row in rows.tolist())}:
@@ -137,7 +142,7 @@ class FolderImages(FileImages):
             log.warning(message, len(others), min(others, key=lambda name: (name.count("/"), name)))
 
 
-def _annotations(images: list[str], others: list[str]) -> tuple[dict[int, list[str]], list[str]]:
+def _annotations(images: list[str], files: list[str]) -> tuple[dict[int, list[str]], list[str]]:
     """Give each file to the image of its name: beside it, or with one folder renamed, as in YOLO and VOC.
 
     Returns each image's files, and the files that are left.
@@ -148,7 +153,8 @@ def _annotations(images: list[str], others: list[str]) -> tuple[dict[int, list[s
         yield stem
         yield from ("/".join([*parts[:place], "*", *parts[place + 1 :]]) for place in range(len(parts) - 1))
 
-    owners, folders = defaultdict[str, list[int]](list), {posixpath.dirname(name) for name in images}
+    owners, others = defaultdict[str, list[int]](list), [name for name in files if not is_image_name(name)]
+    folders = {posixpath.dirname(name) for name in files if is_image_name(name)}  # Also those of other splits.
     for row, name in enumerate(images if others else ()):
         for key in (name, *twins(posixpath.splitext(name)[0])):
             owners[key].append(row)

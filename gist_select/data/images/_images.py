@@ -3,6 +3,7 @@
 import shutil
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from gist_select._errors import FormatError, InputError
-from gist_select._progress import Monitor
+from gist_select._progress import Monitor, log
 from gist_select._typing import Array
 from gist_select.data._columns import label_column
 from gist_select.data._data import records_field
@@ -53,6 +54,10 @@ class Images:
         """False where even the number of rows is known only after reading all the images."""
         return True
 
+    def has_at_least(self, rows: int) -> bool:
+        """Tell whether there are so many rows, without listing more than that takes."""
+        return len(self) >= rows
+
     @cached_property
     def stamps(self) -> Array:
         """A number for each row that changes when its file does."""
@@ -84,15 +89,26 @@ class Images:
     def field(self) -> Field:
         """The rows with their ids and columns, to line up with other files."""
         records = records_field(self.source)
-        names = None if records.ids is not None or self.source.options.id_column == "none" else self.own_names()
-        ids = names if names and len(set(names)) == len(names) else records.ids
-        columns = [records.tables[0].names.index(self.column)] if self.column in records.tables[0].names else []
-        given = (self.location, records.values, ids, "images", records.tables, columns, records.id_column)
-        return Field(*given, records.given_id)
+        table, named = records.tables[0], records.id_column
+        field = replace(
+            records, role="images", columns=[c for c, name in enumerate(table.names) if name == self.column]
+        )
+        # A saved index is numbered anew with each version of the table.
+        if records.given_id is not None or (named is not None and table.roles[named] == "ids"):
+            return field
+        names = self.own_names()
+        return replace(field, ids=names, id_column=None) if names and len(set(names)) == len(names) else field
 
     def label_column(self, given: Any, option: str) -> str | None:
         """Choose the column of labels that is given or evident. Messages name `option`."""
         return label_column(self.source, given, option, [self.column])
+
+    def recurring_column(self, column: str, option: str) -> str | None:
+        """Take a column for the labels if its values recur, as classes do."""
+        if not 1 < len({str(record.cells.get(column)) for record in self.source.rows([column])}) <= len(self) / 2:
+            return None
+        log.info("In %s, the labels are column %r; to take none, set %s=none", self.location, column, option)
+        return column
 
     def _read_labels(self, given: Any, option: str) -> LabelColumn | None:
         if (column := self.label_column(given, option)) is None:

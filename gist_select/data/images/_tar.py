@@ -2,7 +2,9 @@
 
 import itertools
 import json
+import re
 import tarfile
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -12,22 +14,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from gist_select._atomic import atomic_write
 from gist_select._errors import FormatError
-from gist_select._progress import Monitor, log
+from gist_select._progress import Monitor
 from gist_select._typing import Array
+from gist_select.data import _files
 from gist_select.data._export import compressed
 from gist_select.data._location import File, is_url, stamp_of
 from gist_select.data._source import Record, Source
 from gist_select.data._table import ReadOptions
 from gist_select.data._text import decompressed
+from gist_select.data.images._folder import training_split
 from gist_select.data.images._images import Images, Wanted, is_image_name
 from gist_select.data.images._parts import EncodedImage, Part, shard_stamps, stamp
 
 LISTING_FORMAT = b"1"
 _NOTES, _LONGEST_NOTE, _LONGEST_CELL = ("cls", "cls2", "class", "label", "txt", "json"), 2**20, 1000
 _LARGEST_IMAGE = 2**30
+_OF_WHOLE_SETS = (".csv", ".tsv", ".yaml", ".yml")  # Such a member without an image is no sample.
 # For each sample: its key, its image's member, where that lies, where the sample lies, and its other cells as JSON.
 _LISTING = pa.schema(
     {"key": pa.string(), "member": pa.string(), "cells": pa.string()}
@@ -111,8 +117,11 @@ class _Shard(Part):
     def scan(self, with_images: bool) -> Iterator[tuple[int, dict[str, Any], bytes | None]]:
         """Yield each sample's row, entry and image, and keep the listing at the end."""
         entries = []
-        for _, members in itertools.groupby(self._members(with_images), key=lambda member: member.key):
-            entry, content = self._entry(list(members))
+        for _, group in itertools.groupby(self._members(with_images), key=lambda member: member.key):
+            members = list(group)
+            if all(_is_about_the_set(member.header.name.rpartition("/")[2]) for member in members):
+                continue
+            entry, content = self._entry(members)
             entries.append(entry)
             yield len(entries) - 1, entry, content
         self.listing = pa.Table.from_pylist(entries, _LISTING)
@@ -128,7 +137,7 @@ class _Shard(Part):
                 is_note = ending.lower() in _NOTES and header.size <= _LONGEST_NOTE
                 is_read = is_note or (with_images and self._is_image(ending) and header.size <= _LARGEST_IMAGE)
                 content = stream.span(header.offset_data, header.size) if is_read and header.isreg() else None
-                if header.isreg() and base and ending and not header.name.startswith("__"):
+                if header.isreg() and base and ending and not re.match(r"__[^/]*__(/|$)", header.name):
                     yield _Member(header, (folder + slash + base).removeprefix("./"), ending, content)
                 elif (header.islnk() or header.issym()) and is_image_name(name):
                     raise FormatError(f"{header.name} in {self.sample} is a link: pack the files themselves")
@@ -145,6 +154,10 @@ class _Shard(Part):
                 f"sample {members[0].key} of {self.sample} has several images: name one with data.images_key"
                 f" (they end in {', '.join(member.ending for member in images)})"
             )
+        if not images and _files.suffix_of(Path(members[0].header.name)) == _files.TAR:
+            raise FormatError(
+                f"{self.sample} holds tar files, such as {members[0].header.name}: unpack it, and not them"
+            )
         image, last = images[0].header if images else tarfile.TarInfo(), members[-1].header
         entry = {
             "key": members[0].key,
@@ -158,7 +171,7 @@ class _Shard(Part):
         return entry, images[0].content if images else None
 
     def _cells(self, members: list[_Member]) -> dict[str, Any]:
-        """A sample's short texts, and the short values in its JSON."""
+        """Collect a sample's short texts, and the short values in its JSON."""
         cells: dict[str, Any] = {}
         for header, _, ending, content in members:
             if ending.lower() in _NOTES and content is not None:
@@ -170,6 +183,10 @@ class _Shard(Part):
                     raise FormatError(f"{header.name} in {self.sample} is no valid JSON: {error}") from None
                 cells |= value if isinstance(value, dict) else {ending.lower(): value}
         return {name: cell for name, cell in cells.items() if len(str(cell)) <= _LONGEST_CELL}
+
+
+def _is_about_the_set(name: str) -> bool:
+    return name.lower().endswith(_OF_WHOLE_SETS) or (bool(_files.NOTES.fullmatch(name)) and not is_image_name(name))
 
 
 class _Forward:
@@ -206,8 +223,11 @@ class TarSource(Source):
     What a shard holds is learnt while it is first read, and kept in the folder `listings`.
     """
 
-    def __init__(self, location: str, files: list[File], options: ReadOptions, listings: Path | None) -> None:
+    def __init__(
+        self, location: str, files: list[File], options: ReadOptions, listings: Path | None, takes_train: bool
+    ) -> None:
         super().__init__(location, files, options)
+        self.takes_train = takes_train
         self.ending, self.listings = None if options.key is None else str(options.key).lstrip("."), listings
         self.shards = [_Shard(file, self.ending, int(shard_stamps(file, str(self.ending), 1)[0])) for file in files]
         for shard in self.shards:
@@ -222,21 +242,28 @@ class TarSource(Source):
         return self.listings and self.listings / f"{name:016x}.arrow"
 
     def keep_listing(self, read: _Shard) -> None:
-        for shard in (shard for shard in self.shards if str(shard.sample) == str(read.sample)):
-            shard.listing = read.listing
+        self.shards[self.files.index(read.sample)].listing = read.listing
         if path := self._listing_file(read):
             path.parent.mkdir(parents=True, exist_ok=True)
             with atomic_write(path) as stream, pa.ipc.new_file(stream, _LISTING) as writer:
                 writer.write_table(read.listing)
 
-    @cached_property
-    def listed(self) -> list[pa.Table]:
-        """Each shard's listing. A shard that has none yet is passed over now, by its headers where it can seek."""
-        for shard in (shard for shard in self.shards if shard.listing is None):
+    def listing_of(self, shard: _Shard) -> pa.Table:
+        """Return a shard's listing. One that has none yet is passed over now, by its headers where it can seek."""
+        if shard.listing is None:
             for _ in shard.scan(with_images=False):
                 pass
             self.keep_listing(shard)
-        return [shard.listing for shard in self.shards]
+        return shard.listing
+
+    @cached_property
+    def listed(self) -> list[pa.Table]:
+        """Each shard's entries that are in the pool, with their `row` in the shard."""
+        listings = list(map(self.listing_of, self.shards))
+        keys = [key for listing in listings for key in listing["key"].to_pylist()]
+        split = training_split(self.location, keys, self.takes_train)
+        numbered = (listing.append_column("row", [np.arange(len(listing))]) for listing in listings)
+        return [listing.filter(pc.starts_with(listing["key"], split)) for listing in numbered]
 
     @cached_property
     def ids(self) -> list[str]:
@@ -244,24 +271,20 @@ class TarSource(Source):
         keys = [listing["key"].to_pylist() for listing in self.listed]
         if len(set(ids := list(itertools.chain(*keys)))) == len(ids):
             return ids
-        if len(
-            set(ids := [f"{file.name}/{key}" for file, own in zip(self.files, keys, strict=True) for key in own])
-        ) == len(ids):
-            return ids
-        file, own = next((file, own) for file, own in zip(self.files, keys, strict=True) if len(set(own)) < len(own))
-        seen = set[str]()
-        key = next(key for key in own if key in seen or seen.add(key))  # type: ignore[func-returns-value]
-        raise FormatError(f"the members of sample {key} lie apart in {file}: pack it with tar --sort=name")
+        for file, own in zip(self.files, keys, strict=True):
+            if twice := [key for key, count in Counter(own).items() if count > 1]:
+                raise FormatError(f"the members of sample {twice[0]} lie apart in {file}: pack it with tar --sort=name")
+        return [f"{name}/{key}" for name, own in zip(_files.inner_names(self.files), keys, strict=True) for key in own]
 
     def rows(self, columns: list[str] | None = None) -> Iterator[Record]:
         ids = iter(self.ids)
         for file, listing in zip(self.files, self.listed, strict=True):
-            for row, entry in enumerate(listing.select(["key", "cells"]).to_pylist()):
+            for entry in listing.select(["key", "cells", "row"]).to_pylist():
                 own = {"id": next(ids), "shard": file.name.partition(".")[0], "folder": entry["key"].rpartition("/")[0]}
                 cells = {
                     f"json.{name}" if name in own else name: cell for name, cell in json.loads(entry["cells"]).items()
                 }
-                yield Record(own | cells, file, "row", row)
+                yield Record(own | cells, file, "row", entry["row"])
 
 
 class TarImages(Images):
@@ -278,12 +301,14 @@ class TarImages(Images):
     def is_quick_to_list(self) -> bool:
         return all(shard.listing is not None or shard.is_seekable for shard in self.source.shards)
 
+    def has_at_least(self, rows: int) -> bool:
+        counts = itertools.accumulate((len(self.source.listing_of(shard)) for shard in self.source.shards), initial=0)
+        return any(count >= rows for count in counts)
+
     @cached_property
     def stamps(self) -> Array:
         shards = zip(self.source.shards, self.source.listed, strict=True)
-        return np.concatenate(
-            [shard.first_stamp + np.arange(len(listing), dtype=np.int64) for shard, listing in shards]
-        )
+        return np.concatenate([shard.first_stamp + listing["row"].to_numpy() for shard, listing in shards])
 
     def _split(self, rows: Array) -> Iterator[tuple[_Shard, pa.Table]]:
         """Yield each shard that has some of these rows, with their entries."""
@@ -299,9 +324,10 @@ class TarImages(Images):
 
     def parts(self, wanted: Wanted, most_files: int) -> list[Part]:
         parts: list[Part] = []
-        for shard in self.source.shards:
-            stamps = shard.first_stamp + np.arange(len(shard.listing or ()), dtype=np.int64)
-            rows = None if shard.listing is None else np.flatnonzero(wanted(stamps))
+        is_listed = all(shard.listing is not None for shard in self.source.shards)
+        for number, shard in enumerate(self.source.shards):
+            own = self.source.listed[number]["row"].to_numpy() if is_listed else np.arange(len(shard.listing or ()))
+            rows = None if shard.listing is None else own[wanted(shard.first_stamp + own)]
             if rows is None or len(rows):
                 parts.append(_Shard(shard.sample, shard.ending, shard.first_stamp, shard.listing, rows))
         return parts
@@ -317,18 +343,15 @@ class TarImages(Images):
             return "cls"
         if (column := super().label_column(given, option)) is not None or given is not None:
             return column
-        if not 1 < len({record.cells["folder"] for record in self.source.rows()}) <= len(self) / 2:
-            return None
-        log.info("In %s, the labels are the folders; to take none, set %s=none", self.location, option)
-        return "folder"
+        return self.recurring_column("folder", option)
 
     def export(self, rows: Array, folder: Path, links: bool, monitor: Monitor) -> None:
         """Copy each sample's members with their headers, byte for byte, into one new shard for each old one."""
-        done = 0
+        done, are_named = 0, _are_named(self.source.files)
         with monitor.task("Exporting", len(rows)) as advance:
             for number, (shard, entries) in enumerate(self._split(rows)):
                 name = shard.sample.name
-                path = folder / f"shard-{number:06}{name[max(name.lower().rfind(end) for end in ('.tar', '.tgz')) :]}"
+                path = folder / (name if are_named else f"shard-{number:06}{_files.ending_of(shard.sample)}")
                 with shard.opened() as (stream, place), path.open("wb") as file, compressed(file, path) as out:
                     for entry in entries.to_pylist():
                         place[0] = f"in sample {entry['key']}"
@@ -337,3 +360,13 @@ class TarImages(Images):
                         advance(done := done + 1)
                     out.write(bytes(tarfile.RECORDSIZE))
         self.source.check_unchanged()
+
+
+def _are_named(files: list[File]) -> bool:
+    """Tell whether the shards' names say something, such as their classes, and do not just count them."""
+    names = {file.name for file in files}
+    numbers = {int(found[0]) for name in names if (found := re.search(r"\d{1,18}", name))}
+    are_counted = len({re.sub(r"\d+", "", name) for name in names}) == 1 and (
+        not numbers or max(numbers) - min(numbers) < 2 * len(names)
+    )
+    return len(names) == len(files) and not are_counted

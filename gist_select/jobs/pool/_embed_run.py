@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from gist_select._atomic import check_format
+from gist_select._progress import log
 from gist_select.data._location import exists, file_at
 from gist_select.jobs._job import Config
 from gist_select.jobs.pool._pool import Pool
@@ -27,7 +28,8 @@ def write_embeddings(pool: Pool, stream: BinaryIO) -> None:
     }
     kinds = {"index": pa.int64(), **dict.fromkeys(texts, pa.string())}
     kinds |= {name: pa.list_(pa.float32(), rows.shape[1]) for name, rows in vectors.items()}
-    schema = pa.schema(kinds, {_NOTE: json.dumps({"format": EMBEDDINGS_FORMAT, "logits_kind": pool.logits_kind})})
+    note = {"format": EMBEDDINGS_FORMAT, "logits_kind": pool.logits_kind, "skipped": pool.size - len(pool)}
+    schema = pa.schema(kinds, {_NOTE: json.dumps(note)})
     with pyarrow.parquet.ParquetWriter(stream, schema, use_dictionary=["label"], compression="none") as writer:
         for span in spans(len(pool), _GROUP_VALUES // sum(rows.shape[1] for rows in vectors.values())):
             columns = [pool.rows[span], *([_text(cell) for cell in cells[span]] for cells in texts.values())]
@@ -64,6 +66,11 @@ def with_outputs_of_run(data: Config) -> Config:
     path, schema = found
     note, changes = json.loads(schema.metadata[_NOTE]), {"embeddings": path}
     check_format(note.get("format"), EMBEDDINGS_FORMAT, path)
+    if note.get("skipped"):
+        message = (
+            "%s lacks %d unreadable rows of its source. Picks count its own rows; its column index has the source's"
+        )
+        log.warning(message, path, note["skipped"])
     if "logits" in schema.names and data["scores"] is None and data["logits"] is None:
         changes["logits"] = path
         changes["logits_kind"] = note["logits_kind"] if data["logits_kind"] == "auto" else data["logits_kind"]

@@ -13,7 +13,7 @@ from gist_select._progress import log
 from gist_select._spellings import merged_spellings
 from gist_select.api._inputs import digest
 from gist_select.data import _files
-from gist_select.data._data import mixed_columns, records_column, records_field
+from gist_select.data._data import distinct_names, mixed_columns, records_column, records_field
 from gist_select.data._encoding import TableEncoding
 from gist_select.data._field import Field
 from gist_select.data._join import MATCHES, line_up
@@ -61,6 +61,8 @@ def with_files(pool: Pool | None, config: Config) -> Pool:
     if mixed is not None:
         pool, fields["embeddings"] = _encoded(pool, mixed, fields, data["embeddings_key"])
         values["embeddings"] = pool.embeddings
+    if ids is None and source is not None and pool.source_rows is not None and (names := distinct_names(source)):
+        ids = taken(names, pool.source_rows)
     pool = _with_values(replace(pool, ids=ids), values, fields, returned, config)
     inputs = _inputs(pool, fields, values, matches)
     if returned:

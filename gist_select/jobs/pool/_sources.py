@@ -29,7 +29,7 @@ def load_pool(config: Config, engine: Engine | None) -> Pool:
     config, embedder = _checked(config), PoolEmbedder(config, engine)
     items, data = _items(config), config["data"]
     may_embed_first = isinstance(items, Images) and data["embeddings"] is None
-    if may_embed_first and not items.is_quick_to_list and not _depends_on_rows(config):
+    if may_embed_first and not items.is_quick_to_list and not _needs_all_rows(items, config):
         return _joined_after_embedding(items, embedder, config)  # One pass both lists and embeds such shards.
     try:
         pool = _joined(items, config)
@@ -40,11 +40,14 @@ def load_pool(config: Config, engine: Engine | None) -> Pool:
     return _with_all_embedded(pool, embedder, config)
 
 
-def _depends_on_rows(config: Config) -> bool:
-    """Whether a setting can be refused for what the rows are, so that they must be listed before a model runs."""
-    is_selecting = config["job"]["name"] == "select"
-    counts = is_selecting and (not isinstance(config["k"], float) or config["quota"] is not None)
-    return counts or any(config["data"][key] is not None for key in (*FILE_ROLES, "records", "labels_key"))
+def _needs_all_rows(images: Images, config: Config) -> bool:
+    """Tell whether a setting may be refused for what the rows are, so that all must be listed before a model runs."""
+    data, budgets = config["data"], config["k"] if isinstance(config["k"], list) else [config["k"]]
+    if any(data[key] is not None for key in (*FILE_ROLES, "records")) or data["labels_key"] not in (None, "none"):
+        return True
+    if config["job"]["name"] != "select":
+        return False
+    return config["quota"] is not None or not all(isinstance(k, float) or images.has_at_least(k) for k in budgets)
 
 
 def open_pool(config: Config) -> Pool:
@@ -106,7 +109,7 @@ def _joined_after_embedding(images: Images, embedder: PoolEmbedder, config: Conf
 
 
 def _checked_pool(pool: Pool, config: Config) -> Pool:
-    """A mistake here gets its one line, and nothing else is said."""
+    """Check the budget and the export before the inputs are logged, so that a mistake gets only its one line."""
     if config["job"]["name"] == "select":
         check_budget(pool, config)
     check_exportable_pool(pool, config)
