@@ -221,7 +221,7 @@ def test_sizes_in_metadata_are_those_of_the_content(tmp_path):
     counts = _sizes.parquet_values(pa.BufferReader((tmp_path / "a.parquet").read_bytes()))
     assert counts == [[rows, rows, 9 * rows] for rows in (7, 7, 7, 3)]
     pd.DataFrame({"x": np.zeros(1000)}).to_feather(tmp_path / "a.arrow", chunksize=300)
-    assert _sizes.arrow_bytes(pa.BufferReader((tmp_path / "a.arrow").read_bytes())) == 8000
+    assert _sizes.arrow_sizes(pa.BufferReader((tmp_path / "a.arrow").read_bytes())) == (1000, 8000)
 
 
 IN_MEMORY = {

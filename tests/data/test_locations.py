@@ -130,6 +130,18 @@ def test_only_the_wanted_part_of_a_remote_shard_is_fetched(store, tmp_path):
         source.check_unchanged()
 
 
+@pytest.mark.parametrize("opener", [pa.ipc.new_stream, pa.ipc.new_file])
+def test_arrow_is_counted_without_its_batches_and_a_cut_is_found(store, tmp_path, opener):
+    table = pa.table({"image": [NOISE] * 2, "label": pa.array(["a", "b"]).dictionary_encode()})
+    with opener(tmp_path / "a.arrow", table.schema) as writer:
+        writer.write_table(table, 1)
+    assert len(open_source(store.add(tmp_path))) == 2
+    assert sum(end - start for _, start, end in store.reads) < len(NOISE)
+    store.objects["bucket/a.arrow"] = store.objects["bucket/a.arrow"][: -(2**20)]
+    with pytest.raises(gs.FormatError, match="a.arrow is not a readable Arrow file"):
+        open_source("s3://bucket/a.arrow")
+
+
 def test_an_array_is_downloaded_again_only_when_it_has_changed(store, tmp_path):
     for values, reads in ((VALUES, 1), (VALUES, 1), (-VALUES, 2)):
         np.save(tmp_path / "a.npy", values)

@@ -210,8 +210,9 @@ class ArrowShard(Shard):
 
     def _open(self) -> tuple[pa.Schema, int]:
         with self._content() as content:
-            _limits.check_expansion(self.path, _sizes.arrow_bytes(content))
-            return _reader(content, []).schema, sum(map(len, _stored(content, [0])))
+            rows, expanded = _sizes.arrow_sizes(content)
+            _limits.check_expansion(self.path, expanded)
+            return _reader(content, []).schema, rows
 
     def _content(self) -> pa.NativeFile:
         return pa.memory_map(str(self.path)) if isinstance(self.path, Path) else pa.PythonFile(self.path.open("rb"))

@@ -11,6 +11,7 @@ from typing import Any
 import pyarrow as pa
 
 DAMAGED = (IndexError, KeyError, TypeError, struct.error, RecursionError)
+_DICTIONARY, _BATCH = 2, 3  # Kinds of Arrow's messages.
 
 
 def parquet_values(file: Any) -> list[list[int]]:
@@ -59,37 +60,57 @@ class _Thrift:
         return None
 
 
-def arrow_bytes(content: pa.NativeFile) -> int:
-    """The size of the compressed buffers once expanded. The field numbers are those of Message.fbs and File.fbs."""
-    size = 0
-    for message in _messages(content):
-        if message.type == "schema":
+def arrow_sizes(content: pa.NativeFile) -> tuple[int, int]:
+    """Count the rows, and the bytes of the compressed buffers once expanded, without reading the batches.
+
+    The field numbers are those of Message.fbs and File.fbs.
+    """
+    rows = size = 0
+    for flat, body in _messages(content):
+        if (kind := flat.scalar(flat.root, 1, "<B")) not in (_DICTIONARY, _BATCH):
             continue
-        flat = _Flatbuffer(message.metadata.to_pybytes())
         batch = flat.field(flat.root, 2)
-        batch = flat.field(batch, 1) if message.type == "dictionary" else batch
+        batch = flat.field(batch, 1) if kind == _DICTIONARY else batch
+        rows += flat.scalar(batch, 0, "<Q") * (kind == _BATCH)
         if flat.field(batch, 3):  # Compressed: each buffer starts with its full length.
-            starts = (start for start, length in flat.structs(flat.field(batch, 2), "<qq") if length)
-            size += sum(max(0, *struct.unpack_from("<q", message.body, start)) for start in starts)
-    return size
+            for start in (start for start, length in flat.structs(flat.field(batch, 2), "<qq") if length):
+                size += max(0, *struct.unpack("<q", _read_at(content, body + start, 8)))
+    return rows, size
 
 
 def is_arrow_file(content: pa.NativeFile) -> bool:
-    """As opposed to an Arrow stream, which has no footer."""
+    """Tell an Arrow file from an Arrow stream, which has no footer."""
     mark = content.read(6)
     content.seek(0)
     return bool(mark == b"ARROW1")
 
 
-def _messages(content: pa.NativeFile) -> Iterator[pa.ipc.Message]:
-    if not is_arrow_file(content):
-        yield from pa.ipc.MessageReader.open_stream(content)
+def _messages(content: pa.NativeFile) -> Iterator[tuple["_Flatbuffer", int]]:
+    """Yield each message's metadata, and where its body starts."""
+    if is_arrow_file(content):
+        footer = _Flatbuffer(_footer(content, len("ARROW1")))
+        for blocks in filter(None, (footer.field(footer.root, number) for number in (2, 3))):
+            yield from filter(None, (_message(content, start) for start, *_ in footer.structs(blocks, "<qi4xq")))
         return
-    footer = _Flatbuffer(_footer(content, len("ARROW1")))
-    for blocks in filter(None, (footer.field(footer.root, number) for number in (2, 3))):
-        for start, *_ in footer.structs(blocks, "<qi4xq"):
-            content.seek(start)
-            yield pa.ipc.read_message(content)
+    place = 0
+    while place != content.size() and (message := _message(content, place)):
+        yield message
+        flat, body = message
+        place = body + flat.scalar(flat.root, 3, "<Q")
+
+
+def _message(content: pa.NativeFile, place: int) -> tuple["_Flatbuffer", int] | None:
+    """Read the metadata at a place, or nothing at the mark that ends a stream."""
+    place += 4 * (_read_at(content, place, 4) == b"\xff" * 4)  # Old writers leave this mark out.
+    (length,) = struct.unpack("<I", _read_at(content, place, 4))
+    return (_Flatbuffer(_read_at(content, place + 4, length)), place + 4 + length) if length else None
+
+
+def _read_at(content: pa.NativeFile, place: int, length: int) -> bytes:
+    if not 0 <= place <= content.size() - length:
+        raise EOFError("it ends too early")
+    content.seek(place)
+    return bytes(content.read(length))
 
 
 class _Flatbuffer:
@@ -100,10 +121,17 @@ class _Flatbuffer:
     def _number(self, layout: str, place: int) -> int:
         return int(struct.unpack_from(layout, self.data, place)[0])
 
-    def field(self, table: int, number: int) -> int:
-        """Where a table's inner table or vector lies; 0 if it is absent."""
+    def _offset(self, table: int, number: int) -> int:
         index, slot = table - self._number("<i", table), 4 + 2 * number
-        offset = self._number("<H", index + slot) if slot < self._number("<H", index) else 0
+        return self._number("<H", index + slot) if slot < self._number("<H", index) else 0
+
+    def scalar(self, table: int, number: int, layout: str) -> int:
+        offset = self._offset(table, number)
+        return offset and self._number(layout, table + offset)
+
+    def field(self, table: int, number: int) -> int:
+        """Find where a table's inner table or vector lies; 0 if it is absent."""
+        offset = self._offset(table, number)
         return offset and table + offset + self._number("<I", table + offset)
 
     def structs(self, vector: int, layout: str) -> Iterator[tuple[int, ...]]:
