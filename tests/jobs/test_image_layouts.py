@@ -54,6 +54,14 @@ def test_an_export_leaves_the_annotations_of_other_splits(on_images):
     assert [path.name for path in Path("small").rglob("1.*")] == ["1.png"]
 
 
+def test_an_export_keeps_the_chosen_rows_of_the_metadata(on_images, capsys):
+    lines = [json.dumps({"file_name": name, "text": f"picture {row}"}) for row, name in enumerate(NAMES)]
+    write_folder("set/train", IMAGES)
+    Path("set/train/metadata.jsonl").write_text("\n".join(lines[::-1]))
+    assert on_images("data.images=set", "k=3", "export=small") is None and "not exported" not in capsys.readouterr().err
+    assert Path("small/train/metadata.jsonl").read_text().splitlines() == [lines[row] for row in sorted(picks())[::-1]]
+
+
 def test_a_list_or_a_glob_of_folders_is_one_folder(workdir):
     write_folder("whole", IMAGES)
     write_folder("old", IMAGES[::2])

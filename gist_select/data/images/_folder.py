@@ -6,6 +6,7 @@ import posixpath
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,16 +14,19 @@ from typing import Any
 import numpy as np
 
 from gist_select._atomic import PathLike
-from gist_select._errors import InputError
+from gist_select._errors import FormatError, InputError
 from gist_select._progress import Monitor, log
 from gist_select._typing import Array
+from gist_select.data._export import write_records
 from gist_select.data._field import Field
 from gist_select.data._location import File, file_at, files_below
 from gist_select.data._source import Record, Source
+from gist_select.data.formats._open import open_source
 from gist_select.data.images._images import SUFFIXES, FileImages, copy_files, is_image_name
 
 _UNREAD_SUFFIXES = (".avif", ".dcm", ".dng", ".heic", ".heif", ".jfif", ".jp2", ".jxl")
 _HIDDEN = (".", "__MACOSX", "@eaDir", "$RECYCLE.BIN")  # Where editors and systems keep copies and thumbnails.
+_METADATA = ("metadata.csv", "metadata.jsonl", "metadata.parquet")
 _TRAIN = re.compile(r"train(ing)?([-_]?(set|data|images|\d+))?", re.IGNORECASE)
 _HELD_OUT = re.compile(r"(?i)(val|valid|validation|test|testing|dev|eval)([-_]?(set|data|images|\d+))?")
 
@@ -134,12 +138,28 @@ class FolderImages(FileImages):
         annotations, others = _annotations(source.ids, list(source.all_files))
         names = [name for row in np.sort(rows).tolist() for name in (source.ids[row], *annotations.get(row, ()))]
         copy_files({name: source.all_files[name] for name in names}, folder, links, monitor)
+        chosen = [source.ids[row] for row in rows.tolist()]
+        others = [name for name in others if not _export_metadata(source.all_files[name], name, chosen, folder)]
         if lost := set(source.classes) - {"", *(source.classes[row] for row in rows.tolist())}:
             message = "%d classes, such as %s, have no image in the export, so ImageFolder numbers the others anew"
             log.warning(f"{message}: see quota", len(lost), min(lost))
         if others:
             message = "%d other files, such as %s, belong to no single image of the pool, and are not exported"
             log.warning(message, len(others), min(others, key=lambda name: (name.count("/"), name)))
+
+
+def _export_metadata(file: str | File, name: str, chosen: list[str], folder: Path) -> bool:
+    """Write the chosen images' rows if this is the metadata that `datasets` reads, and say whether it was."""
+    above = name.rpartition("metadata.")[0]
+    if posixpath.basename(name) not in _METADATA or not (below := {n for n in chosen if n.startswith(above)}):
+        return False
+    with suppress(FormatError):
+        table = open_source(file)
+        paths = [posixpath.normpath(f"{above}{row.cells.get('file_name')}") for row in table.rows(["file_name"])]
+        if below <= set(paths):
+            write_records(table, np.flatnonzero([path in below for path in paths]), folder / name)
+            return True
+    return False
 
 
 def _annotations(images: list[str], files: list[str]) -> tuple[dict[int, list[str]], list[str]]:
