@@ -70,7 +70,7 @@ def turns_of(cell: Any) -> list[Mapping[str, Any]]:
 
 
 def _parsed(text: str) -> Any:
-    """A CSV holds a chat as JSON, or as Python prints it. NumPy prints line breaks in place of the commas."""
+    """Parse a chat that a cell spells as JSON or as Python prints it. NumPy prints line breaks for the commas."""
     with warnings.catch_warnings(action="ignore"):
         for parse in (json.loads, lambda text: ast.literal_eval(text.strip().replace("}\n {", "}, {"))):
             try:
@@ -99,7 +99,7 @@ def _said(turn: Mapping[str, Any]) -> Any:
 
 
 def _content(value: Any) -> str:
-    """Of a list of blocks, those that hold text: a picture adds nothing."""
+    """Return a turn's text. In a list of blocks, a picture adds nothing."""
     if isinstance(value, list | tuple | np.ndarray):
         blocks = (_content(_said(block) if isinstance(block, Mapping) else block) for block in value)
         return SEPARATOR.join(filter(None, blocks))

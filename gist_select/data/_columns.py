@@ -102,7 +102,7 @@ class Sample(Table):
         return [column for column, name in enumerate(self.names) if re.fullmatch(pattern, plain_name(name))]
 
     def _holding_text(self, pattern: str) -> list[int]:
-        """A column that starts out empty counts: an input is optional."""
+        """List the columns of text whose names match. One that starts out empty counts, as an input is optional."""
         return [column for column in self.matching(pattern) if not self.head(column) or self._mostly(column, _text)]
 
     def _mostly(self, column: int, test: Callable[[Any], Any]) -> bool:
@@ -121,19 +121,19 @@ class Sample(Table):
 
 
 def is_optional(name: str) -> bool:
-    """Whether a row is complete without this column."""
+    """Tell whether a row is complete without this column."""
     return bool(re.fullmatch(f"{_CONTEXT}|{SYSTEM}", plain_name(name)))
 
 
 def is_label(cell: Any) -> bool:
-    """Whether this is a class, a number, a flat list of those, or nothing."""
+    """Tell whether this is a class, a number, a flat list of those, or nothing."""
     cell = cell.tolist() if hasattr(cell, "tolist") else cell
     items = cell if isinstance(cell, list | tuple) else [cell]
     return all(isinstance(item, str | Real) or is_missing(item) for item in items)
 
 
 def _is_for_tokens(cells: list[Any]) -> bool:
-    """Lists that repeat their items label the words of a text, or are its tokens."""
+    """Tell whether lists repeat their items, as a text's tokens or the labels of its words do."""
     lists = [
         list(cell)
         for cell in cells

@@ -145,7 +145,7 @@ def _has_words(cells: list[str]) -> bool:
 
 
 def _opens_with_a_name(field: Field) -> bool:
-    """The 0 that pandas writes above a Series without a name, or the only word among labels that occurs once."""
+    """Tell whether the first cell is the 0 that pandas writes above a Series, or the only label that occurs once."""
     first, *rest = field.tables[0].head(field.columns[0]) or [""]
     if field.role in CATEGORIES and not NUMBER.fullmatch(first):
         return [label for label, count in Counter(field.values).items() if count == 1] == [first]
@@ -185,7 +185,7 @@ def _field(
 
 
 def _outline(table: Table, wide: bool) -> set[str]:
-    """The names that all shards must share: those of ids, and of numbered features."""
+    """Return the names that all shards must share: those of ids, and of numbered features."""
     named = zip(table.names, table.roles, strict=True)
     return {name.lower() for name, role in named if role == "ids" or (wide and stem(name) is not None)}
 
@@ -207,7 +207,7 @@ def _texts(parts: list[tuple[Table, list[int]]], role: str) -> Any:
 
 
 def _label_lists(table: Table, columns: list[int]) -> list[str | None]:
-    """Several labels a row, spelled as a list: from a column of lists, or from a column of 0 and 1 for each label."""
+    """Spell each row's labels as a list, from a column of lists or from a column of 0 and 1 for each label."""
     if len(columns) == 1:
         rows = table.array(columns[0])[:] if isinstance(table, ArrayTable) else table.cells(columns[0])
         return [None if row is None else label_text(row) for row in rows]
@@ -283,7 +283,7 @@ def _array(table: Any, columns: list[int], role: str) -> Any:
 
 
 def _shaped(values: Any, table: Table, columns: list[int], role: str) -> Any:
-    """Without axes of length one, such as those that pooling leaves."""
+    """Drop the axes of length one, such as those that pooling leaves."""
     shape, size = values.shape, math.prod(values.shape[1:])
     if values.dtype.kind in "fiub":
         if role in NUMBERS and size == 1:
@@ -306,7 +306,7 @@ def _stacked(arrays: list[Any]) -> Shards | SparseRows:
 
 
 def _gathered(blocks: Iterator[tuple[Table, Array]], rows: int, dtype: Any, memory: int, scratch: Path | None) -> Array:
-    """One array, in memory if it fits a quarter of it. A larger one is mapped from a file that has no name."""
+    """Join blocks into one array. Beyond a quarter of the memory, it is mapped from a file that has no name."""
     first, opening = next(blocks)
     shape = (rows, *opening.shape[1:])
 

@@ -160,8 +160,8 @@ class _Writer:
         if isinstance(source, TextSource) and _are_copied(shards, path) and not (self.escaped and suffix in SHEETS):
             pieces = _copied(shards[0], picks)
         elif suffix in _files.JSON:
-            pieces = _json(picks, suffix == ".json", getattr(source, "reader", None) is JsonFile)
-        elif suffix in SHEETS or getattr(source, "reader", None) is Sheet:
+            pieces = _json(picks, suffix == ".json", source.reader is JsonFile)
+        elif suffix in SHEETS or source.reader is Sheet:
             pieces = _sheet(source, picks, SHEETS.get(suffix, "\t"), self.escaped)
         else:
             pieces = (f"{record.cells['text']}\n".encode() for record in picks)
@@ -305,7 +305,7 @@ def _writable(kind: pa.DataType) -> pa.DataType:
 def _parsed_tables(source: Source, picks: Iterator[Record]) -> tuple[pa.Schema, Iterator[pa.Table]]:
     """Find types that hold every value of a text source, and convert the picks to them."""
     types = dict.fromkeys(source.names, pa.string())
-    if getattr(source, "reader", None) is JsonFile:
+    if source.reader is JsonFile:
         found = {name: JsonType() for name in source.names}
         for name, value in (cell for record in source.rows() for cell in record.cells.items()):
             found[name].add(value)

@@ -106,14 +106,14 @@ class Key:
         return 4 * sum(one > other for one, other in itertools.pairwise(numbers)) > len(numbers)
 
     def numbers_rows(self, rows: int) -> bool:
-        """Whether it holds row numbers of a table so long, other than simply the first few."""
+        """Tell whether it holds row numbers of a table so long, other than simply the first few."""
         if len(self.cells) == rows:
             return self.shuffled
         numbers = self.unique and all(len(cell) < 19 and INTEGER.fullmatch(cell) for cell in self.cells)
         return numbers and not self.counts and all(0 <= int(cell) < rows for cell in self.cells)
 
     def counter(self, other: "Field") -> "Key":
-        """The other field's row numbers, counted as this key does."""
+        """Make a key of the other field's row numbers, counted as this key does."""
         first = self._first if self.dense else 0
         return Key(other.source, "", "index", lambda: map(str, range(first, first + len(other.values))))
 

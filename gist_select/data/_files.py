@@ -89,11 +89,11 @@ def local_copy(location: PathLike | File) -> Path:
     return local(existing_file(location))
 
 
-def file_records(files: Iterable[File], hashed: bool = True) -> list[dict[str, Any]]:
-    """Describe input files for a run's record: local ones by their content if `hashed`, others by their stamp."""
+def file_records(files: Iterable[File]) -> list[dict[str, Any]]:
+    """Describe input files for a run's record: local ones by their content, and others by their stamp."""
 
     def version(file: File) -> dict[str, str]:
-        if not hashed or is_url(file):
+        if is_url(file):
             return {"stamp": stamp_of(file)}
         with local(file).open("rb") as stream:
             return {"sha256": hashlib.file_digest(stream, "sha256").hexdigest()}

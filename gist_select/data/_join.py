@@ -91,7 +91,7 @@ def _match(field: Field, pool: Field, known: list[Key], by: str) -> tuple[Array 
 
 
 def _pairs(field: Field, known: list[Key]) -> Iterator[tuple[Key, Key]]:
-    """Columns of two files that may name the same rows, the likeliest first."""
+    """Yield columns of two files that may name the same rows, the likeliest first."""
     by_name: dict[str, list[Key]] = {}
     for key in known:
         by_name.setdefault(key.plain, []).append(key)
@@ -122,7 +122,7 @@ def _joined_by_path(field: Field, known: list[Key]) -> tuple[Array | None, str] 
 
 
 def _joined(field: Field, known: list[Key]) -> tuple[Array | None, str] | None:
-    """The first pair of columns that names the same rows decides. Ids that only count the rows are the last resort."""
+    """Join by the first pair of columns that names the same rows. Ids that only count the rows are the last resort."""
     counted, doubt = None, None
     for mine, theirs in _pairs(field, known):
         if mine.fresh or theirs.fresh:
@@ -163,7 +163,7 @@ def _is_among(key: Key, others: list[Key]) -> bool:
 
 
 def _name_same_rows(pair: Pair) -> bool:
-    """Whether two columns that differ share more values than chance explains, and in other places."""
+    """Tell whether two columns that differ share more values than chance explains, and in other places."""
     mine, theirs = pair.mine, pair.theirs
     if pair.declared:
         return pair.share > 0.5
@@ -184,7 +184,7 @@ def _name_same_rows(pair: Pair) -> bool:
 
 
 def _is_rearranged(pair: Pair) -> bool:
-    """For columns that join nothing: the same cells, or nearly the same varied ones, and few in the same row."""
+    """Tell whether two columns hold the same cells, or nearly the same varied ones, with few in the same row."""
     varied = 2 * len(pair.mine.places) > len(pair.mine.cells) == len(pair.theirs.cells)
     moved = varied and pair.share > 0.9 and 2 * pair.in_place < pair.shared and not pair.mine.unique
     # A reader may have taken 007 for a number on the way.
@@ -226,7 +226,7 @@ def _require_rows(field: Field, pool: Field) -> None:
 
 
 def _doubt_position(field: Field, pool: Field) -> None:
-    """Refuses what points to another order, and warns of what only might."""
+    """Refuse what points to another order, and warn of what only might."""
     steps = np.diff(field.values.astype(float)) if field.role == "scores" else np.zeros(0)
     is_sorted = np.count_nonzero(steps) > _CHANCE_ROWS and ((steps >= 0).all() or (steps <= 0).all())
     own = [

@@ -16,10 +16,7 @@ from gist_select.data._text import shown
 
 def column_labels(source: Source, column: str, option: str) -> list[str | None]:
     """Read each row's label as text, with declared classes by their names. Messages name `option`."""
-    labels = LabelColumn(source, column, option)
-    for record in source.rows([column]):
-        labels.add(record)
-    return labels.texts()
+    return LabelColumn(source, column, option).read().texts()
 
 
 class LabelColumn:
@@ -28,6 +25,12 @@ class LabelColumn:
     def __init__(self, source: Source, column: str, option: str) -> None:
         self.source, self.column, self.option = source, column, option
         self._codes, self._seen = array("q"), dict[str, int]()
+
+    def read(self) -> "LabelColumn":
+        """Collect all the labels in a pass of their own."""
+        for record in self.source.rows([self.column]):
+            self.add(record)
+        return self
 
     def add(self, record: Record) -> None:
         if not is_label(cell := record.cells.get(self.column)):
@@ -45,7 +48,7 @@ class LabelColumn:
         return [label for label in self._seen if label not in gaps], codes
 
     def _declared_names(self) -> list[str] | None:
-        """The names of the class numbers, if the source declares one for each."""
+        """Return the names of the class numbers, if the source declares one for each."""
         classes = self._coded[0]
         names = self.source.class_names(self.column) if all(map(WHOLE_NUMBER.fullmatch, classes)) else None
         return names if names and all(-1 <= int(label) < len(names) for label in classes) else None

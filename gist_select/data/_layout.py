@@ -23,7 +23,7 @@ ENCODE = "data.encode_table=true scales numbers, encodes categories and fills ga
 
 
 def named_columns(table: Table, key: Any, option: str) -> list[int]:
-    """By name, pattern ("e*"), position from 0, range of positions ("1:"), or a list of those."""
+    """Find columns by name, pattern ("e*"), position from 0, range of positions ("1:"), or a list of those."""
     if isinstance(key, list | tuple):
         return [column for part in key for column in named_columns(table, part, option)]
     everything, text = list(range(len(table.names))), str(key)
@@ -49,7 +49,7 @@ def only(table: Table, columns: list[int], role: str, option: str) -> int:
 
 
 def value_columns(table: Table, role: str, key: Any, given_id: Any) -> list[int]:
-    """The column that holds the role's values; for a matrix, possibly a column for each feature."""
+    """Choose the column that holds the role's values; for a matrix, possibly a column for each feature."""
     option, roles = f"{role}_key", table.roles
     if key is not None:
         columns = named_columns(table, key, option)
@@ -89,7 +89,7 @@ def _holds_flags(table: Table, column: int) -> bool:
 
 
 def given_labels(table: Table, named: list[int], first_cells: Callable[[int], list[Any]]) -> list[int]:
-    """The candidates for the labels. Predictions count only alone: any column with the same classes is their rival."""
+    """List the candidates for the labels. Predictions count only if no other column has the same classes."""
     if given := [column for column in named if not is_prediction(table.names[column])]:
         return given
     classes = {str(cell) for column in named for cell in first_cells(column)}
@@ -180,7 +180,7 @@ def _may_hold_numbers(table: Table, column: int, beside_vectors: bool) -> bool:
 
 
 def refuse_odd_features(table: Table, columns: list[int], values: Array, role: str) -> None:
-    """Of guessed features, none may stand out by name, by being whole numbers, or by counting the rows."""
+    """Refuse a guessed feature that stands out by name, by being whole numbers, or by counting the rows."""
     varied, whole, counting = np.zeros(len(columns), bool), np.ones(len(columns), bool), np.ones(len(columns), bool)
     for span in spans(len(values), 2**18 // len(columns)):
         varied |= (values[span] != values[0]).any(0)
@@ -206,7 +206,7 @@ def refuse_odd_features(table: Table, columns: list[int], values: Array, role: s
 
 
 def id_column(table: Table, given: Any, taken: list[int]) -> int | None:
-    """A column named as ids, else a saved index or leading column of text, else row numbers out of order."""
+    """Choose a column named as ids, else a saved index or leading column of text, else row numbers out of order."""
     arrays = isinstance(table, ArrayTable)
     if given == "none" or (given is not None and (given not in table.names if arrays else len(table.names) == 1)):
         return None  # Or the option is meant for the other files of the job.
@@ -230,5 +230,5 @@ def id_column(table: Table, given: Any, taken: list[int]) -> int | None:
 
 
 def _varies(table: Table, column: int) -> bool:
-    """Whether most cells differ, as ids do even with a few repeats."""
+    """Tell whether most cells differ, as ids do even with a few repeats."""
     return 2 * len(Key("", "", None, lambda: table.cells(column)).places) > table.rows(column)

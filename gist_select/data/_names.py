@@ -28,7 +28,7 @@ def plain_name(name: object) -> str:
 
 
 def is_anonymous(name: str) -> bool:
-    """Whether this is what pandas or R calls an index that nobody named."""
+    """Tell whether this is what pandas or R calls an index that nobody named."""
     return bool(re.fullmatch(r"|unnamed:_?\d+|__index_level_\d+__|level_0", plain_name(name)))
 
 
@@ -51,24 +51,24 @@ def is_group(name: str) -> bool:
 
 
 def is_prediction(name: str) -> bool:
-    """Whether a column holds a model's guess, which yields to any column of given labels."""
+    """Tell whether a column holds a model's guess, which yields to any column of given labels."""
     return bool(re.search(r"(^|_)(pred|preds|predicted|prediction|pseudo|model|guessed)_", plain_name(name)))
 
 
 def is_known(name: str) -> bool:
-    """Whether a cell is so usual a header that it is not taken for data."""
+    """Tell whether a cell is so usual a header that it is not taken for data."""
     plain = plain_name(name)
     return len(plain) > 1 and not re.search(r"\d", plain) and (role_of(name) is not None or plain in (*TAILS, *HEADS))
 
 
 def is_prose(name: str, cells: Sequence[object]) -> bool:
-    """Whether a column holds the examples' own text."""
+    """Tell whether a column holds the examples' own text."""
     if re.fullmatch(r"(.+_)?(texts?|sentence\d?|prompt|caption|question|content|title|review|input)", plain_name(name)):
         return True
     return role_of(name) is None and 2 * sum(str(cell).count(" ") > 1 for cell in cells) > len(cells)
 
 
 def stem(name: str) -> str | None:
-    """ "e" for e0, e1, ...; None for a name that does not end in a number."""
+    """Return "e" for e0, e1, ..., and None for a name that does not end in a number."""
     plain = plain_name(name)
     return plain.rstrip("0123456789") if plain[-1:].isdigit() else None

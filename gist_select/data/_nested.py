@@ -53,7 +53,7 @@ class Nested(Table):
 
 
 def leaves(value: Any, depth: int = _DEPTH) -> Iterator[tuple[str, str]]:
-    """The texts and whole numbers in an object, each with its path."""
+    """Yield the texts and whole numbers in an object, each with its path."""
     for name, cell in value.items() if isinstance(value, dict) and depth else ():
         if isinstance(cell, str | int):
             yield encodable(name), encodable(cell)

@@ -46,6 +46,7 @@ class Source:
     """Records in a fixed order, read one at a time and with no cell changed. A subclass must supply `rows`."""
 
     named = True  # False where the columns have no names but their positions.
+    reader: type | None = None  # Of each file, where those are text.
 
     def __init__(self, location: str, files: list[File], options: ReadOptions | None = None) -> None:
         self.location, self.files, self.options = location, files, options or ReadOptions()
@@ -54,10 +55,6 @@ class Source:
     def rows(self, columns: list[str] | None = None) -> Iterator[Record]:
         """Yield every record in order. With `columns`, the others may be left unread."""
         raise NotImplementedError
-
-    def picked(self, wanted: Array) -> Iterator[tuple[int, Record]]:
-        """Yield the records of a mask, each with its row."""
-        return itertools.compress(enumerate(self.rows()), wanted)
 
     def class_names(self, column: str) -> list[str] | None:
         """Return the names that the source declares for a column's class numbers."""
@@ -131,10 +128,6 @@ class ShardedSource(Source):
 
     def rows(self, columns: list[str] | None = None) -> Iterator[Record]:
         return (record for shard in self.shards for record in shard.records(None, columns))
-
-    def picked(self, wanted: Array) -> Iterator[tuple[int, Record]]:
-        records = (record for shard, rows in self.split(wanted) for record in shard.records(rows))
-        return zip(np.flatnonzero(wanted).tolist(), records, strict=False)
 
     def split(self, wanted: Array) -> list[tuple[Any, Array]]:
         """Return each shard that has rows in a mask, with its own numbers for them."""

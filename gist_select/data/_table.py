@@ -114,7 +114,7 @@ class Table:
         return len(self.columns[column])
 
     def pieces(self, columns: list[int]) -> Iterator[list[Any]]:
-        """The columns' cells, some rows at a time."""
+        """Yield the columns' cells, some rows at a time."""
         step = max(1024, 2**18 // len(columns))
         for start in range(0, self.rows(columns[0]), step):
             yield [self.columns[column][start : start + step] for column in columns]
@@ -124,7 +124,7 @@ class Table:
         return iter(self.objects[column].chunks) if column in self.objects else (p for (p,) in self.pieces([column]))
 
     def head(self, column: int) -> list[Any]:
-        """The first cells that hold something; of lists, their first items."""
+        """Return the first cells that hold something; of lists, their first items."""
         if column not in self._heads:
             cells = next(self.pieces([column]), [pa.nulls(0)])[0][:200]
             while _is_list(cells.type):
@@ -155,7 +155,7 @@ class Table:
         return ", ".join(names if len(names) <= 12 else [*names[:8], "...", *names[-3:]]) or "nothing"
 
     def kind(self, column: int) -> str:
-        """ "list" of numbers, "number", "text" or "other". One bad cell changes no kind: it is an error later."""
+        """Call a column a "list" of numbers, "number", "text" or "other". One bad cell changes no kind."""
         kind, item = self.types[column], _item_type(self.types[column])
         if is_text(item):
             cells = self.head(column)
@@ -171,7 +171,7 @@ class Table:
         return "other" if pa.types.is_nested(kind) else "text"
 
     def is_listing(self, column: int) -> bool:
-        """Whether the cells are lists of words, or of nothing."""
+        """Tell whether the cells are lists of words, or of nothing."""
         return (
             column < len(self.types)
             and _is_list(self.types[column])
@@ -179,11 +179,11 @@ class Table:
         )
 
     def wraps(self, column: int) -> bool:
-        """Whether the cells are lists, or texts such as tensor(0.5)."""
+        """Tell whether the cells are lists, or texts such as tensor(0.5)."""
         return self.kind(column) == "list" or any(str(cell).endswith(")") for cell in self.head(column)[:1])
 
     def cells(self, column: int) -> Iterator[str | None]:
-        """As text, with None for an empty cell."""
+        """Yield a column's cells as text, with None for an empty one."""
         for (piece,) in self.pieces([column]):
             for cell in self.python(piece):
                 text = cell.decode(errors="backslashreplace") if isinstance(cell, bytes) else str(cell)
@@ -205,7 +205,7 @@ class Table:
         return np.float32 if items <= {pa.float16(), pa.float32()} else np.float64
 
     def numbers(self, columns: list[int], gaps: bool = False) -> Iterator[Array]:
-        """Blocks of (rows, columns) finite numbers. With `gaps`, an empty cell, NA and its like are NaN."""
+        """Yield blocks of (rows, columns) finite numbers. With `gaps`, an empty cell, NA and its like are NaN."""
         mark = self.decimal or self._decimal_mark([column for column in columns if is_text(self.types[column])])
         first, dtype = 0, self.number_type(columns)
         for piece in self.pieces(columns):
@@ -216,7 +216,7 @@ class Table:
             yield block
 
     def vectors(self, column: int) -> Iterator[Array]:
-        """Blocks of finite numbers from a column of equally long lists, or of texts that spell them."""
+        """Yield blocks of finite numbers from a column of equally long lists, or of texts that spell them."""
         if not is_text(self.types[column]) and not _is_list(self.types[column]):
             raise self.at(
                 0, column, f"its type is {str(self.types[column])[:80]}: store each vector as a list of numbers"
@@ -245,7 +245,7 @@ class Table:
         return self.columns[column].chunks if self.columns else [piece for (piece,) in self.pieces([column])]
 
     def _decimal_mark(self, columns: list[int]) -> str:
-        """One mark holds for the file. 1,234 alone could be either; 0,123 or 1,5 settles it."""
+        """Find the file's one decimal mark. 1,234 alone could be either; 0,123 or 1,5 settles it."""
         doubtful = None
         texts = {column: pa.chunked_array(self._chunks(column)) for column in columns}
         for mark in ",.":

@@ -138,7 +138,7 @@ def decoded_lines(
 
 
 def numbered_fields(path: File, encoding: str | None = None) -> Iterator[tuple[int, list[str]]]:
-    """The space-separated fields of every line that is neither empty nor a comment."""
+    """Yield the space-separated fields of every line that is neither empty nor a comment."""
     for number, line in numbered_lines(path, encoding):
         if (fields := line.split()) and not fields[0].startswith("#"):
             yield number, fields
@@ -149,7 +149,7 @@ def at_line(path: File, number: int, problem: str) -> FormatError:
 
 
 def shown(text: object) -> str:
-    """A value from a file, short enough for a message."""
+    """Quote a value from a file, short enough for a message."""
     quoted = repr(text)
     return quoted if len(quoted) <= 60 else quoted[:57] + "..."
 

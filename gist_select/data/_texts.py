@@ -122,14 +122,14 @@ class Texts:
     def description(self) -> str:
         if not self._has_columns:
             return "each item is a text"
-        if getattr(self.source, "reader", None) is Lines:
+        if self.source.reader is Lines:
             return "each line is a text"
         columns = f"column{'s' * (len(self.columns) > 1)} {' + '.join(map(shown, self.columns))}"
         labels = "" if self.label_column is None else f", and the labels column {shown(self.label_column)}"
         return f"the texts are {columns}{labels}"
 
     def numbered_labels(self) -> tuple[Array, list[str] | None]:
-        """The labels and classes of `Embedded`."""
+        """Return the labels and classes of `Embedded`."""
         return self._labels.numbered() if self._labels else (np.full(len(self), -1, np.int64), None)
 
     @cached_property
@@ -138,7 +138,7 @@ class Texts:
         return self._labels.texts() if self._labels else None
 
     def stream(self, rows: Iterable[int]) -> Iterator[str]:
-        """The texts of ascending rows, in one pass. A row without a text gives an empty one."""
+        """Yield the texts of ascending rows, in one pass. A row without a text gives an empty one."""
         records, passed = self.source.rows(self.columns), 0
         for row in rows:
             record = next(itertools.islice(records, row - passed, None), Record({}, None, "row", row))

@@ -16,7 +16,7 @@ from gist_select.data._text import at_line, finite, numbered_lines, shown, whole
 
 
 def _geographic(points: Array) -> Array:
-    """Coordinates are degrees and minutes. The constants are the format's own."""
+    """Measure distances between points in degrees and minutes. The constants are the format's own."""
     latitude, longitude = (3.141592 * (np.trunc(points) + 5 * (points - np.trunc(points)) / 3) / 180).T[:, :, None]
     across, apart, together = (
         np.cos(longitude - longitude.T),

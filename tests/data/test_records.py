@@ -125,7 +125,8 @@ def test_shards_give_chosen_cells_and_class_names(tmp_path, name):
     assert list(shard.values("image.path", [0, 9])) == ["0.jpg", "9.jpg"] and not list(shard.values("image", []))
     assert label_column(source, None, "labels", ["image"]) == "label"
     assert column_labels(source, "label", "labels") == ["dog", "cat", None] * 4
-    assert [(row, record.cells["label"]) for row, record in source.picked(np.arange(12) > 9)] == [(10, 0), (11, -1)]
+    ((shard, rows),) = source.split(np.arange(12) > 9)
+    assert [record.cells["label"] for record in shard.records(rows)] == [0, -1]
 
 
 def test_bytes_that_nobody_asks_for_are_not_read(tmp_path):

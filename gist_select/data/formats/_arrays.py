@@ -128,7 +128,7 @@ def _reading(path: Path) -> Iterator[None]:
 
 
 def _header(stream: Any, available: int, path: Path) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
-    """Reads an .npy header, and refuses one that declares more than there is."""
+    """Read an .npy header, and refuse one that declares more than there is."""
     first = np.lib.format.read_magic(stream) == (1, 0)
     header = (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(stream)
     shape, _, dtype = header
@@ -205,7 +205,7 @@ def _is_list_of(value: Any, kind: Any) -> bool:
 
 
 def _parts(stored: Any) -> dict[str, Any]:
-    """What was saved, by name: a dict's entries, a tuple's members, or those of each batch in a list."""
+    """Name what was saved: a dict's entries, a tuple's members, or those of each batch in a list."""
     if isinstance(stored, dict):
         values = list(stored.values())
         if len(values) > 16 and _is_list_of(values, torch.Tensor) and len({row.shape for row in values}) == 1:
@@ -225,7 +225,7 @@ def _parts(stored: Any) -> dict[str, Any]:
 
 
 def _size(part: Any, depth: int = 0) -> int:
-    """At least the bytes of the array that it becomes. Lists may repeat one item, and tensors one number."""
+    """Bound the bytes of the array that a part becomes. Lists may repeat one item, and tensors one number."""
     if isinstance(part, torch.Tensor):
         return part.numel() * part.element_size() if part.layout == torch.strided else 0
     if isinstance(part, list | tuple) and depth < 2:

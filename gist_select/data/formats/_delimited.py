@@ -74,7 +74,7 @@ class Sheet(TextFile):
         return self.encoding.name, dialect.delimiter, dialect.quoted, dialect.spaced, self.named, *names
 
     def read(self) -> Iterator[Record]:
-        """Rows of empty cells count, except at the end, where spreadsheets leave them."""
+        """Yield the records. Rows of empty cells count, except at the end, where spreadsheets leave them."""
         (dialect, names), empty, last, self.opening = self._columns, list[Record](), (0, ""), ""
         for line, cells, written in dialect.rows(self.lines()):
             if line <= max(self._above, dialect.skipped):
@@ -92,7 +92,7 @@ class Sheet(TextFile):
             log.warning("%s, line %d looks like a row of totals, and counts as a record", self.path, last[0])
 
     def table(self, role: str) -> Table:
-        """Empty rows and columns are left out, short rows are filled up, and a row of totals is an error."""
+        """Read the values without empty rows and columns. Short rows are filled up, and totals are an error."""
         options, last_line = self.options, 0
 
         def lines() -> Iterator[Line]:

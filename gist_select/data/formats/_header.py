@@ -83,21 +83,21 @@ class _Shape:
         return len(self.numeric)
 
     def is_title(self, cells: list[str]) -> bool:
-        """A row of another width that does not start with a number, and has none where the data does."""
+        """Tell whether a row has another width, and no number where the data has one."""
         return filled(cells) != len(self.numeric) and not self.has_numbers(cells) and cells[0].lower() not in MISSING
 
     def has_numbers(self, cells: list[str]) -> bool:
         return any(wanted and is_data(cell) for cell, wanted in zip(cells, self.numeric, strict=False))
 
     def is_wordy(self, cells: list[str]) -> bool:
-        """Whether a row could still stand above the data."""
+        """Tell whether a row could still stand above the data."""
         return not self.has_numbers(cells) or self.is_header(cells) or filled(cells) != self.width
 
     def is_usual_header(self, cells: list[str]) -> bool:
         return (any(self.numeric) or self.width > 1) and self.is_header(cells) and any(map(is_known, cells))
 
     def is_header(self, cells: list[str]) -> bool:
-        """Words above numbers, or usual names. Numbers in a header can only count the columns."""
+        """Tell whether a row has words above numbers, or usual names. Its numbers can only count the columns."""
         if filled(cells) < len(self.numeric) - 1 or (filled(cells) == 1 < len(self.numeric)):
             return False
         counted, known = [cell for cell in cells if is_data(cell)], any(map(is_known, cells))
@@ -138,7 +138,7 @@ def _find_start(path: File, rows: list[Row], shape: _Shape, forced: bool | None)
 
 
 def _counts_columns(path: File, row: Row, body: list[list[str]]) -> bool:
-    """Whether the row's numbers are 0, 1, 2, ...: the header that pandas writes for columns without names."""
+    """Tell whether the row's numbers are 0, 1, 2, ...: the header that pandas writes for columns without names."""
     number, cells, _ = row
     places = [place for place, cell in enumerate(cells) if is_data(cell)]
     first = int(len(places) > 7 and cells[places[0]] == "1")
@@ -159,7 +159,7 @@ def _is_usual(name: str) -> bool:
 
 
 def _has_usual_name(cells: list[str]) -> bool:
-    """Whether a row has a usual name beside no sentence and no number, or numbers the columns as pandas does."""
+    """Tell whether a row has a usual name beside no sentence and no number, or numbers the columns as pandas does."""
     numbers = [cell for cell in cells if NUMBER.fullmatch(cell)]
     if numbers != [str(place) for place in range(len(numbers))]:
         return False
@@ -169,7 +169,7 @@ def _has_usual_name(cells: list[str]) -> bool:
 
 
 def _is_like(cells: list[str], below: list[Row], first: int = 0) -> bool:
-    """Whether a row holds a number, or a cell that recurs in its column, as a label or a file's ending does."""
+    """Tell whether a row holds a number, or a cell that recurs in its column, as a label or a file's ending does."""
     seen = {item for _, later, _ in below for item in enumerate(map(_recurring, later))}
     own = enumerate(map(_recurring, cells), first)
     return any(map(NUMBER.fullmatch, cells)) or any(cell and (place, cell) in seen for place, cell in own)

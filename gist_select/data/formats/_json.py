@@ -101,7 +101,7 @@ def _is_whole(line: str) -> bool:
 
 
 def _depths(text: str) -> np.ndarray:
-    """The depth of nesting after each bracket."""
+    """Return the depth of nesting after each bracket."""
     codes = np.frombuffer(_STRING.sub("", text).encode(errors="replace"), np.uint8) | 32  # Folds [] onto {}.
     return np.cumsum(np.where(codes[(codes == ord("{")) | (codes == ord("}"))] == ord("{"), 1, -1))
 

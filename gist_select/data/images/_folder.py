@@ -133,7 +133,7 @@ class FolderImages(FileImages):
         return numbers, classes.tolist() if any(classes) else None
 
     def export(self, rows: Array, folder: Path, links: bool, monitor: Monitor) -> None:
-        """Each image keeps its path below the folder, and so its class, and takes its annotation files along."""
+        """Copy each image to its own path, which keeps its class, together with its annotation files."""
         source = self.source
         annotations, others = _annotations(source.ids, list(source.all_files))
         names = [name for row in np.sort(rows).tolist() for name in (source.ids[row], *annotations.get(row, ()))]

@@ -111,12 +111,8 @@ class Images:
         return column
 
     def _read_labels(self, given: Any, option: str) -> LabelColumn | None:
-        if (column := self.label_column(given, option)) is None:
-            return None
-        labels = LabelColumn(self.source, column, option)
-        for record in self.source.rows([column]):
-            labels.add(record)
-        return labels
+        column = self.label_column(given, option)
+        return None if column is None else LabelColumn(self.source, column, option).read()
 
     def labels(self, given: Any, option: str) -> list[str | None] | None:
         """Read each row's label as text."""

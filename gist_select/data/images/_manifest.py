@@ -36,7 +36,7 @@ class ManifestImages(FileImages):
         return self.written if len(set(self.written)) == len(self.written) else self.paths
 
     def label_column(self, given: Any, option: str) -> str | None:
-        """Without a header, a second column whose values recur holds the labels."""
+        """Choose the column of labels. Without a header, that is a second column whose values recur."""
         others = [name for name in self.source.names if name != self.column]
         if given is None and not self.source.named and len(others) == 1:
             return self.recurring_column(others[0], option)

@@ -118,7 +118,7 @@ def _folder_of_images(place: str) -> Files | None:
 
 def _lists_paths_and_classes(source: Source) -> bool:
     """Tell whether a file has lines such as `n01/1.jpg 0`, as ImageNet's lists do."""
-    if getattr(source, "reader", None) is not Lines:
+    if source.reader is not Lines:
         return False
     path, _, number = next((record.cells["text"] for record in source.rows()), "").strip().rpartition(" ")
     return is_image_name(path) and number.isdecimal()

@@ -338,7 +338,7 @@ class TarImages(Images):
             self.source.keep_listing(part)
 
     def label_column(self, given: Any, option: str) -> str | None:
-        """Unless a column is given, the labels are `cls`, else a field named like labels, else the folders."""
+        """Choose the given column, else `cls`, else a field named like labels, else the folders."""
         if given is None and "cls" in self.source.names:
             return "cls"
         if (column := super().label_column(given, option)) is not None or given is not None:

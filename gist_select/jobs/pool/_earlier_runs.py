@@ -65,7 +65,7 @@ def _indices_of_runs(location: str) -> list[str]:
 def run_tables(given: Any) -> list[Source]:
     """Open a location's files if all are tables that a run wrote, such as selection.csv."""
     parts = [part for part in locations(given) if _files.suffix_of(Path(part)) == ".csv"]
-    files = [file for part in parts for file in (_files.shard_files(part) if not exists(part) else [file_at(part)])]
+    files = [file for part in parts for file in _files.shard_files(part)]
     for file in files:
         with file.open("rb") as stream:
             if not _RUN_TABLE.match(stream.read(64)):

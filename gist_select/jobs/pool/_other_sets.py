@@ -30,7 +30,7 @@ def with_other_sets(pool: Pool, config: Config) -> Pool:
 
 
 def _opened(pool: Pool, config: Config, role: str, key: str, location: Location) -> Pool:
-    """A set is of the kind that the run embeds, unless it is a file of embeddings."""
+    """Open a set as the kind that the run embeds, unless it is a file of embeddings."""
     data, name = config["data"], _files.spelled(location)
     if pool.encoding is not None:
         source = open_source(location, read_options(data, role))

@@ -148,7 +148,7 @@ def _own_column(source: Source, role: str, data: Config) -> Field | None:
 
 
 def _model_counts_tokens(source: Source | None, data: Config) -> bool:
-    """Whether the text model gives the costs. A column of numbers that is named tokens comes first."""
+    """Tell whether the text model gives the costs. A column of numbers that is named tokens comes first."""
     if source is None or data["costs"] != "tokens" or data["texts"] is None or data["embeddings"] is not None:
         return False
     table = source.tables[0]

@@ -15,7 +15,7 @@ from gist_select.jobs._job import Config, locations, read_options
 
 
 def opened_texts(config: Config, location: Location, role: str = "texts") -> Texts:
-    """Another set has its texts in the same column as the pool, unless its own key names one."""
+    """Open a set's texts. Another set has them in the same column as the pool, unless its own key names one."""
     data = config["data"]
     options = read_options(data, role)
     source, column = open_source(location, options), options.key
@@ -29,7 +29,7 @@ def opened_texts(config: Config, location: Location, role: str = "texts") -> Tex
 
 
 def opened_images(config: Config, location: Location, role: str = "images") -> Images:
-    """Only the pool itself may be a folder of splits, which stands for its training split."""
+    """Open a set's images. Only the pool may be a folder of splits, which stands for its training split."""
     data, is_pool = config["data"], role == "images"
     options = read_options(data, role)
     places = [_absolute(place) for place in locations(location)]
@@ -45,10 +45,10 @@ def opened_images(config: Config, location: Location, role: str = "images") -> I
 
 
 def _absolute(place: str) -> str:
-    """Workers have another working directory, and files.txt should hold wherever it is read."""
+    """Make a local path absolute, so that it holds for workers and in files.txt."""
     return str(path.absolute()) if isinstance(path := file_at(place), Path) else place
 
 
 def named(key: Any) -> Any:
-    """The columns of a file without a header are named 0, 1, ..., which Hydra reads as numbers."""
+    """Spell a key as text. Without a header, columns are named 0, 1, ..., which Hydra reads as numbers."""
     return list(map(str, key)) if isinstance(key, list) else None if key is None else str(key)

@@ -30,7 +30,7 @@ _INPUTS = (*FILE_ROLES, *AVOID_KEYS, "images", "texts", "records", "target")
 
 
 def of_records(config: Config) -> bool:
-    """Whether the export is one file of records, and not a folder."""
+    """Tell whether the export is one file of records, and not a folder."""
     return config["export"] is not None and _export.is_format(Path(str(config["export"])))
 
 
@@ -80,7 +80,7 @@ def _inputs(config: Config) -> list[tuple[str, str]]:
 
 
 def _check_remote(url: str, config: Config) -> None:
-    """An object store cannot swap a folder for another, so one is never replaced."""
+    """Refuse a URL that is taken. An object store cannot swap folders, so one is never replaced."""
     if config["export_links"]:
         raise InputError(f"export_links needs a local folder, unlike {url}")
     for key, place in _inputs(config):
@@ -93,10 +93,10 @@ def _check_remote(url: str, config: Config) -> None:
 
 
 def _refuse_inputs(config: Config, path: Path, target: Path) -> None:
-    """An export may not be an input, hold one, or lie where the next run would read it as one."""
+    """Refuse an export that is an input, holds one, or lies where the next run would read it as one."""
     for key, place in _inputs(config):
         location = str(file_at(place))
-        pattern = not os.path.exists(location) and _files.is_pattern(location)
+        pattern = _files.is_glob(location)
         if is_url(location) or not (pattern or os.path.exists(location)):
             continue
         if os.path.isdir(location) and target.is_relative_to(os.path.realpath(location)):

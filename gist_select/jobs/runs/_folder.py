@@ -74,7 +74,7 @@ def publish(folder: Path, files: Mapping[str, bytes | Callable[[BinaryIO], None]
 
 
 def _move_into_place(folder: Path) -> None:
-    """Safe to repeat, so the next run finishes it after a kill."""
+    """Move the committed files in. This is safe to repeat, so the next run finishes it after a kill."""
     committed = folder / _COMMITTED
     if (committed / RECORD).exists():
         names = (committed / "names").read_text("utf-8").split("\n")
@@ -87,6 +87,6 @@ def _move_into_place(folder: Path) -> None:
 
 
 def stored(folder: Path, name: str) -> Path:
-    """Where a file of the latest finished run lies, also if a kill interrupted its move."""
+    """Find where a file of the latest finished run lies, also if a kill interrupted its move."""
     moving = folder / _COMMITTED / name
     return moving if moving.exists() else folder / name

@@ -50,7 +50,7 @@ Result = Selection | Ranking | DiverseSets | BudgetCurve | Deduplication | Label
 
 
 def _plain(value: Any) -> Any:
-    """Strict JSON has no infinity, so that is stored as {"float": "inf"}."""
+    """Convert a value for strict JSON, in which infinity becomes {"float": "inf"}."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):
@@ -67,7 +67,7 @@ def as_json(value: Any, indent: int | None = 1) -> bytes:
 
 
 def as_csv(names: Sequence[str], rows: Iterable[Sequence[Any]]) -> bytes:
-    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+    """Make a CSV, with an apostrophe before text that a spreadsheet would run as a formula."""
     text = io.StringIO()
     # Quoting all text keeps a semicolon within it from starting a cell where that is the spreadsheet's delimiter.
     csv.writer(text).writerow(names)
@@ -89,7 +89,7 @@ def row_table(
     scores: Array | None,
     more: Mapping[str, Sequence[Any]] | None = None,
 ) -> bytes:
-    """`rows` are positions in the other arguments; `indices` is what the user knows them by."""
+    """Make a table of rows. `rows` are positions in the other arguments, and `indices` the user's numbers."""
     columns = [*(_cells(values, rows) for values in (ids, labels, scores)), *(more or {}).values()]
     return as_csv(
         ["rank", "index", "id", "label", "score", *(more or ())],
@@ -104,7 +104,7 @@ def selection_files(
     labels: Sequence[Any] | None = None,
     scores: Array | None = None,
 ) -> dict[str, bytes]:
-    """The files that list the picks. Arguments as for `row_table`."""
+    """Make the files that list the picks. Arguments as for `row_table`."""
     array = io.BytesIO()
     np.save(array, indices)
     files = {"indices.npy": array.getvalue(), "selection.csv": row_table(indices, rows, ids, labels, scores)}
@@ -112,14 +112,14 @@ def selection_files(
 
 
 def duplicate_arrays(found: Deduplication) -> bytes:
-    """They may be too long for run.json."""
+    """Pack a deduplication's arrays, which may be too long for run.json."""
     stream = io.BytesIO()
     np.savez(stream, format=RUN_FORMAT, **{name: getattr(found, name) for name in _DUPLICATE_ARRAYS})
     return stream.getvalue()
 
 
 def label_check_file(found: LabelCheck) -> bytes:
-    """JSON, since labels are of any type."""
+    """Pack a label check's columns as JSON, since labels are of any type."""
     columns = {name: getattr(found, name).tolist() for name in _LABEL_ARRAYS}
     return as_json({"format": RUN_FORMAT, **columns}, None)
 
@@ -209,7 +209,7 @@ def _tuples(value: Any) -> Any:
 
 
 def _ids(folder: Path, count: int) -> tuple[str, ...] | None:
-    """The ids of a run's `count` rows, if its pool had any."""
+    """Read the ids of a run's `count` rows, if its pool had any."""
     path = stored(folder, "ids.json")
     if not path.is_file():
         return None
@@ -233,7 +233,7 @@ def _deduplication(folder: Path, fields: dict[str, Any]) -> Deduplication:
 
 
 def load_run(folder: PathLike) -> Any:
-    """The result that the command line stored in a folder: a `Selection`, or what else that job returns.
+    """Read the result that the command line stored in a folder: a `Selection`, or what else that job returns.
 
     Args:
         folder: the run's `out`, or its run.json. It may be a URL.
