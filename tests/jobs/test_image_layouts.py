@@ -76,6 +76,14 @@ def test_a_list_or_a_glob_of_folders_is_one_folder(workdir):
         open_images(["old", "whole"])
 
 
+def test_an_export_does_not_become_a_part_of_a_pattern(on_images):
+    write_folder("set", IMAGES)
+    for location, export in (("set/**/*.png", "set/small"), ("set/{cat,dog}", "set/cat/small")):
+        assert "would become a part of it" in on_images(f"data.images={location}", f"export={export}")
+    for _ in range(2):
+        assert on_images("data.images=set/{cat,dog}", "k=2", "export=small") is None
+
+
 def test_shards_in_a_folder_of_images_are_named(workdir, caplog):
     write_files("set", {"preview.png": picture(0), "train.parquet": b"PAR1"})
     assert len(open_images("set")) == 1 and "shards such as train.parquet" in caplog.text

@@ -21,12 +21,13 @@ from gist_select.data import _export, _files
 from gist_select.data._location import exists, file_at, is_url, upload
 from gist_select.data.images._folder import visible_files
 from gist_select.data.images._images import Images
-from gist_select.jobs._job import AVOID_KEYS, FILE_ROLES, Config, cache_folder, locations
+from gist_select.jobs._job import AVOID_KEYS, FILE_ROLES, Config, cache_folder
 from gist_select.jobs.pool._pool import Pool
 from gist_select.jobs.runs import _folder
 
 LISTING, LISTING_FORMAT = ".gist-select-export.json", 1
 _INPUTS = (*FILE_ROLES, *AVOID_KEYS, "images", "texts", "records", "target")
+_POOLS = ("data.images", "data.texts", "data.records")  # What an export to a folder is made of.
 
 
 def of_records(config: Config) -> bool:
@@ -76,7 +77,7 @@ def check_export(config: Config, run_folder: Path) -> None:
 
 def _inputs(config: Config) -> list[tuple[str, str]]:
     given = {f"data.{key}": config["data"][key] for key in _INPUTS} | {"model.weights": config["model"]["weights"]}
-    return [(key, place) for key, value in given.items() if value is not None for place in locations(value)]
+    return [(key, place) for key, value in given.items() if value is not None for place in _files.places(value)]
 
 
 def _check_remote(url: str, config: Config) -> None:
@@ -101,7 +102,8 @@ def _refuse_inputs(config: Config, path: Path, target: Path) -> None:
             continue
         if os.path.isdir(location) and target.is_relative_to(os.path.realpath(location)):
             raise InputError(f"export={path} lies in {key}, and would become a part of it: choose another place")
-        if pattern and _matches(target, location):
+        holds_matches = key in _POOLS and not of_records(config) and _matches(target, os.path.dirname(location))
+        if pattern and (holds_matches or _matches(target, location)):
             raise InputError(f"export={path} matches {key}, and would become a part of it: choose another place")
         for file in _files_of(location, pattern) if target.exists() else ():
             if os.path.exists(file) and (target.samefile(file) or Path(os.path.realpath(file)).is_relative_to(target)):
@@ -116,7 +118,7 @@ def _matches(target: Path, pattern: str) -> bool:
 
 def _files_of(location: str, pattern: bool) -> list[str]:
     if pattern:
-        return glob.glob(location, recursive=True) or list(map(str, _files.shard_files(location)))
+        return glob.glob(location, recursive=True)
     is_folder = os.path.isdir(location)
     return [str(folder / name) for folder, name in visible_files(Path(location))] if is_folder else [location]
 
