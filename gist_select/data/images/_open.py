@@ -52,7 +52,7 @@ def open_images(
     """
     options = options or ReadOptions()
     if (listed := _merged_folders(location)) is not None:
-        name = _files.spelled(location if isinstance(location, list | tuple) else file_at(location))
+        name = _files.spelled([str(file_at(place)) for place in _files.places(location)])
         return FolderImages(FolderSource(name, takes_train, listed))
     files = _files.shard_files(location, _STORED, takes_train=takes_train)
     if is_image_name(files[0].name):
