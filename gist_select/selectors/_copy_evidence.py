@@ -10,13 +10,13 @@ import numpy as np
 
 from gist_select._checks import NO_ROWS
 from gist_select._duplicates_result import EVIDENCE
-from gist_select._typing import Array, compiled
-from gist_select.selectors._near_copies import Close, Nearness
+from gist_select._typing import Array
+from gist_select.selectors._near_copies import Close, Nearness, spread, taken_links
 from gist_select.spaces._embedding import EmbeddingSpace
 from gist_select.words._containment import LeakSearch
 from gist_select.words._corpus import Corpus
 from gist_select.words._minhash import band_keys, bucket_pairs
-from gist_select.words._overlap import expanded, verdicts
+from gist_select.words._overlap import verdicts
 
 EQUAL, CONTAINED, OVERLAP, NEAR = range(len(EVIDENCE))
 NONE = -1  # The evidence of a pair that was compared and is no copy.
@@ -76,24 +76,6 @@ def _firsts(order: Array, *keys: Array) -> Array:
     return firsts
 
 
-def _spread(rows: Array, heads: Array) -> tuple[Array, Array]:
-    """The place in `rows` and the row, of every row whose head is one of them."""
-    order = np.argsort(heads, kind="stable")
-    starts = np.searchsorted(heads[order], rows)
-    places, members = expanded(starts, np.searchsorted(heads[order], rows, "right") - starts)
-    return places, order[members]
-
-
-@compiled
-def _taken(rows: Array, others: Array, gone: Array) -> Array:
-    """Walk the links in turn, and take each whose two rows are both still there. Marks its row as `gone`."""
-    taken = np.zeros(len(rows), np.bool_)
-    for link in range(len(rows)):
-        if not gone[rows[link]] and not gone[others[link]]:
-            gone[rows[link]] = taken[link] = True
-    return taken
-
-
 class CopyJudge:
     """Weighs the evidence on one pool. There is a `space` with its `nearness`, a `corpus`, or both.
 
@@ -137,7 +119,7 @@ class CopyJudge:
 
     def _walked(self, links: Links, gone: Array) -> Links:
         links = links.best_first(self.turn[links.row])
-        return links.where(_taken(links.row, links.other, gone))
+        return links.where(taken_links(links.row, links.other, gone))
 
     def _followed(self, dropped: Links) -> Links:
         """Where the first row of a group was dropped in a later step, the group follows it to its original."""
@@ -190,7 +172,7 @@ class CopyJudge:
         near, ratio = self.nearness, self.nearness.leak_ratio or np.inf
         if self.corpus is None:
             assert self.space is not None
-            places, row = _spread(near.leaks.row, near.heads)
+            places, row = spread(near.leaks.row, near.heads)
             _, test, ratios = near.leaks.where(places)
             evidence, due = np.where(ratios < ratio, NEAR, NONE), np.flatnonzero(ratios == 0)
             evidence[due[self.space.paired(row[due], test[due]) == 0]] = EQUAL
@@ -200,14 +182,14 @@ class CopyJudge:
         firsts = _firsts(self.order, keys[: self.size])
         row, test, share = search.inside(np.flatnonzero(firsts == self.rows))
         links = Links.of(row, test, np.where(keys[row] == keys[test], EQUAL, CONTAINED), share, np.nan)
-        places, row = _spread(keys[self.size :], np.where(firsts == self.rows, keys[: self.size], 0))
+        places, row = spread(keys[self.size :], np.where(firsts == self.rows, keys[: self.size], 0))
         links = links.plus(Links.of(row, places + self.size, EQUAL, 1.0, np.nan))
 
         close = near.leaks.where(near.leaks.ratio < REWORDED_RATIO)
-        places, row = _spread(close.row, near.heads)
+        places, row = spread(close.row, near.heads)
         _, test, ratios = close.where(places)
         held, renumbered = search.held_by(row, test)
         leaked = ~renumbered & (held >= np.where(ratios < ratio, LEAK_OVERLAP, REWORDED_OVERLAP))
         links = links.plus(Links.of(firsts[row], test, np.where(leaked, NEAR, NONE), held, ratios))
-        places, row = _spread(links.row, firsts)
+        places, row = spread(links.row, firsts)
         return links.where(places)._replace(row=row)

@@ -12,17 +12,14 @@ import numpy as np
 
 from gist_select._checks import NO_ROWS
 from gist_select._device import require_memory, to_host
-from gist_select._typing import Array
-from gist_select.neighbors._indexes import _keep_best
-from gist_select.selectors._copies import first_twins
-from gist_select.selectors._copy_threshold import Scales, burst_heads
-from gist_select.spaces._cell_neighbors import cell_neighbors
+from gist_select._typing import Array, compiled
+from gist_select.selectors._copy_neighbours import RANK, Neighbours, chance_dimension, exact_neighbours, neighbourhoods
+from gist_select.selectors._copy_threshold import Scales
 from gist_select.spaces._embedding import EmbeddingSpace
-from gist_select.spaces._source import growing, joined, spans
+from gist_select.spaces._source import joined, spans
 from gist_select.spaces._space import WORKING_MEMORY
-from gist_select.spaces._workspace import retried_smaller
+from gist_select.words._overlap import expanded
 
-RANK = 10  # The neighbour at the edge of a row's neighbourhood. The next as many show the dimension.
 SURPLUS = 5  # Pairs are copies where they are so many times as frequent as chance explains.
 FALSE_POOLS = 0.01  # A lone pair is one if only this share of pools without copies would have it.
 # Real data has families of similar rows, so its close pairs never get rarer faster than in so many dimensions.
@@ -30,8 +27,8 @@ MOST_DIMENSIONS = 13.0
 WIDEST_RATIO = 0.7
 LEAK_CHANCE, WIDEST_LEAK_RATIO = 0.02, 0.73  # A test row may have this chance of costing an unrelated training row.
 MANY_FEATURES = 64  # A crop or a filter changes the length of such an embedding more than its direction.
-FEW_ROWS_DIMENSIONS = 3.0  # Assumed where the rows are too few to show theirs.
 SHOWN = 256  # Pairs beyond the ratio that are kept, for the reader to judge it by.
+CROWDED, ROUNDS = 3, 3  # A neighbourhood with so many copies of one row is counted again, at most so often.
 BYTES_PER_ROW = 800
 
 
@@ -70,98 +67,22 @@ class Nearness:
     leak_ratio: float | None = None
 
 
-class _Neighbours(NamedTuple):
-    """For some rows, their nearest other rows of the pool, nearest first, and the distances."""
-
-    rows: Array
-    distances: Array
-
-    def of(self, places: Array) -> "_Neighbours":
-        return _Neighbours(self.rows[places], self.distances[places])
-
-    @property
-    def reach(self) -> Array:
-        """The distance to the edge of each neighbourhood."""
-        return self.distances[:, :RANK].max(1, initial=0)
-
-    def dimension(self, scales: Scales, features: int) -> float:
-        count = self.distances.shape[1]
-        if count < RANK:
-            return min(features, FEW_ROWS_DIMENSIONS)
-        inner, outer = self.distances[:, count // 2 - 1], self.distances[:, -1]
-        growth = np.log(outer[inner > 0] / inner[inner > 0]) / scales.power
-        spread = float(np.median(growth)) if len(growth) else 0.0
-        return min(features, np.log(count / (count // 2)) / spread) if spread > 0 else features
+@compiled
+def taken_links(rows: Array, others: Array, gone: Array) -> Array:
+    """Walk the links in turn, and take each whose two rows are both still there. Marks its row as `gone`."""
+    taken = np.zeros(len(rows), np.bool_)
+    for link in range(len(rows)):
+        if not gone[rows[link]] and not gone[others[link]]:
+            gone[rows[link]] = taken[link] = True
+    return taken
 
 
-@retried_smaller
-def _exact_neighbours(space: EmbeddingSpace, rows: Array, targets: Array, count: int) -> _Neighbours:
-    """The nearest targets, by bounds that are right to a hundredth. A row among the targets is its own nearest."""
-    found = _Neighbours(np.zeros((len(rows), count), np.int64), np.full((len(rows), count), np.inf))
-    targets = np.random.default_rng(0).permutation(targets)
-    for some in space.workspace.steps("Neighbours", len(rows), 4096):
-        for span in growing(len(targets), 4 * count):
-            others = np.sort(targets[span])
-            for pairs in space.close_pairs(others, rows[some], found.distances[some, -1].copy()):
-                space.refine(pairs, pairs.low < 0.99 * pairs.high, others, rows[some])
-                _keep_best(found.rows[some], found.distances[some], pairs.target, others[pairs.row], pairs.high)
-    return found
-
-
-def _rough_neighbours(space: EmbeddingSpace, rows: Array) -> _Neighbours:
-    """In linear time, so a large pool's rows may miss some. The distances are those of float32 products."""
-    count = min(2 * RANK, len(rows) - 1)
-    places, distances = cell_neighbors(space.rows, rows, count + 1)
-    found = _Neighbours(np.empty((len(rows), count), np.int64), np.empty((len(rows), count)))
-    for span in spans(len(rows), 2**14):
-        distances[span][places[span] == np.arange(span.start, span.stop)[:, None]] = -1
-        order = np.argsort(distances[span], axis=1, kind="stable")[:, 1:]
-        found.rows[span] = rows[np.take_along_axis(places[span], order, 1)]
-        found.distances[span] = np.take_along_axis(distances[span], order, 1).astype(np.float64) * space.unit
-    return found
-
-
-def _rounding(space: EmbeddingSpace, rows: Array) -> Array:
-    """The distance that float32 products cannot tell from 0."""
-    return space.frame.distance(2 * space.rows.slack[rows])
-
-
-def _neighbourhoods(space: EmbeddingSpace, scales: Scales, order: Array) -> tuple[Array, float, Array, _Neighbours]:
-    """Each row's head, the threshold of the bursts, the heads in turn, and their neighbours."""
-    heads = np.empty(len(order), np.int64)
-    heads[order] = order[first_twins(space, order)]
-    rows = order[heads[order] == order]
-    near = _rough_neighbours(space, rows)
-    reach = np.maximum(near.reach - _rounding(space, rows), 0) if len(rows) > 1 else np.full(1, np.inf)
-    firsts, threshold = burst_heads(space, scales, rows, reach)
-    if (firsts != rows).any():
-        heads[rows] = firsts
-        del near
-        heads, rows = heads[heads], rows[firsts == rows]
-        near = _rough_neighbours(space, rows)
-    missing = ~np.isfinite(near.distances).all(1)
-    blurred = np.flatnonzero(missing | (near.reach < 4**scales.power * _rounding(space, rows)))
-    if len(blurred) and len(rows) > 1:
-        exact = _exact_neighbours(space, rows[blurred], rows, near.rows.shape[1] + 1)
-        near.rows[blurred], near.distances[blurred] = exact.rows[:, 1:], exact.distances[:, 1:]
-    return heads, threshold, rows, near
-
-
-def _ratios(space: EmbeddingSpace, pairs: Close, reach: Array, scales: Scales, threshold: float) -> Close:
-    """With true ratios in place of rough ones, and 0 for the pairs below the threshold."""
-    distances = space.paired(pairs.row, pairs.other)
-    ratios = np.divide(distances, reach, out=np.ones(len(reach)), where=reach > 0) ** (1 / scales.power)
-    return pairs._replace(ratio=np.where((distances < threshold) | (distances == 0), 0, ratios))
-
-
-def _close_pairs(rows: Array, near: _Neighbours, reach: Array, widest: float) -> Close:
-    """The neighbours within `widest` times the reach of both rows, and a few more."""
-    others = near.rows[:, : RANK - 1]
-    limits = np.minimum(reach[rows, None], reach[others])
-    shares = np.divide(near.distances[:, : RANK - 1], limits, out=np.ones(limits.shape), where=limits > 0)
-    nearest = np.sort(shares[:, :1][shares[:, :1] > widest])[:SHOWN]
-    place, rank = np.nonzero(shares <= nearest.max(initial=widest))
-    return Close(rows[place], others[place, rank], shares[place, rank])
+def spread(rows: Array, heads: Array) -> tuple[Array, Array]:
+    """The place in `rows` and the row, of every row whose head is one of them."""
+    order = np.argsort(heads, kind="stable")
+    starts = np.searchsorted(heads[order], rows)
+    places, members = expanded(starts, np.searchsorted(heads[order], rows, "right") - starts)
+    return places, order[members]
 
 
 def _significant_ratio(pairs: Close, rows: int, dimension: float) -> float:
@@ -177,7 +98,7 @@ def _significant_ratio(pairs: Close, rows: int, dimension: float) -> float:
     return float(max(least, 1.0001 * ratios[gains.argmax()]) if gains.max(initial=0) > 0 else least)
 
 
-def _angles(space: EmbeddingSpace, rows: Array, near: _Neighbours) -> Array:
+def _angles(space: EmbeddingSpace, rows: Array, near: Neighbours) -> Array:
     """The distances from some rows to their neighbours if all had length 1; 0 beside a row of zeros."""
     distinct, places = np.unique(np.column_stack([rows, near.rows]), return_inverse=True)
     parts = (space.source.take(distinct[span]).double().norm(dim=1) for span in spans(len(distinct), 1024))
@@ -187,7 +108,7 @@ def _angles(space: EmbeddingSpace, rows: Array, near: _Neighbours) -> Array:
     return np.sqrt(np.divide(squares, own * others, out=np.zeros(squares.shape), where=own * others > 0))
 
 
-def _angle_ratios(space: EmbeddingSpace, leaks: Close, around: _Neighbours, near: _Neighbours) -> Array:
+def _angle_ratios(space: EmbeddingSpace, leaks: Close, around: Neighbours, near: Neighbours) -> Array:
     """The ratios of `leaks` by directions alone, given the neighbours of the test rows and of each pair's pool row."""
     angles = _angles(space, leaks.other[::RANK], around)
     own = np.sort(_angles(space, leaks.row, near))[:, RANK - 1]
@@ -200,29 +121,83 @@ def rounding_error(space: EmbeddingSpace) -> float:
     return float(space.frame.distance(np.array(1e-7 * np.median(space.norms))))
 
 
+class _Pool:
+    """The close pairs among a pool's distinct `rows`, and the `ratio` below which they are copies.
+
+    Copies count once in a neighbourhood: where they fill one, it is widened to the tenth row that would be kept.
+    """
+
+    def __init__(self, space: EmbeddingSpace, scales: Scales, order: Array) -> None:
+        self.space, self.scales, self.turn = space, scales, np.argsort(order)
+        self.heads, self.threshold, self.rows, near = neighbourhoods(space, scales, order)
+        self.near, self.reach = Neighbours(near.rows[:, :RANK], near.distances[:, :RANK]), np.zeros(len(order))
+        self.reach[self.rows], self.pairs = near.reach, NO_PAIRS
+        self._add_pairs(self.rows, near)
+        self.ratio = _significant_ratio(self.pairs, len(self.rows), chance_dimension(space, scales, self.rows, near))
+        self._choose_originals()
+        for _ in range(ROUNDS):
+            groups = np.sort(self.originals[self.near.rows])
+            crowded = np.flatnonzero((groups[:, CROWDED - 1 :] == groups[:, : 1 - CROWDED]).any(1))
+            if len(crowded) == 0 or len(self.kept) <= 2 * RANK:
+                break
+            wider = exact_neighbours(space, self.rows[crowded], self.kept, RANK + 1)  # First itself, or its original.
+            self.near.rows[crowded], self.near.distances[crowded] = wider.rows[:, 1:], wider.distances[:, 1:]
+            self.reach[self.rows] = self.near.reach
+            self._add_pairs(self.rows[crowded], wider)
+            self._choose_originals()
+
+    def _rated(self, row: Array, other: Array, reach: Array) -> Close:
+        """With their true distances as ratios of the reach, and 0 for the pairs below the threshold."""
+        distances = self.space.paired(row, other)
+        ratios = np.divide(distances, reach, out=np.ones(len(reach)), where=reach > 0) ** (1 / self.scales.power)
+        return Close(row, other, np.where((distances < self.threshold) | (distances == 0), 0, ratios))
+
+    def _add_pairs(self, rows: Array, near: Neighbours) -> None:
+        """Add the neighbours that may be copies, and a few more. Rate all pairs by the present reach."""
+        others, size = near.rows[:, : RANK - 1], len(self.turn)
+        limits = np.minimum(self.reach[rows, None], self.reach[others])
+        shares = np.divide(near.distances[:, : RANK - 1], limits, out=np.ones(limits.shape), where=limits > 0)
+        widest = (1.01 * WIDEST_RATIO) ** self.scales.power
+        nearest = np.sort(shares[:, :1][shares[:, :1] > widest])[:SHOWN]
+        place, rank = np.nonzero((shares <= nearest.max(initial=widest)) & (others != rows[:, None]))
+        row, other = rows[place], others[place, rank]
+        numbers = np.where(self.turn[row] > self.turn[other], row * size + other, other * size + row)
+        row, other = np.divmod(np.union1d(numbers, self.pairs.row * size + self.pairs.other), size)
+        self.pairs = self._rated(row, other, np.minimum(self.reach[row], self.reach[other]))
+
+    def _choose_originals(self) -> None:
+        """By the embeddings alone, the row that each would be dropped for or itself, and those `kept`."""
+        copies, self.originals = self.pairs.where(self.pairs.ratio < self.ratio), np.arange(len(self.turn))
+        copies = copies.where(np.lexsort((copies.ratio, self.turn[copies.row])))
+        copies = copies.where(taken_links(copies.row, copies.other, np.zeros(len(self.turn), bool)))
+        self.originals[copies.row] = copies.other
+        self.kept = self.rows[self.originals[self.rows] == self.rows]
+
+    def leaks(self, tests: Array) -> tuple[Close, float]:
+        """The rows nearest to each test row, and the ratio below which they have leaked."""
+        space, size = self.space, len(self.turn)
+        space.prepare(len(tests))
+        around = exact_neighbours(space, tests, self.kept, min(2 * RANK, len(self.kept)))
+        row, test = around.rows[:, :RANK].ravel(), np.repeat(tests, min(RANK, len(self.kept)))
+        leaks = self._rated(row, test, np.sqrt(self.reach[row] * around.reach[test - size]))
+        if not space.frame.cosine and space.dimensions >= MANY_FEATURES and len(self.kept) > RANK:
+            places = np.empty(size, np.int64)
+            places[self.rows] = np.arange(len(self.rows))
+            by_angle = _angle_ratios(space, leaks, around, self.near.of(places[row]))
+            leaks = leaks._replace(ratio=np.where(leaks.ratio < self.ratio, leaks.ratio, by_angle))
+        # The copies of a row are as near as it is, or nearer.
+        copies = np.flatnonzero(self.originals != np.arange(size))
+        pair, place = spread(leaks.row, self.originals[copies])
+        row, test = copies[place], leaks.other[pair]
+        more = self._rated(row, test, np.sqrt(self.reach[row] * around.reach[test - size]))
+        more = more._replace(ratio=np.minimum(more.ratio, leaks.ratio[pair]))
+        chance = (LEAK_CHANCE / (RANK - 1)) ** (1 / around.dimension(self.scales, space.dimensions))
+        return Close(*map(np.append, leaks, more)), max(self.ratio, min(chance, WIDEST_LEAK_RATIO))
+
+
 def near_copies(space: EmbeddingSpace, scales: Scales, order: Array) -> Nearness:
     """The pool is the first rows of the space, taken in this `order`. The test sets follow."""
-    size, tests = len(order), np.arange(len(order), space.size)
     require_memory(WORKING_MEMORY + BYTES_PER_ROW * space.size, space.memory, f"the neighbours of {space.size:,} rows")
-    heads, threshold, rows, near = _neighbourhoods(space, scales, order)
-    reach, turn = np.zeros(size), np.argsort(order)
-    reach[rows] = near.reach
-    row, other, _ = _close_pairs(rows, near, reach, (1.01 * WIDEST_RATIO) ** scales.power)
-    row, other = np.divmod(np.unique(np.where(turn[row] > turn[other], row * size + other, other * size + row)), size)
-    pairs = _ratios(space, Close(row, other, row), np.minimum(reach[row], reach[other]), scales, threshold)
-    ratio = _significant_ratio(pairs, len(rows), near.dimension(scales, space.dimensions))
-    rounding = rounding_error(space)
-    if len(tests) == 0:
-        return Nearness(heads, threshold, rounding, pairs, ratio)
-
-    space.prepare(len(tests))
-    around = _exact_neighbours(space, tests, rows, min(2 * RANK, len(rows)))
-    row, test = around.rows[:, :RANK].ravel(), np.repeat(tests, min(RANK, len(rows)))
-    leaks = _ratios(space, Close(row, test, row), np.sqrt(reach[row] * around.reach[test - size]), scales, threshold)
-    if not space.frame.cosine and space.dimensions >= MANY_FEATURES and len(rows) > RANK:
-        places = np.empty(size, np.int64)
-        places[rows] = np.arange(len(rows))
-        by_angle = _angle_ratios(space, leaks, around, near.of(places[row]))
-        leaks = leaks._replace(ratio=np.where(leaks.ratio < ratio, leaks.ratio, by_angle))
-    leak_ratio = (LEAK_CHANCE / (RANK - 1)) ** (1 / around.dimension(scales, space.dimensions))
-    return Nearness(heads, threshold, rounding, pairs, ratio, leaks, max(ratio, min(leak_ratio, WIDEST_LEAK_RATIO)))
+    pool, tests = _Pool(space, scales, order), np.arange(len(order), space.size)
+    leaks, leak_ratio = pool.leaks(tests) if len(tests) else (NO_PAIRS, None)
+    return Nearness(pool.heads, pool.threshold, rounding_error(space), pool.pairs, pool.ratio, leaks, leak_ratio)

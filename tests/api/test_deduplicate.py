@@ -117,6 +117,8 @@ WITHOUT_COPIES = {
     "clusters": lambda: make_blobs(1500, 32, centers=20, cluster_std=0.3, random_state=0)[0],
     "outlier": lambda: np.concatenate([normal(500, 16), np.full((1, 16), 1e6)]),
     "digits": lambda: load_digits().data,
+    "table": lambda: np.column_stack([np.eye(40)[np.arange(1500) % 40], 0.05 * normal(1500, 2)]),
+    "table of flags": lambda: np.column_stack([normal(1500, 24) > 1.3, normal(1500, 2, 1)]),
 }
 
 
@@ -160,6 +162,28 @@ def test_the_default_finds_copies_that_leave_no_gap_in_dense_and_sparse_parts(se
     assert set(found.evidence) == {"near"} and found.groups.tolist() == list(range(len(found.dropped)))
     assert len(found.nearest_kept) == 10 and all(pair.row - 600 == pair.other for pair in found.nearest_kept)
     np.testing.assert_allclose(found.distances, np.linalg.norm(points[found.dropped] - points[found.originals], axis=1))
+
+
+def loose_groups(groups, size):
+    """Each row is an edit of an earlier row of its group, by any amount up to a quarter of the groups' distance."""
+    rng, rows = np.random.default_rng(0), [normal(groups, 48)]
+    for count in range(1, size):
+        rows.append(rows[rng.integers(count)] + rng.uniform(0.02, 0.3, (groups, 1)) * normal(groups, 48, count))
+    return np.concatenate(rows), np.tile(np.arange(groups), size)
+
+
+def test_copies_count_once_in_the_neighbourhoods_that_they_fill():
+    points, groups = loose_groups(60, 20)
+    found = gs.deduplicate(points)
+    assert (groups[found.dropped] == groups[found.originals]).all() and len(found.dropped) > 0.8 * 60 * 19
+    assert set(found.originals) <= set(found.keep)
+
+
+def test_a_test_row_leaks_more_copies_than_a_neighbourhood_holds():
+    points, groups = loose_groups(60, 20)
+    found = gs.deduplicate(points[5:], against=points[:5])
+    leaked = groups[5:][found.dropped[found.leaked]]
+    assert leaked.max() == 4 and len(leaked) > 0.8 * 5 * 19
 
 
 def test_a_pool_of_many_cells_loses_its_copies():
