@@ -7,7 +7,7 @@ import numpy as np
 from gist_select._device import require_memory
 from gist_select._typing import Array
 from gist_select.words._corpus import COMMON_ROWS, Block, Corpus, Counts, looked_up
-from gist_select.words._overlap import WORDS_PER_NUMBER, expanded, shared_by
+from gist_select.words._overlap import expanded, shared_by
 from gist_select.words._tokens import NUMBER, phrases_of
 
 TELLING_WORDS = 8  # So many words in a row do not recur by chance.
@@ -155,5 +155,5 @@ class LeakSearch:
             shared = shared_by(block, self.counts, spans)
             np.maximum.at(shares, pair, shared.own)
             best = shared.own == shares[pair]
-            renumbered[pair[best]] = (shared.numbers * WORDS_PER_NUMBER > spans[:, 1] - spans[:, 0])[best]
+            renumbered[pair[best]] = shared.renumbered[best] > 0
         return shares, renumbered

@@ -64,12 +64,24 @@ def mixed(state: np.uint64, value: np.uint64) -> np.uint64:
 
 
 @compiled
+def _is_point_zero(codes: Array, place: int, end: int) -> bool:
+    """Whether a number ends here in ".0", as whole numbers do that were once in a column of floats."""
+    if place + 1 >= end or codes[place] != 46 or codes[place + 1] != 48:
+        return False
+    return place + 2 == end or codes[place + 2] <= 32 or codes[place + 2] in (41, 44, 59)
+
+
+@compiled
 def _split(codes: Array, ends: Array, kinds: Array, words: Array, keys: Array) -> int:
     start = count = 0
     for field, end in enumerate(ends):
         key, brackets, word, number, before, formula, first = _START, _START, _START, False, GAP, False, count
-        currency = 0
+        currency, resume = 0, start
         for place in range(start, end + 1):
+            if before == DIGIT and _is_point_zero(codes, place, end):
+                resume = place + 2
+            if place < resume:
+                continue
             code = codes[place] if place < end else 32
             kind = kinds[code] if code < len(kinds) else SINGLE
             if kind == GAP and place + 1 < end and 48 <= codes[place + 1] <= 57:

@@ -167,3 +167,38 @@ def test_texts_are_read_once_and_may_lie_in_a_temporary_file(tmp_path, monkeypat
 def test_bad_input_is_named(options, error, message):
     with pytest.raises(error, match=message):
         gs.deduplicate(**options)
+
+
+def garbled(text, share, seed=0):
+    """As a scanner reads it: a wrong letter or digit in a share of the words."""
+    rng = np.random.default_rng(seed)
+    return " ".join(
+        word[:-1] + rng.choice(list("qrstuvwxyz")) if rng.random() < share else word for word in text.split()
+    )
+
+
+def test_a_whole_number_is_the_same_with_a_point_and_a_zero():
+    rows = ["sold in 1994, at 3", "sold in 1994.0, at 3.0", "sold in 1994.05, at 3", "sold in 1994.0.1, at 3"]
+    assert pairs(gs.deduplicate(texts=rows)) == {1: 0}
+
+
+def test_garbled_words_are_no_passage_and_excuse_a_garbled_number():
+    story = texts(1, 150)[0].split()
+    noisy = [f"{word}x" if 40 <= place < 100 and place % 3 == 0 else word for place, word in enumerate(story)]
+    replaced = [*story[:40], *texts(1, 30)[0].split(), *story[70:]]
+    for words, number, wanted in ((noisy, 70, {1: 0}), (story, 70, {}), (replaced, 76, {})):
+        rows = [f"{' '.join(story)} 76", f"{' '.join(words)} {number}"]
+        assert pairs(gs.deduplicate(texts=rows + OTHERS)) == wanted
+
+
+def test_a_burst_of_garbled_copies_is_no_boilerplate():
+    rows = OTHERS + [garbled(texts(1, 200)[0], 0.1, seed) for seed in range(40)]
+    found = gs.deduplicate(texts=rows)
+    assert len(found.dropped) >= 30 and found.originals.min() == 60  # MinHash misses a few that share so little.
+
+
+def test_things_that_change_sides_make_another_row_however_near_the_embeddings_are():
+    base, start = RNG.standard_normal((60, 32)), texts(1, 15)[0]
+    ends = ["kansas city to cleveland", "cleveland to kansas city", "please kansas city to cleveland"]
+    embeddings = np.concatenate([base[:1] + 0.01 * base[1:4], base[3:]])
+    assert pairs(gs.deduplicate(embeddings, texts=[f"{start} {end}" for end in ends] + OTHERS[3:])) == {2: 0}
