@@ -1,24 +1,25 @@
 """The default of `deduplicate` on real duplicates and leaks, beside SemHash and datasketch at their defaults.
 
-SemHash gets the same embeddings. amazon_google needs --ditto, a checkout of github.com/megagonlabs/ditto.
+SemHash gets the same embeddings. With --sources, the sets of _marked.py are measured too.
 
-    benchmark_duplicates.py [dblp_acm amazon_google gsm8k cifair clean] [--ditto FOLDER]
+    benchmark_duplicates.py [PART ...] [--sources FOLDER]
 """
 
 import argparse
 import re
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
 import _judges
+import _marked
 import numpy as np
 import pandas as pd
 from _common import CACHE, header, public_data, row
 from datasketch import MinHash, MinHashLSH
 from PIL import Image
-from scipy import sparse
 from semhash import SemHash
 
 import gist_select as gs
@@ -26,6 +27,7 @@ from gist_select._typing import Array
 
 Found = dict[int, int]  # Each dropped row's original.
 PLANTED = 200
+REWORDED = ("sociology", "abstract_algebra", "high_school_us_history", "humaneval")
 
 
 def table(name: str) -> pd.DataFrame:
@@ -96,18 +98,16 @@ def dblp_acm(_: argparse.Namespace) -> None:
     marked_duplicates("dblp_acm", records.text.tolist(), records.cluster.to_numpy())
 
 
-def amazon_google(options: argparse.Namespace) -> None:
-    """The products of the marked pairs, each with its columns joined to one text, in a random order."""
-    files = (
-        options.ditto / f"data/er_magellan/Structured/Amazon-Google/{part}.txt" for part in ("train", "valid", "test")
-    )
-    lines = [line.split("\t") for file in files for line in file.read_text().splitlines()]
-    sides = [" ".join(re.sub(r"COL \w+ VAL", "", side).split()) for line in lines for side in line[:2]]
-    texts, numbers = np.unique(sides, return_inverse=True)
-    same = numbers.reshape(-1, 2)[[line[2] == "1" for line in lines]]
-    links = sparse.coo_array((np.ones(len(same)), same.T), (len(texts), len(texts)))
-    order = np.random.default_rng(0).permutation(len(texts))
-    marked_duplicates("amazon_google", texts[order].tolist(), sparse.csgraph.connected_components(links)[1][order])
+def marked_set(name: str, options: argparse.Namespace) -> None:
+    marked_duplicates(name, *_marked.marked(name, options.sources))
+
+
+def reworded_set(name: str, options: argparse.Namespace) -> None:
+    """The pool has the rewordings of all problems, and every second problem is the test set."""
+    problems, pool = _marked.reworded(name, options.sources)
+    header(name, f"reworded found, of {len(pool[::2])}", f"others taken for leaks, of {len(pool[1::2])}")
+    for method, found in methods(embedded(name, pool), pool, embedded(f"{name}_test", problems)[::2], problems[::2]):
+        row([method, *(sum(number % 2 == odd for number in found) for odd in (0, 1))])
 
 
 def gsm8k(_: argparse.Namespace) -> None:
@@ -164,12 +164,14 @@ def accuracy(train: Any, test: Any) -> float:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (dblp_acm, amazon_google, gsm8k, cifair, clean)}
+    usual = {part.__name__: part for part in (dblp_acm, gsm8k, cifair, clean)}
+    parts: dict[str, Any] = usual | {name: partial(marked_set, name) for name in _marked.TUNED_ON | _marked.HELD_OUT}
+    parts |= {name: partial(reworded_set, name) for name in REWORDED}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
-    parser.add_argument("--ditto", type=Path)
+    parser.add_argument("--sources", type=Path)
     options = parser.parse_args()
-    for name in options.parts or [name for name in parts if options.ditto or name != "amazon_google"]:
+    for name in options.parts or (parts if options.sources else usual):
         parts[name](options)
 
 
