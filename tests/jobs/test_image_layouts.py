@@ -154,6 +154,14 @@ def test_the_downloads_of_img2dataset(on_images):
     assert on_images("data.images=set.parquet", "k=3") is None and picked_ids() == [urls[row] for row in picks()]
 
 
+def test_picks_of_a_shard_that_has_left_are_not_those_of_another(on_images):
+    for shard in range(2):
+        write_tar(f"{shard}.tar", {f"{key}.png": picture(4 * shard + key) for key in range(4)})
+    Path("old.csv").write_text("rank,index,id,label\n0,1,0.tar/1,\n1,6,1.tar/2,\n")
+    assert on_images("data.images=1.tar", "data.preselected=old.csv", "k=3") is None
+    assert sorted(picked_ids()) == ["0", "1", "3"]
+
+
 def test_tars_that_are_named_after_their_classes_keep_their_names(on_images):
     Path("set").mkdir()
     for number, name in enumerate(("n01440764", "n01443537")):

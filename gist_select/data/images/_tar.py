@@ -276,6 +276,11 @@ class TarSource(Source):
                 raise FormatError(f"the members of sample {twice[0]} lie apart in {file}: pack it with tar --sort=name")
         return [f"{name}/{key}" for name, own in zip(_files.inner_names(self.files), keys, strict=True) for key in own]
 
+    def whole_names(self) -> list[str]:
+        """Name each sample by its shard's path and its key."""
+        shards = zip(self.files, self.listed, strict=True)
+        return [f"{file}/{key}" for file, listing in shards for key in listing["key"].to_pylist()]
+
     def rows(self, columns: list[str] | None = None) -> Iterator[Record]:
         ids = iter(self.ids)
         for file, listing in zip(self.files, self.listed, strict=True):

@@ -20,11 +20,13 @@ from gist_select.data._paths import matching_rows
 from gist_select.data._source import Source
 from gist_select.data._text import shown
 from gist_select.data.formats._open import open_source
+from gist_select.data.images._tar import TarSource
 from gist_select.jobs._job import Config, field_of, locations, read_options
 from gist_select.jobs.pool._pool import Pool, taken
 from gist_select.jobs.runs._folder import RECORD
 
 _INDICES, _RUN_COLUMNS = "indices.npy", ["rank", "index", "id"]
+_HAS_SHARD = re.compile(r"(?i)\.(tgz|tar(\.\w+)?)/")
 _RUN_TABLE = re.compile(rb'(\xef\xbb\xbf)?"?rank"?[,;\t]"?index"?[,;\t]"?id"?[,;\t]')
 
 
@@ -176,7 +178,10 @@ def _by_number(source: str, cells: list[str], pool: Pool) -> Array:
 
 def _by_id(names: list[str], pool: Pool) -> Array:
     if pool.images is not None and pool.item_rows is not None:
-        rows = matching_rows(names, pool.ids or [])
+        ids = pool.ids or []
+        if isinstance(tars := pool.images.source, TarSource) and all(map(_HAS_SHARD.search, names)):
+            ids = taken(tars.whole_names(), pool.item_rows)  # Fewer shards may need no names in front of their keys.
+        rows = matching_rows(names, ids)
         if (rows < 0).all() and (paths := pool.images.paths):  # A manifest may have other ids than its paths.
             rows = matching_rows(names, taken(paths, pool.item_rows))
         return rows
