@@ -19,7 +19,7 @@ from gist_select.api._methods import as_method
 from gist_select.api._own import Selector
 from gist_select.api._runtime import Runtime
 from gist_select.api._select import select
-from gist_select.api._task import checked_clues, checked_labels, in_row_order, listed
+from gist_select.api._task import checked_labels, checked_side_info, in_row_order, listed
 from gist_select.api._trial import RANDOM_DRAWS, Trial
 from gist_select.evidence._linear import SCORES
 from gist_select.selectors._method import Method
@@ -91,7 +91,10 @@ def budget_curve(
     held_out, repeats = _checks.number(held_out, "held_out", 0, 1, strict=True), _checks.integer(repeats, "repeats", 1)
     needs_classes = (quota is not None and groups is None) or any(method.needs_classes for method in compared)
     found = checked_labels(labels, label_kind, pool, needs_classes)
-    clues, trial = checked_clues(found, logits, pool.size), Trial(pool, found, preselected, held_out, max_rows, seed)
+    side_info, trial = (
+        checked_side_info(found, logits, pool.size),
+        Trial(pool, found, preselected, held_out, max_rows, seed),
+    )
     scores = None if scores is None else _checks.vector(scores, "scores", pool.size, signed=True)
     if groups is not None:
         groups = encode_labels(in_order_of(embeddings, groups, "groups"), pool.size, partial=True, name="groups")[1]
@@ -111,7 +114,7 @@ def budget_curve(
                         given,
                         k,
                         scores=None if scores is None else scores[rest],
-                        logits=clues.of(rest),
+                        logits=side_info.of(rest),
                         method=method.on(rest),  # type: ignore[arg-type]
                         diversity=diversity,
                         metric=metric,

@@ -7,7 +7,7 @@ import numpy as np
 from gist_select._typing import Array
 from gist_select.api._inputs import Points, subgraph
 from gist_select.constraints._budget import Budget, apportion
-from gist_select.evidence._clues import Clues
+from gist_select.evidence._side_info import SideInfo
 from gist_select.neighbors._graph import NeighborGraph
 
 
@@ -25,7 +25,7 @@ class Candidates:
     graph: NeighborGraph | None
     rows: Array
     scores: Array | None
-    clues: Clues
+    side_info: SideInfo
     parts: Array | None
     budget: Budget
     served: Array | None = None
@@ -44,7 +44,7 @@ class Candidates:
             None if self.graph is None else subgraph(self.graph, places),
             self.rows[places],
             scores,
-            self.clues.of(places),
+            self.side_info.of(places),
             parts,
             replace(self.budget, preselected=preselected, classes=self.budget.classes[places]),
             served,

@@ -16,12 +16,12 @@ from gist_select.api._inputs import Points
 from gist_select.api._runtime import Runtime
 from gist_select.api._scores import log_probabilities
 from gist_select.api._task import checked_labels
-from gist_select.evidence._clues import Clues
 from gist_select.evidence._dynamics import Dynamics
 from gist_select.evidence._evidence import LabelEvidence
 from gist_select.evidence._predictions import predicted_evidence
 from gist_select.evidence._regression import residual_evidence
 from gist_select.evidence._run import joined
+from gist_select.evidence._side_info import SideInfo
 from gist_select.evidence._survey import label_evidence
 from gist_select.spaces._workspace import restarted_smaller
 
@@ -72,7 +72,7 @@ def check_labels(
     assert found is not None
     if not found.known.any():
         raise InputError("labels holds no label: every row's is missing")
-    run, evidence, judges = Clues(found).with_dynamics(dynamics, len(found.known)).run, None, []
+    run, evidence, judges = SideInfo(found).with_dynamics(dynamics, len(found.known)).run, None, []
     if logits is not None:
         evidence, judges = _by_logits(logits, logits_kind, found, runtime.monitor), ["the logits"]
     elif pool is not None:

@@ -68,9 +68,9 @@ def near_target(
         (np.ones(pool.size), budget.caps) if limit is None else (limit.costs, limit.totals or [limit.total])
     )
     groups = budget.classes if limit is None or limit.groups is None else limit.groups
-    informed = candidates.scores is not None or candidates.clues.run is not None
+    informed = candidates.scores is not None or candidates.side_info.run is not None
     choice = CHOICE if not method.for_training else AUTO_CHOICE if informed else 1.0
-    classes = None if budget.has_quota else candidates.clues.classes
+    classes = None if budget.has_quota else candidates.side_info.classes
     demand = Demand(groups, amounts, choice * np.array(wanted))
     rows, targets = serving_rows(
         joint_space(pool, [target], target.name), open_rows, budget.preselected, classes, demand

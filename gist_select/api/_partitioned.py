@@ -17,9 +17,9 @@ from gist_select._typing import Array
 from gist_select.api._inputs import Points, digest, embedding_space
 from gist_select.api._runtime import Runtime
 from gist_select.constraints._budget import Budget
-from gist_select.evidence._clues import Clues
 from gist_select.evidence._evidence import findings
 from gist_select.evidence._run import joined
+from gist_select.evidence._side_info import SideInfo
 from gist_select.selectors._auto import every_class_is_due
 from gist_select.selectors._method import Method, Picks, Request
 from gist_select.selectors._partition import ROWS_PER_PART, cluster_rows, part_budgets
@@ -51,11 +51,11 @@ def _solve_part(
     eps: float,
     seed: int,
     pool_share: float,
-    clues: Clues,
+    side_info: SideInfo,
     rows: Array | None,
 ) -> Array:
     space = Points(vectors, "embeddings", metric, Runtime.checked(vectors, device, memory)).space()
-    return method.run(Request(space, scores, budget, diversity, eps, seed, SILENT, pool_share, clues, rows)).rows
+    return method.run(Request(space, scores, budget, diversity, eps, seed, SILENT, pool_share, side_info, rows)).rows
 
 
 def _parts(space: EmbeddingSpace, partition: str | int, labels: Any, seed: int) -> Array:
@@ -79,14 +79,14 @@ def _fills(picks: Array, plan: list[tuple[Array, Budget]], done: int) -> bool:
     )
 
 
-def _with_every_class(picks: Array, clues: Clues, budget: Budget) -> Array:
+def _with_every_class(picks: Array, side_info: SideInfo, budget: Budget) -> Array:
     """A class that no part had a pick for gives its best row, in place of the last pick of the largest class."""
-    classes, picks = clues.classes, picks.copy()
+    classes, picks = side_info.classes, picks.copy()
     if classes is None or not every_class_is_due(classes, budget):
         return picks
     fit = np.zeros(len(classes))
-    if clues.evidence:
-        fit[clues.evidence.rows] = clues.evidence.fit
+    if side_info.evidence:
+        fit[side_info.evidence.rows] = side_info.evidence.fit
     for absent in np.setdiff1d(classes, np.append(classes[np.append(picks, budget.preselected)], -1)):
         rows, largest = np.flatnonzero(classes == absent), np.bincount(classes[picks] + 1).argmax() - 1
         picks[np.flatnonzero(classes[picks] == largest)[-1]] = rows[fit[rows].argmax()]
@@ -95,8 +95,8 @@ def _with_every_class(picks: Array, clues: Clues, budget: Budget) -> Array:
 
 def partitioned(request: Request, pool: Points, method: Method, partition: str | int, labels: Any) -> Picks:
     space = embedding_space(request.space, "partition")
-    clues = request.clues
-    monitor = request.monitor.within("parts" + (digest(*clues.identity()) if "labels" in method.reads else ""))
+    side_info = request.clues
+    monitor = request.monitor.within("parts" + (digest(*side_info.identity()) if "labels" in method.reads else ""))
     saved = monitor.restore()
     # k-means need not repeat, on a GPU or on another machine, so the checkpoint keeps the parts.
     parts = saved["parts"] if "parts" in saved else _parts(space, partition, labels, request.seed)
@@ -105,7 +105,7 @@ def partitioned(request: Request, pool: Points, method: Method, partition: str |
     size = largest * space.dimensions * space.source.take(slice(0, 1)).element_size()
     require_memory(2 * size, space.memory, f"the largest part ({largest:,} rows)")
     if method.probe:
-        clues = replace(clues, evidence=method.probe(request))
+        side_info = replace(side_info, evidence=method.probe(request))
     picks, done = saved.get("picks", _checks.NO_ROWS), int(saved.get("done", 0))
     if not _fills(picks, plan, done):  # A checkpoint of the first release has no parts.
         log.warning("The checkpoint's picks belong to other clusters than today's: solving every part again")
@@ -116,7 +116,7 @@ def partitioned(request: Request, pool: Points, method: Method, partition: str |
             scores, numbers = (None if each is None else each[rows] for each in (request.scores, request.rows))
             settings = (request.diversity, request.eps, request.seed + number, len(rows) / space.size)
             vectors = space.source.take(rows).cpu()
-            yield (vectors, pool.metric, space.memory, method, scores, budget, *settings, clues.of(rows), numbers)
+            yield (vectors, pool.metric, space.memory, method, scores, budget, *settings, side_info.of(rows), numbers)
 
     with monitor.task("Parts", len(plan)) as advance:
         for places in pool.runtime.engine._map(_solve_part, jobs(done), space.device):
@@ -125,10 +125,10 @@ def partitioned(request: Request, pool: Points, method: Method, partition: str |
             monitor.keep({"picks": picks, "done": done, "parts": parts}.copy)
     by, sizes = partition if isinstance(partition, str) else "clusters", tuple(len(rows) for rows, _ in plan)
     details = PartitionDetails(by, sizes, tuple(budget.k for _, budget in plan))
-    if method.judges_labels and clues.labels:
-        picks = _with_every_class(picks, clues, request.budget)
-        evidence = joined(clues.run, clues.evidence)[0] if clues.run else clues.evidence
-        rule = " ".join(filter(None, [agreement(evidence, clues.run) if evidence else "", clues.labels.note]))
-        details = PartitionDetails(by, sizes, details.budgets, rule, *findings(evidence, clues.labels))
+    if method.judges_labels and side_info.labels:
+        picks = _with_every_class(picks, side_info, request.budget)
+        evidence = joined(side_info.run, side_info.evidence)[0] if side_info.run else side_info.evidence
+        rule = " ".join(filter(None, [agreement(evidence, side_info.run) if evidence else "", side_info.labels.note]))
+        details = PartitionDetails(by, sizes, details.budgets, rule, *findings(evidence, side_info.labels))
     reason = "the method's guarantee holds within each part only: picks of different parts were never compared"
     return Picks(picks, Guarantee(None, reason), details=details, route="partitioned")

@@ -78,7 +78,7 @@ class Plan:
             # The rest counts only where it is given, so that checkpoints of earlier releases still match.
             narrowed = [candidates.rows] if candidates.rows[-1] >= len(candidates.rows) else []
             costs = [limit.costs, limit.total, *([limit.groups, limit.totals] if limit.totals else [])] if limit else []
-            run = candidates.clues.identity() if candidates.clues.run else ()
+            run = candidates.side_info.identity() if candidates.side_info.run else ()
             return digest(space.fingerprint(), *settings, *narrowed, *costs, *run)
 
         with monitoring(job) as monitor:
@@ -124,11 +124,15 @@ class Plan:
         monitor: Monitor,
     ) -> Picks:
         """A method that judges the labels does so once, on all candidates, for all of its rounds and groups."""
-        clues = candidates.clues
-        evidence = label_evidence(space, clues.labels, monitor) if self.method.judges_labels else None
-        picks = within_limit(replace(candidates, clues=replace(clues, evidence=evidence)), limit, one_round, shuffle)
+        side_info = candidates.side_info
+        evidence = label_evidence(space, side_info.labels, monitor) if self.method.judges_labels else None
+        picks = within_limit(
+            replace(candidates, side_info=replace(side_info, evidence=evidence)), limit, one_round, shuffle
+        )
         if evidence and isinstance(picks.details, AutoDetails | PartitionDetails):
-            places, suggested = findings(joined(clues.run, evidence)[0] if clues.run else evidence, clues.labels)
+            places, suggested = findings(
+                joined(side_info.run, evidence)[0] if side_info.run else evidence, side_info.labels
+            )
             doubtful = tuple(candidates.rows[list(places)].tolist())
             picks = picks._replace(details=replace(picks.details, doubtful=doubtful, suggested=suggested))
         return picks
@@ -138,7 +142,7 @@ class Plan:
             space.watch(monitor)
         settings = (self.diversity, self.eps, self.seed, monitor)
         return Request(
-            spaces[1], candidates.scores, candidates.budget, *settings, clues=candidates.clues, rows=candidates.rows
+            spaces[1], candidates.scores, candidates.budget, *settings, clues=candidates.side_info, rows=candidates.rows
         )
 
     def _picks(self, candidates: Candidates, request: Request) -> Picks:

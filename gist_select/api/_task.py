@@ -26,8 +26,8 @@ from gist_select.api._runtime import Runtime
 from gist_select.api._scores import predictions
 from gist_select.constraints._budget import Budget, Quota
 from gist_select.constraints._costs import CostLimit
-from gist_select.evidence._clues import Clues
 from gist_select.evidence._dynamics import Dynamics
+from gist_select.evidence._side_info import SideInfo
 from gist_select.neighbors._graph import NeighborGraph
 from gist_select.spaces._source import RowReader
 
@@ -116,9 +116,9 @@ class Task:
             raise InputError(
                 f"only method={readers} reads dynamics: give {method.name!r} scores, such as dynamics.el2n()"
             )
-        clues = checked_clues(found if "labels" in method.reads else None, logits, pool.size)
-        clues = clues.with_dynamics(dynamics, pool.size)
-        scores = clues.margins if scores is None else scores
+        side_info = checked_side_info(found if "labels" in method.reads else None, logits, pool.size)
+        side_info = side_info.with_dynamics(dynamics, pool.size)
+        scores = side_info.margins if scores is None else scores
         scores = None if scores is None else _scaled(_checks.vector(scores, "scores", pool.size, signed=True))
         graph = _checked_graph(graph, pool, plan.partition)
         target = pool.other(target, "target")
@@ -126,7 +126,7 @@ class Task:
         with explained_by(avoided, avoid_within):
             steps = [_step(*asked, groups, quota, avoided) for asked in zip(budgets, limits, strict=True)]
         parts = encode_labels(labels)[1] if by_label else None
-        everything = Candidates(pool, graph, np.arange(pool.size), scores, clues, parts, budgets[0])
+        everything = Candidates(pool, graph, np.arange(pool.size), scores, side_info, parts, budgets[0])
         return Task(everything, steps, plan, labels, target, avoided, avoid_within)
 
     def selections(self) -> list[Selection]:
@@ -225,14 +225,14 @@ def checked_labels(labels: Any, kind: str | None, pool: Points, needs_classes: b
     return found
 
 
-def checked_clues(labels: Labels | None, logits: Any, rows: int) -> Clues:
+def checked_side_info(labels: Labels | None, logits: Any, rows: int) -> SideInfo:
     if logits is None:
-        return Clues(labels)
-    if isinstance(logits, Clues):  # From callers of our own, which have read the logits already.
+        return SideInfo(labels)
+    if isinstance(logits, SideInfo):  # From callers of our own, which have read the logits already.
         return replace(logits, labels=labels)
     margins, predicted = predictions(logits, "logits")
     _checks.same_length(len(margins), "logits", rows)
-    return Clues(labels, margins, predicted)
+    return SideInfo(labels, margins, predicted)
 
 
 def _scaled(scores: Array) -> Array:

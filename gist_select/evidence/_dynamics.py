@@ -12,8 +12,8 @@ from gist_select import _checks
 from gist_select._device import moved, to_host
 from gist_select._errors import FormatError, InputError
 from gist_select._typing import Array
+from gist_select.evidence._batch_queue import BatchQueue, Block
 from gist_select.evidence._losses import LossTally, add_losses
-from gist_select.evidence._transit import Block, Transit
 from gist_select.evidence._visits import NOT_A_CLASS, Tally, Visits, add_visits, class_numbers
 
 STATE_FORMAT = 1
@@ -50,7 +50,7 @@ class Dynamics:
         self._settled = False  # Whether it is known which of the two this records.
         self._shared, self._merged, self._classes = shared, False, 0
         self._partial = False  # Whether other ranks hold the rest of what was recorded here.
-        self._transit = Transit(self._logits_kind)
+        self._queue = BatchQueue(self._logits_kind)
         self._unmerged: list[Block] = []
 
     @property
@@ -146,7 +146,7 @@ class Dynamics:
 
     def merge(self) -> None:
         """Bring in what the other ranks have recorded. Call it on all ranks, after each epoch of a long run."""
-        self._take(self._transit.everything())
+        self._take(self._queue.everything())
         if self._is_split() and not self._merged:
             everyone: list[Any] = [None] * distributed.get_world_size()
             distributed.all_gather_object(everyone, (self.size, self._unmerged))
@@ -182,7 +182,7 @@ class Dynamics:
             own[:] = saved
         losses = isinstance(tally, LossTally)
         self._tally, self._settled = tally, losses or bool(tally.visits.any())
-        self._transit, self._unmerged, self._merged = Transit("losses" if losses else self._logits_kind), [], True
+        self._queue, self._unmerged, self._merged = BatchQueue("losses" if losses else self._logits_kind), [], True
 
     def _current(self) -> Tally | LossTally:
         self.merge()
@@ -200,14 +200,14 @@ class Dynamics:
         if losses != isinstance(self._tally, LossTally):
             if self._settled:
                 raise InputError("one Dynamics takes either record or record_loss: make a second one for the other")
-            self._tally, self._transit = LossTally.empty(self.size), Transit("losses")
+            self._tally, self._queue = LossTally.empty(self.size), BatchQueue("losses")
         self._settled = True
 
     def _note(self, rows: Tensor, outputs: Tensor, labels: Tensor, classes: int, *, losses: bool) -> None:
         self._settle(losses)
-        self._transit.add(rows, outputs, labels)
+        self._queue.add(rows, outputs, labels)
         self._classes, self._merged, self._partial = max(self._classes, classes), False, self._is_split()
-        self._take(self._transit.arrived())
+        self._take(self._queue.arrived())
 
     def _row_numbers(self, values: Any, count: int) -> Tensor:
         rows = _tensor(values, "rows")

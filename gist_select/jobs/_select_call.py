@@ -13,8 +13,8 @@ from gist_select.api._runtime import KeptCheckpoint
 from gist_select.api._scores import predictions
 from gist_select.api._select import select_nested
 from gist_select.engines._engine import Engine
-from gist_select.evidence._clues import Clues
 from gist_select.evidence._dynamics import Dynamics
+from gist_select.evidence._side_info import SideInfo
 from gist_select.jobs._job import Config, cache_folder
 from gist_select.jobs._selector import built_in
 from gist_select.jobs.pool._pool import Pool, quota_of
@@ -31,7 +31,7 @@ class SelectCall:
     method: Method
     embeddings: Any
     scores: Array | None
-    logits: Clues | None
+    logits: SideInfo | None
     labels: Sequence[Any] | None
     groups: Sequence[Any] | None
     costs: Array | None
@@ -133,5 +133,5 @@ def graph_degree(config: Config) -> int | None:
     return PAPER_DEGREE if degree is None and wanted else degree
 
 
-def predictions_of(pool: Pool) -> Clues | None:
-    return None if pool.logits is None else Clues(None, *predictions(pool.logits, "data.logits", pool.logits_kind))
+def predictions_of(pool: Pool) -> SideInfo | None:
+    return None if pool.logits is None else SideInfo(None, *predictions(pool.logits, "data.logits", pool.logits_kind))

@@ -24,7 +24,7 @@ class Block(NamedTuple):
     batch_sizes: Array
 
 
-class _Sent(NamedTuple):
+class _Transfer(NamedTuple):
     """The host tensors are filled once all `arrivals` have happened."""
 
     tensors: list[Tensor]
@@ -32,7 +32,7 @@ class _Sent(NamedTuple):
     arrivals: list[torch.cuda.Event]
 
 
-class Transit:
+class BatchQueue:
     """`kind` says what the batches hold: "losses", "logits", "probabilities", or "auto" for either of the last two.
 
     With "auto" they count as probabilities for as long as all of them can be.
@@ -41,7 +41,7 @@ class Transit:
     def __init__(self, kind: str) -> None:
         self.kind, self._were_probabilities = kind, kind == "probabilities"
         self._batches: list[tuple[Tensor, ...]] = []
-        self._sent: deque[_Sent] = deque()
+        self._sent: deque[_Transfer] = deque()
         self._logits = 0
         self._layout: tuple[object, ...] = ()  # What the batches of a block have in common.
 
@@ -101,5 +101,5 @@ class Transit:
         tensors = [values.to(torch.device("cpu"), non_blocking=values.is_cuda) for values in fields]
         gpus = {values.device for values in fields if values.is_cuda}
         arrivals = [torch.cuda.current_stream(gpu).record_event() for gpu in gpus]
-        self._sent.append(_Sent(tensors, np.array([len(batch[0]) for batch in self._batches]), arrivals))
+        self._sent.append(_Transfer(tensors, np.array([len(batch[0]) for batch in self._batches]), arrivals))
         self._batches, self._logits = [], 0
