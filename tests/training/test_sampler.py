@@ -9,31 +9,34 @@ import torch
 
 import gist_select as gs
 
-RANK = """
-import json, sys, torch, gist_select as gs
-rank = int(sys.argv[1])
-torch.distributed.init_process_group("gloo", f"file://{sys.argv[2]}", rank=rank, world_size=2)
-model = torch.nn.parallel.DistributedDataParallel(torch.nn.Linear(1, 1))
-# The ranks disagree on purpose: rank 0 must win.
-sampler = gs.SelectionSampler(range(rank, 11), reselect=lambda epoch: range(20 + rank, 26), every=2)
-loader, seen = torch.utils.data.DataLoader(torch.arange(30.0)[:, None], 2, sampler=sampler), []
-for epoch in range(3):
-    sampler.set_epoch(epoch)
-    seen.append([])
-    for batch in loader:
-        model(batch).sum().backward()
-        seen[-1] += batch[:, 0].int().tolist()
-print(json.dumps(seen))
-torch.distributed.destroy_process_group()
+RANKS = """
+import json, pathlib, sys, torch, torch._dynamo, gist_select as gs
+
+def run(rank, folder):
+    torch.distributed.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
+    model = torch.nn.parallel.DistributedDataParallel(torch.nn.Linear(1, 1))
+    # The ranks disagree on purpose: rank 0 must win.
+    sampler = gs.SelectionSampler(range(rank, 11), reselect=lambda epoch: range(20 + rank, 26), every=2)
+    loader, seen = torch.utils.data.DataLoader(torch.arange(30.0)[:, None], 2, sampler=sampler), []
+    for epoch in range(3):
+        sampler.set_epoch(epoch)
+        seen.append([])
+        for batch in loader:
+            model(batch).sum().backward()
+            seen[-1] += batch[:, 0].int().tolist()
+    pathlib.Path(folder, f"{rank}.json").write_text(json.dumps(seen))
+    torch.distributed.destroy_process_group()
+
+assert gs.SelectionSampler  # Forking after the imports halves their cost.
+torch.multiprocessing.start_processes(run, (sys.argv[1],), 2, start_method="fork")
 """
 
 
 @pytest.mark.slow
 def test_two_ranks_split_one_selection_evenly(tmp_path):
     environment = {**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    commands = ([sys.executable, "-c", RANK, str(rank), tmp_path / "store"] for rank in range(2))
-    ranks = [subprocess.Popen(command, stdout=subprocess.PIPE, env=environment) for command in commands]
-    first, second = (json.loads(rank.communicate(timeout=180)[0].splitlines()[-1]) for rank in ranks)
+    subprocess.run([sys.executable, "-c", RANKS, tmp_path], env=environment, check=True, timeout=180)
+    first, second = (json.loads((tmp_path / f"{rank}.json").read_text()) for rank in range(2))
     assert [len(epoch) for epoch in first] == [len(epoch) for epoch in second] == [6, 6, 3]
     assert set(first[0] + second[0]) == set(first[1] + second[1]) == set(range(11)) and first[0] != first[1]
     assert sorted(first[2] + second[2]) == list(range(20, 26))
