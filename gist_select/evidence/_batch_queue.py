@@ -33,8 +33,9 @@ class _Transfer(NamedTuple):
 
 
 class BatchQueue:
-    """`kind` says what the batches hold: "losses", "logits", "probabilities", or "auto" for either of the last two.
+    """Collects recorded batches, measures them in blocks, and copies the results to the host.
 
+    `kind` says what the batches hold: "losses", "logits", "probabilities", or "auto" for either of the last two.
     With "auto" they count as probabilities for as long as all of them can be.
     """
 
@@ -63,7 +64,7 @@ class BatchQueue:
             yield Block(Visits(rows, labels, measures), batch_sizes)
 
     def everything(self) -> Iterator[Block]:
-        """This does wait."""
+        """Wait for the device, and yield all blocks."""
         if self._batches:
             self._send()
         for sent in self._sent:

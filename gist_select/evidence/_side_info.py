@@ -15,8 +15,9 @@ from gist_select.evidence._run import RunEvidence, run_evidence
 
 @dataclass(frozen=True)
 class SideInfo:
-    """Any may be None. `margins` and `predicted` come from logits, and `run` from the dynamics of a training run.
+    """Labels and model outputs, each of which may be None.
 
+    `margins` and `predicted` come from logits, and `run` from the dynamics of a training run.
     `evidence` is given to the parts of a pool, so that labels are judged against all of it.
     """
 

@@ -84,7 +84,7 @@ def _content(images: Any, monitor: Monitor) -> str:
 
 
 def _cached(path: Path, content: str, compute: Any) -> dict[str, Array]:
-    """Load a stage, or compute it if its images have changed. One stored without their digest is given today's."""
+    """Load a stage, or compute it if its images have changed. A stage stored without their digest is accepted."""
     with FileLock(path.with_suffix(".lock")):  # Parallel jobs wait for the first one's result.
         stage = load_arrays(path, STAGE_FORMAT) if path.exists() else {}
         known = str(stage.pop(_CONTENT, ""))
