@@ -33,16 +33,9 @@ class Recording(Callback):
         self.attached = attached
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
-        sampler, dynamics, loader = self.attached.sampler, self.attached.dynamics, trainer.train_dataloader
-        used, dataset = (
-            getattr(getattr(loader, "batch_sampler", None), "sampler", None),
-            getattr(loader, "dataset", None),
-        )
-        if sampler is not None and used is sampler:
-            if isinstance(dataset, Sized):
-                sampler._require_rows_of(dataset.dataset if isinstance(dataset, _Numbered) else dataset)
-        elif sampler is not None and (type(used) in _TORCH_SAMPLERS or isinstance(used, SelectionSampler)):
-            raise InputError("the training loader does not use the attached sampler: pass it as the loader's sampler=")
+        dynamics, dataset = self.attached.dynamics, getattr(trainer.train_dataloader, "dataset", None)
+        if self.attached.sampler is not None:
+            _check_loader(trainer.train_dataloader, self.attached.sampler)
         if dynamics is not None and isinstance(dataset, _Numbered) and len(dataset) != dynamics.size:
             warnings.warn(
                 f"Dynamics has {dynamics.size:,} entries, but the loader numbers {len(dataset):,} rows. To train on a"
@@ -79,3 +72,13 @@ class Recording(Callback):
         if self.state_key not in checkpoint["callbacks"]:
             raise InputError("the run that saved this checkpoint had nothing attached: load only its weights")
         self.attached.load_state_dict(checkpoint["callbacks"][self.state_key])
+
+
+def _check_loader(loader: Any, sampler: SelectionSampler) -> None:
+    """A sampler of an unknown kind passes, since it may wrap ours."""
+    used = getattr(getattr(loader, "batch_sampler", None), "sampler", None)
+    if used is not sampler:
+        if type(used) in _TORCH_SAMPLERS or isinstance(used, SelectionSampler):
+            raise InputError("the training loader does not use the attached sampler: pass it as the loader's sampler=")
+    elif isinstance(dataset := loader.dataset, Sized):
+        sampler._require_rows_of(dataset.dataset if isinstance(dataset, _Numbered) else dataset)
