@@ -9,6 +9,8 @@ from http import HTTPStatus
 from pathlib import Path
 from typing import Any
 
+from gist_select._errors import InputError
+
 
 def json_file(model: str, name: str) -> dict[str, Any] | None:
     """A JSON file of a model in a folder or on the Hub. Empty if the model lacks it, and None if that is unknown."""
@@ -46,8 +48,8 @@ def has_image_processor(model: str) -> bool | None:
 
 
 @contextmanager
-def quiet_loading(package: str, level: int) -> Iterator[None]:
-    """Hide the progress bars of transformers, and a package's messages below `level`."""
+def loading(model: str, package: str, level: int, failure: str) -> Iterator[None]:
+    """Hide progress bars and a package's messages below `level`. Errors begin with `failure`."""
     from transformers.utils import logging as switches
 
     notes = logging.getLogger(package)
@@ -56,6 +58,13 @@ def quiet_loading(package: str, level: int) -> Iterator[None]:
     notes.setLevel(max(notes.getEffectiveLevel(), level))
     try:
         yield
+    except Exception as error:  # Each file of a model has its own reader, and each reader its own errors.
+        if "trust_remote_code" in str(error):
+            raise InputError(
+                f"model {model!r} needs its own code, which is never run here: if you trust it, load it yourself and"
+                " pass the SentenceTransformer, or the image model with its processor as transform"
+            ) from None
+        raise InputError(f"{failure}: {' '.join(str(error).split())[:400]}") from None
     finally:
         notes.setLevel(before)
         set_hook(hook)

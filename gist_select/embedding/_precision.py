@@ -4,10 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from gist_select import _checks
 from gist_select._progress import log
+from gist_select.embedding._modules import private_copy, weight_type
 from gist_select.embedding.images._outputs import Reading
 
 PRECISIONS = ("float32", "bfloat16", "float16", "fast")
@@ -30,16 +31,27 @@ class Precision:
         self.name = None if name is None else _checks.choice(name, "precision", PRECISIONS)
         self.half_works: bool | None = None
         self.moved: float | None = None
+        self._widened: nn.Module | None = None
 
     def settings(self) -> list[Any]:
         """What a cache must know. Nothing by default, so that earlier folders keep their keys."""
         return [] if self.name is None else [("precision", self.name)]
 
-    def weight_type(self, stored: torch.dtype | None, device: torch.device) -> torch.dtype | None:
-        """The type that weights of this type should run in. Autocast narrows float32 where that is safe."""
-        if stored is None or self.name is None or stored == self._half_type(device):
-            return stored
-        return stored if self.name == "fast" and device.type != "cpu" else torch.float32
+    def running(self, network: nn.Module, device: torch.device, widen: bool = False) -> nn.Module:
+        """Return the network in the type that it runs in. Another type needs a copy, as caches know the weights.
+
+        Autocast narrows float32 where that is safe. With `widen`, a CPU by default avoids float16, which is slow there.
+        """
+        stored = weight_type(network)
+        if self.name is None:
+            is_kept = not (widen and stored == torch.float16 and device.type == "cpu")
+        else:
+            is_kept = stored == self._half_type(device) or (self.name == "fast" and device.type != "cpu")
+        if is_kept or stored in (None, torch.float32):
+            return network
+        if self._widened is None:
+            self._widened = private_copy(network).float()
+        return self._widened
 
     def run(self, read: Callable[[], Reading], device: torch.device) -> Reading:
         """Call `read` in the chosen precision."""

@@ -20,7 +20,7 @@ def own_random_numbers(device: torch.device | None = None) -> Iterator[Callable[
         for generator in generators:
             generator.manual_seed(number)
         random.seed(number)
-        np.random.seed(number)
+        np.random.seed(number % 2**32)
 
     with ExitStack() as restore:
         for generator in generators:

@@ -63,11 +63,11 @@ class Task:
         return self.model_key
 
     def pending(self, cache: VectorCache) -> int | None:
-        """How many items `batches` will pass, if that is known."""
+        """Find the items that the cache lacks, and return how many `batches` will pass, if that is known."""
         raise NotImplementedError
 
     def batches(self, cache: VectorCache, engine: Engine | None) -> Iterator[Batch]:
-        """Embed the items that the cache lacks."""
+        """Embed the items that `pending` has just found."""
         raise NotImplementedError
 
     def rows(self, cache: VectorCache) -> tuple[Array, Array]:
@@ -172,12 +172,14 @@ class Run:
                 self._embed(task, cache, pending, constant)
                 cache.refresh()
             digests, labels = task.rows(cache)
-            if not len(embedded := digests[cache.holds(digests)]):
+            if not (readable := cache.holds(digests)).any():
                 raise FormatError(f"none of the {task.plural} can be read")
-            constant.conclude_on(cache.blocks(embedded))
+            constant.conclude_on(cache.blocks(digests[readable]))
         except ConstantError:
             cache.discard()
             raise
+        if not self.skip_unreadable and not readable.all():
+            raise FormatError(f"the cache lost {task.name(int(readable.argmin()))} during the run: run it again")
         return digests, labels
 
     def _embed(self, task: Task, cache: VectorCache, pending: int | None, constant: ConstantOutputCheck) -> None:

@@ -3,6 +3,7 @@
 import argparse
 import copy
 import random
+import types
 from collections import OrderedDict
 
 import numpy as np
@@ -291,3 +292,29 @@ def test_a_model_that_draws_random_numbers_repeats_and_leaves_the_generators_alo
 def test_lazy_layers_are_refused(tmp_path):
     with pytest.raises(gs.InputError, match="run it on one batch"):
         gs.embed(IMAGES, nn.Sequential(nn.Flatten(), nn.LazyLinear(3)), tmp_path)
+
+
+PATCHES = {
+    "closure": lambda net, own: lambda inputs: net[2](net[1](net[0](inputs))),
+    "bound": lambda net, own: lambda inputs: own(inputs),
+    "default": lambda net, own: lambda inputs, own=own: own(inputs),
+    "method": lambda net, own: types.MethodType(lambda self, inputs: own(inputs), net),
+    "global": lambda net, own: eval("lambda inputs: own(inputs)", {"own": own}),
+    "compiled": lambda net, own: torch.compile(own, backend="eager"),
+}
+
+
+@pytest.mark.parametrize("patch", PATCHES.values(), ids=PATCHES)
+def test_a_patched_forward_runs_the_copy_and_not_the_module_in_training(patch):
+    net, items = nn.Sequential(nn.Linear(4, 5), nn.BatchNorm1d(5), nn.Linear(5, 3)), torch.randn(6, 4)
+    expected = gs.embed(items, net)
+    net.forward = patch(net, net.forward)
+    found = gs.embed(items, net)
+    assert net.training and net[1].num_batches_tracked == 0
+    assert np.array_equal(found.embeddings, expected.embeddings) and np.array_equal(found.logits, expected.logits)
+
+
+def test_a_model_that_writes_to_raw_pixels_leaves_the_callers_alone():
+    net, pixels = nn.Flatten(), torch.arange(96, dtype=torch.uint8).view(2, 3, 4, 4)
+    net.register_forward_pre_hook(lambda _, given: given[0].add_(1).float())
+    assert gs.embed(pixels, net).embeddings.ravel().tolist() == list(range(1, 97)) and pixels.min() == 0

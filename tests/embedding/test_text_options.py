@@ -115,3 +115,12 @@ def test_each_option_changes_the_key_and_a_half_type_is_measured(bert):
     assert 0 < encoders[3].precision.moved == approx(np.linalg.norm(rows - exact) / np.linalg.norm(exact), rel=0.01)
     with pytest.raises(gs.InputError, match="long_texts"):
         TextEncoder(bert, 4, long_texts="whole")
+
+
+def test_a_cache_knows_where_a_static_model_cuts(tmp_path):
+    for cut, direction, shares in (
+        (1, "right", [1, 0, 0, 0]),
+        (2, "right", [0.5, 0.5, 0, 0]),
+        (1, "left", [0, 0, 1, 0]),
+    ):
+        assert gs.embed(["a b c"], static(cut, direction), cache=tmp_path).embeddings.tolist() == [shares]

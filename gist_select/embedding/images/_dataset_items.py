@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from PIL import Image
 from torch import Tensor
 from torch.utils.data import ConcatDataset, IterableDataset, Subset
@@ -26,7 +25,7 @@ from gist_select.data.images._images import SUFFIXES
 from gist_select.embedding._randomness import own_random_numbers
 from gist_select.embedding.images._image_model import ImageModel
 from gist_select.embedding.images._images import ImageFiles, file_paths
-from gist_select.embedding.images._pixels import are_pixels, as_rgb, from_pixels
+from gist_select.embedding.images._pixels import are_pixels, as_input, as_rgb, from_pixels
 
 _IMAGE_KEYS = ("image", "pixel_values", "img")
 _LABEL_KEYS = ("label", "labels", "target", "class", "y")
@@ -172,19 +171,6 @@ class DatasetItems:
         elif self.pixels and are_pixels(image):
             image = self.transform(as_rgb(from_pixels(to_host(image))))
         return as_input(image, f"item {row}")
-
-
-def as_input(image: Any, name: str) -> Tensor:
-    """Turn what a transform returned into the network's input."""
-    if isinstance(image, Mapping) and "pixel_values" in image:  # An image processor returns a batch of one.
-        image = image["pixel_values"][0]
-    try:
-        return torch.as_tensor(np.array(image) if isinstance(image, np.ndarray) else image).detach()
-    except (TypeError, ValueError, RuntimeError):
-        raise InputError(
-            f"{name} gives a {type(image).__name__}: items must be images, paths or tensors,"
-            " and transform must return a tensor"
-        ) from None
 
 
 def _parts(item: Any, row: int) -> tuple[Any, Any]:

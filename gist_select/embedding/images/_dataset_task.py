@@ -79,7 +79,7 @@ class DatasetTask(Task):
 
     def _first_input(self, count: int) -> Tensor | None:
         values = (self.items.read(row).value for row in range(count))
-        return next((value[None] for value in values if isinstance(value, Tensor)), None)
+        return next((value[None].clone() for value in values if isinstance(value, Tensor)), None)
 
     def _needs_pixels_prepared(self) -> bool:
         """Whether the items are arrays of raw pixels, and the network cannot take them as they are."""

@@ -13,7 +13,7 @@ from PIL import Image
 from torch import Tensor, nn
 
 from gist_select._errors import InputError, missing_extra
-from gist_select.embedding._hub import json_file, quiet_loading
+from gist_select.embedding._hub import json_file, loading
 from gist_select.embedding.images._weights import Weights, void
 
 _SIDES = ("height", "width", "shortest_edge")
@@ -144,14 +144,6 @@ def _loading(name: str) -> Iterator[Any]:
         import transformers
     except ImportError:
         raise missing_extra("transformers", "hub") from None
-    try:
-        with quiet_loading("transformers", logging.ERROR):  # Its report on unused weights is no news here.
-            yield transformers
-    except Exception as error:  # Each file of a model has its own reader, and each reader its own errors.
-        if "trust_remote_code" in str(error):
-            raise InputError(
-                f"model {name!r} needs its own code, which is never run here: if you trust it, load the model"
-                " yourself and pass that, with its processor as transform"
-            ) from None
-        reason = " ".join(str(error).split())[:400]
-        raise InputError(f"model {name!r} is unknown or could not be loaded ({_OTHER_MODELS}): {reason}") from None
+    failure = f"model {name!r} is unknown or could not be loaded ({_OTHER_MODELS})"
+    with loading(name, "transformers", logging.ERROR, failure):  # Its report on unused weights is no news here.
+        yield transformers

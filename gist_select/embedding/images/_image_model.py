@@ -1,8 +1,10 @@
 """An image model ready to run: how it decodes and prepares a picture, and its forward pass."""
 
 import functools
+import hashlib
+import math
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,15 +17,18 @@ from torch import Tensor, nn
 from gist_select._atomic import PathLike
 from gist_select._errors import FormatError, InputError
 from gist_select._progress import log
+from gist_select.embedding._model_key import cache_key
+from gist_select.embedding._modules import weight_type
 from gist_select.embedding._precision import Precision, in_full, report_shift, row_shifts
 from gist_select.embedding._randomness import own_random_numbers
 from gist_select.embedding.images._cpu_tuning import CpuTuning
 from gist_select.embedding.images._hub_images import HubPreparation
-from gist_select.embedding.images._networks import private_copy, resolve_model, weight_type
+from gist_select.embedding.images._networks import resolve_model
 from gist_select.embedding.images._outputs import Reading, joined, read_batch
-from gist_select.embedding.images._pixels import Encoded, read_image
+from gist_select.embedding.images._pixels import Encoded, as_input, read_image
 from gist_select.embedding.images._timm import ends_in_projection
 
+_PROBE = (640, 480)  # Large enough for a transform's limits on size to show.
 _MISFIT = re.compile("shape|size|dimension|channels|height|width|type", re.IGNORECASE)
 
 
@@ -46,7 +51,6 @@ class ImageModel:
     config: list[Any] = field(default_factory=list)
     least_side: int | None = None
     tuning: CpuTuning = field(default_factory=CpuTuning)
-    _converted: dict[torch.dtype | None, nn.Module] = field(default_factory=dict)
 
     @property
     def decodes_reduced(self) -> bool:
@@ -66,9 +70,25 @@ class ImageModel:
         """What decides the embeddings besides the network, the layer and the transform. Empty by default."""
         return [*self.config, *self.precision.settings()]
 
+    @functools.cached_property
+    def key(self) -> str:
+        """Identifies the model in a cache."""
+        described = (self.layer, self.network, self.transform, self._transform_mark(), *self.settings())
+        return cache_key(self.network, "images", *described)
+
+    def _transform_mark(self) -> Any:
+        """Sample what the transform makes of one picture, since its repr may not say what it does."""
+        picture = Image.frombytes("RGB", _PROBE, hashlib.shake_128().digest(3 * math.prod(_PROBE)))
+        try:
+            prepared = self._prepared(picture).float()
+        except Exception as error:  # It may take only the pool's own pictures. If it fails on those, that shows later.
+            return repr(error)
+        values = prepared.flatten()[torch.linspace(0, prepared.numel() - 1, 61, dtype=torch.float64).long()]
+        return tuple(prepared.shape), [f"{value:.2f}" for value in (*values, prepared.mean())]  # Processors round.
+
     def read(self, inputs: Tensor, device: torch.device, content: int = 0) -> Reading:
         """Embed a batch. `content`, a digest of it, seeds a network that draws random numbers even in evaluation."""
-        forward = functools.partial(self._forward, self._running(device), device=device, content=content)
+        forward = functools.partial(self._forward, device=device, content=content)
         if device.type == "cpu":
             return self.precision.run(functools.partial(self.tuning.run, forward, inputs), device)
         return self.precision.run(functools.partial(forward, inputs), device)
@@ -86,32 +106,21 @@ class ImageModel:
         if not any_smaller:
             log.info("None of the first %d images is a JPEG large enough to be decoded at reduced size", len(pairs))
             return 0.0
-        forward = functools.partial(self._forward, self._running(device), device=device, content=0)
         moved, exact = (
-            joined([in_full(functools.partial(forward, item), device) for item in items]).embeddings
+            joined([in_full(functools.partial(self._forward, item, device), device) for item in items]).embeddings
             for items in zip(*pairs, strict=True)
         )
         return report_shift("JPEGs decoded at reduced size", row_shifts(moved, exact))
 
     def _prepared(self, picture: Image.Image) -> Tensor:
-        """A batch of one."""
+        """Make a batch of one."""
         with own_random_numbers() as seed:
             seed(0)
-            item = self.transform(picture)
-        return torch.as_tensor(item["pixel_values"][0] if isinstance(item, Mapping) else item)[None]
+            return as_input(self.transform(picture), "an image")[None]
 
-    def _running(self, device: torch.device) -> nn.Module:
-        """The network, or a copy of it in the type that the precision asks for."""
-        stored = weight_type(self.network)
-        if (wanted := self.precision.weight_type(stored, device)) == stored:
-            return self.network.to(device)
-        if wanted not in self._converted:
-            self._converted[wanted] = private_copy(self.network).to(wanted)
-        return self._converted[wanted].to(device)
-
-    def _forward(self, network: nn.Module, inputs: Tensor, device: torch.device, content: int) -> Reading:
-        own = weight_type(network)
-        inputs = inputs.to(device, own if inputs.is_floating_point() else None, non_blocking=True)
+    def _forward(self, inputs: Tensor, device: torch.device, content: int = 0) -> Reading:
+        network = self.precision.running(self.network, device).to(device)
+        inputs = inputs.to(device, weight_type(network) if inputs.is_floating_point() else None, non_blocking=True)
         try:
             with own_random_numbers(device) as seed:
                 seed(content % 2**32)

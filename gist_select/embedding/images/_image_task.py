@@ -1,7 +1,6 @@
 """Embed the images of a folder, a manifest or shards. Each is read once, and decoded only if it is not cached."""
 
 import copy
-import hashlib
 import itertools
 import zlib
 from collections.abc import Callable, Iterable, Iterator
@@ -21,13 +20,13 @@ from gist_select._typing import Array
 from gist_select.data.images._images import Images
 from gist_select.data.images._parts import EncodedImage, Part
 from gist_select.embedding._cache import VectorCache, Vectors, among
-from gist_select.embedding._model_key import job_of
 from gist_select.embedding._randomness import own_random_numbers
 from gist_select.embedding._task import Batch, Task
-from gist_select.embedding.images._dataset_items import as_input
+from gist_select.embedding.images._dataset_items import short_digest
 from gist_select.embedding.images._dataset_task import BATCHES_PER_JOB, MOUNT
 from gist_select.embedding.images._image_model import ImageModel
 from gist_select.embedding.images._loader import Loader, forward, read_ahead, stacked
+from gist_select.embedding.images._pixels import as_input
 from gist_select.engines._engine import Engine
 
 _BATCHES_AHEAD, _COMPARED = 4, 16
@@ -65,6 +64,8 @@ class _Worker:
         for image in (image for part in parts for image in part.images()):
             if isinstance(image.content, str):
                 batch.problems.append(image.content)
+            elif not image.stamp:  # That of all missing files, which would then have this one's vector.
+                batch.problems.append(f"{image.name} was missing when the run began")
             else:
                 digest = _digest(image.content)
                 batch.stamps.append((image.stamp, digest))
@@ -92,25 +93,16 @@ class ImageTask(Task):
 
     @cached_property
     def model_key(self) -> str:
-        """A transform's repr may not say what it does, but its result for one picture does."""
-        model, picture = self.model, Image.frombytes("RGB", (64, 48), hashlib.shake_128().digest(64 * 48 * 3))
-        with own_random_numbers() as seed:
-            seed(0)
-            values = to_host(as_input(model.transform(picture), "an image").float()).ravel()
-        mark = [f"{value:.2f}" for value in values[:: max(1, len(values) // 16)]]  # Processors round differently.
-        return job_of(model.network, "images", model.layer, model.network, model.transform, mark, *model.settings())
-
-    def _parts(self, cache: VectorCache) -> list[Part]:
-        return self.images.parts(
-            lambda stamps: ~cache.holds(cache.digests_at(stamps)), BATCHES_PER_JOB * self.batch_size
-        )
+        return self.model.key
 
     def pending(self, cache: VectorCache) -> int | None:
-        sizes = [part.size for part in self._parts(cache)]
+        most_files = BATCHES_PER_JOB * self.batch_size
+        self._parts = self.images.parts(lambda stamps: ~cache.holds(cache.digests_at(stamps)), most_files)
+        sizes = [part.size for part in self._parts]
         return None if None in sizes else sum(filter(None, sizes))
 
     def batches(self, cache: VectorCache, engine: Engine | None) -> Iterator[Batch]:
-        worker, parts = _Worker(self.model, self.batch_size, self.workers, cache.digests), self._parts(cache)
+        worker, parts = _Worker(self.model, self.batch_size, self.workers, cache.digests), self._parts
         if self.model.decodes_reduced:
             contents = (image.content for image in itertools.islice(copy.copy(parts[0]).images(), _COMPARED))
             self.model.compare_decoding([content for content in contents if isinstance(content, bytes)], self.device)
@@ -134,11 +126,9 @@ class ImageTask(Task):
     def rows(self, cache: VectorCache) -> tuple[Array, Array]:
         return cache.digests_at(self.images.stamps), np.full(len(self), -1, np.int64)
 
-    def _encoded(self, wanted: Callable[[Array], Array]) -> Iterator[EncodedImage]:
-        return (image for part in self.images.parts(wanted, _MOST_PASSED) for image in part.images())
-
     def digests(self, count: int) -> Iterator[Array]:
-        contents = (image.content for image in self._encoded(lambda stamps: np.ones(len(stamps), bool)))
+        parts = self.images.parts(lambda stamps: np.ones(len(stamps), bool), _MOST_PASSED)
+        contents = (image.content for part in parts for image in part.images())
         digests = itertools.islice((0 if isinstance(content, str) else _digest(content) for content in contents), count)
         while some := list(itertools.islice(digests, self.batch_size)):
             yield np.array(some, np.int64)
@@ -152,7 +142,7 @@ class ImageTask(Task):
 
 
 def _digest(content: bytes) -> int:
-    return int.from_bytes(hashlib.sha256(content).digest()[:8], signed=True) or 1
+    return short_digest(content) or 1
 
 
 def _embedded(

@@ -3,7 +3,6 @@
 import gzip
 import hashlib
 import os
-import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -17,6 +16,7 @@ from torch.utils.data import Dataset
 from gist_select._errors import InputError
 from gist_select._typing import Array
 from gist_select.data.images._folder import FolderSource
+from gist_select.embedding._model_key import lasting_repr
 from gist_select.embedding.images._pixels import read_image
 
 FASHION_MNIST = Path("/usr/share/datasets/fashion-mnist")
@@ -93,11 +93,6 @@ def file_paths(dataset: Any) -> list[str] | None:
     ):
         return [str(sample[0]) for sample in samples]
     return None
-
-
-def lasting_repr(*values: Any) -> bytes:
-    """Without the memory addresses, which change from one process to the next."""
-    return re.sub(" at 0x[0-9a-fA-F]+", "", repr(values)).encode(errors="backslashreplace")
 
 
 def dataset_fingerprint(dataset: Any) -> str:

@@ -1,6 +1,5 @@
 """Networks by name: two small ones of our own, ResNet-56, torchvision's, timm's and Hugging Face's."""
 
-import copy
 import os
 import re
 from collections.abc import Callable
@@ -15,6 +14,7 @@ from gist_select._atomic import PathLike
 from gist_select._errors import FormatError, InputError
 from gist_select._progress import log
 from gist_select.embedding._hub import has_image_processor, json_file
+from gist_select.embedding._modules import private_copy
 from gist_select.embedding.images._hub_images import HubPreparation, allow_other_sizes, hub_network, hub_settings
 from gist_select.embedding.images._images import standard_transform
 from gist_select.embedding.images._outputs import read_batch
@@ -126,8 +126,6 @@ def resolve_model(
     size = None if size is None else _checks.integer(size, "image_size", 8)
     classes = None if classes is None else _checks.integer(classes, "classes")
     checkpoint = None if weights is None else Weights(weights)
-    if not isinstance(model, nn.Module | str | os.PathLike):
-        raise InputError(f"model must be a torch module, a name or a folder, not a {type(model).__name__}")
     settings = []
     with torch.random.fork_rng([]):
         if isinstance(model, nn.Module):
@@ -137,10 +135,8 @@ def resolve_model(
         else:
             folder_or_name = os.path.expanduser(model)
             transform = transform or HubPreparation(folder_or_name, size)
-            (network, missing), settings = (
-                hub_network(folder_or_name, checkpoint, classes),
-                hub_settings(folder_or_name),
-            )
+            network, missing = hub_network(folder_or_name, checkpoint, classes)
+            settings = hub_settings(folder_or_name)
         if hasattr(network, "set_input_size") and refuses_size(network, size):
             network.set_input_size(img_size=(size, size))  # type: ignore[operator]
     if size is not None and hasattr(network, "main_input_name"):  # A model of transformers.
@@ -154,21 +150,6 @@ def _copied(model: nn.Module, checkpoint: Weights | None) -> tuple[nn.Module, li
         raise InputError("model has lazy layers without weights: run it on one batch first")
     network = private_copy(model)
     return network, [] if checkpoint is None else checkpoint.load_into(network)
-
-
-def private_copy(model: Any) -> nn.Module:
-    """Without the wrappers of compiled and parallel training, which hide the layers."""
-    parallel = (nn.DataParallel, nn.parallel.DistributedDataParallel)
-    while isinstance(model, parallel) or "_orig_mod" in dict(model.named_children()):
-        model = next(model.children())
-    # Tensors kept from a training step, as by weight_norm, cannot be copied with their history.
-    kept = (value for module in model.modules() for value in vars(module).values() if isinstance(value, Tensor))
-    return copy.deepcopy(model, {id(value): value.detach().clone() for value in kept if not value.is_leaf})
-
-
-def weight_type(network: nn.Module) -> torch.dtype | None:
-    """The type of the first floating-point weight, if there is one."""
-    return next((weight.dtype for weight in network.parameters() if weight.is_floating_point()), None)
 
 
 def _named(name: str, checkpoint: Weights | None, classes: int | None, size: int | None) -> tuple[nn.Module, list[str]]:

@@ -4,12 +4,15 @@ import io
 import os
 import re
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import torch
 from PIL import Image, ImageOps
+from torch import Tensor
 
-from gist_select._errors import FormatError
+from gist_select._errors import FormatError, InputError
 from gist_select._typing import Array
 
 MOST_PIXELS = 150_000_000
@@ -66,6 +69,19 @@ def as_rgb(image: Image.Image) -> Image.Image:
     if image.has_transparency_data:
         image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
     return image.convert("RGB")
+
+
+def as_input(image: Any, name: str) -> Tensor:
+    """Turn what a transform returned into the network's input."""
+    if isinstance(image, Mapping) and "pixel_values" in image:  # An image processor returns a batch of one.
+        image = image["pixel_values"][0]
+    try:
+        return torch.as_tensor(np.array(image) if isinstance(image, np.ndarray) else image).detach()
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(
+            f"{name} gives a {type(image).__name__}: items must be images, paths or tensors,"
+            " and transform must return a tensor"
+        ) from None
 
 
 def are_pixels(values: Any) -> bool:

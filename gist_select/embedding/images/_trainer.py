@@ -1,8 +1,7 @@
 """A plain training loop, for the seed model and for judging a selection."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +13,7 @@ from torch.utils.data import DataLoader
 from gist_select import _checks
 from gist_select._progress import SILENT, Monitor
 from gist_select._typing import Array
+from gist_select.embedding._randomness import own_random_numbers
 from gist_select.embedding.images._images import TensorImages
 from gist_select.embedding.images._networks import build_network
 from gist_select.evidence._dynamics import Dynamics
@@ -72,17 +72,6 @@ def _optimiser(network: nn.Module, recipe: Recipe, epochs: int, per_epoch: int) 
     return adam, rates.OneCycleLR(adam, recipe.learning_rate, total_steps=max(4, epochs * per_epoch))
 
 
-@contextmanager
-def _seeded(seed: int, device: torch.device) -> Iterator[None]:
-    """Touches the generators of the host and of this device only: other GPUs may be visible but unusable."""
-    with torch.random.fork_rng([device] if device.type == "cuda" else [], device_type="cuda"):
-        torch.default_generator.manual_seed(seed)
-        if device.type == "cuda":
-            with torch.cuda.device(device):
-                torch.cuda.manual_seed(seed)
-        yield
-
-
 def train(
     dataset: Any,
     rows: Array,
@@ -95,7 +84,8 @@ def train(
     """A new network, trained on these rows. The caller's random state is left as it was."""
     per_epoch = math.ceil(len(rows) / recipe.batch_size)
     epochs, rng = max(recipe.epochs, math.ceil(recipe.least_steps / per_epoch)), np.random.default_rng(seed)
-    with _seeded(seed, device), torch.enable_grad():
+    with own_random_numbers(device) as seed_all, torch.enable_grad():
+        seed_all(seed)
         network = new_network(dataset, recipe).to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         optimiser, schedule = _optimiser(network, recipe, epochs, per_epoch)
         scaler = torch.GradScaler(enabled=device.type == "cuda")

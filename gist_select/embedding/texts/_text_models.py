@@ -19,10 +19,11 @@ from gist_select import _checks
 from gist_select._device import to_host
 from gist_select._errors import InputError, missing_extra
 from gist_select._typing import Array
-from gist_select.embedding._hub import quiet_loading
+from gist_select.embedding._hub import loading
+from gist_select.embedding._model_key import cache_key
+from gist_select.embedding._modules import private_copy
 from gist_select.embedding._precision import Precision
 from gist_select.embedding._randomness import own_random_numbers
-from gist_select.embedding.images._networks import private_copy, weight_type
 from gist_select.embedding.images._outputs import Reading
 from gist_select.embedding.texts._long_texts import PieceMeans, split_text
 
@@ -57,17 +58,11 @@ def load_text_model(model: Any) -> Any:
         raise InputError(f"model {name!r} holds code, which sentence-transformers before version 6 would run")
     notes = logging.getLogger("sentence_transformers.base.model")
     notes.addFilter(_is_relevant)
+    failure = f"the text model {name!r} could not be loaded"
     try:
-        with quiet_loading("sentence_transformers", logging.WARNING), own_random_numbers() as seed:
+        with loading(name, "sentence_transformers", logging.WARNING, failure), own_random_numbers() as seed:
             seed(0)  # Weights that the files lack, such as an unused pooler's, are drawn.
             return sentence_transformers.SentenceTransformer(name, device="cpu", trust_remote_code=False).eval()
-    except Exception as error:  # Each file of a model has its own reader, and each reader its own errors.
-        if "trust_remote_code" in str(error):
-            raise InputError(
-                f"model {name!r} needs its own code, which is never run here: if you trust it, load the"
-                " SentenceTransformer yourself and pass that"
-            ) from None
-        raise InputError(f"the text model {name!r} could not be loaded: {error}") from None
     finally:
         notes.removeFilter(_is_relevant)
 
@@ -105,7 +100,6 @@ class TextEncoder:
         self.in_pieces = _checks.choice(long_texts, "long_texts", LONG_TEXTS) == "pieces"
         if not isinstance(prompt, str | None):
             raise InputError(f"prompt must be a string, not a {type(prompt).__name__}")
-        self._converted: Any = None
         own = getattr(network, "tokenizer", None)
         self.tokenizer: Any = getattr(own, "tokenizer", own)  # A processor holds one.
         if not callable(self.tokenizer) and not hasattr(self.tokenizer, "encode_batch"):
@@ -145,6 +139,11 @@ class TextEncoder:
         pieces = [("pieces", self._window)] if self.in_pieces else []
         return [steps, reading, self.network.truncate_dim, *self.precision.settings(), *pieces]
 
+    @functools.cached_property
+    def key(self) -> str:
+        """Identifies the model in a cache."""
+        return cache_key(self.network, "texts", self.settings(), self._window, self.reads_the_end)
+
     def batches(self, texts: list[str], device: torch.device) -> Iterator[tuple[Array, Encoded]]:
         """Embed the texts, and yield each batch with its positions. Texts of similar length share a batch."""
         readable, tokens, unknown = self._measured(texts)
@@ -166,22 +165,12 @@ class TextEncoder:
             if len(rows):
                 yield rows, joined
 
-    def _running(self, device: torch.device) -> Any:
-        """The network in the type that it runs in. Another type needs a copy, as caches know the stored weights."""
-        stored = weight_type(self.network)
-        slow = stored == torch.float16 and device.type == "cpu" and self.precision.name is None
-        wanted = torch.float32 if slow else self.precision.weight_type(stored, device)
-        if wanted == stored:
-            return self.network
-        if self._converted is None:
-            self._converted = private_copy(self.network).to(wanted)
-        return self._converted
-
     def _read(self, texts: list[str], device: torch.device) -> Reading:
         # A model that also takes pictures would open a text that looks like a path or an address.
         takes_media = {"image", "audio", "video"} & set(getattr(self.network, "modalities", ()))
         inputs = [{"text": text} for text in texts] if takes_media else texts
-        embeddings = self._running(device).encode(
+        network: Any = self.precision.running(self.network, device, widen=True)
+        embeddings = network.encode(
             inputs,
             prompt=self.prompt,
             batch_size=len(texts),

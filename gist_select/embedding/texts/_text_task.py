@@ -43,16 +43,14 @@ class TextTask(Task):
 
     @cached_property
     def model_key(self) -> str:
-        return job_of(self.encoder.network, "texts", self.encoder.settings())
-
-    def _missing(self, cache: VectorCache) -> Array:
-        return self._distinct[~cache.holds(self.texts.digests[self._distinct])]
+        return self.encoder.key
 
     def pending(self, cache: VectorCache) -> int:
-        return len(self._missing(cache))
+        self._missing = self._distinct[~cache.holds(self.texts.digests[self._distinct])]
+        return len(self._missing)
 
     def batches(self, cache: VectorCache, engine: Engine | None) -> Iterator[Batch]:
-        windows = self._windows(self._missing(cache))
+        windows = self._windows(self._missing)
         for rows, vectors in (engine or LOCAL)._stream(_encoded, windows, self.device, (self.encoder,)):
             yield Batch(len(rows), vectors, self.texts.digests[rows].tolist(), [*map(self.name, rows.tolist())])
 
