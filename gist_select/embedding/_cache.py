@@ -45,7 +45,7 @@ class Vectors(NamedTuple):
 
 
 def among(values: Array, ascending: Array) -> Array:
-    """Like `np.isin`, without sorting the second array again."""
+    """Test each value for membership, like `np.isin` but without sorting the second array again."""
     if not len(ascending):
         return np.zeros(len(values), bool)
     return ascending[np.searchsorted(ascending, values).clip(max=len(ascending) - 1)] == values
@@ -79,7 +79,7 @@ class _Log:
         return 4 * sum(self.widths)
 
     def _keep_sound_items(self, synced: int) -> None:
-        """After a power cut, entries may have reached the disk without their vectors."""
+        """Drop the entries that a power cut left on the disk without their vectors."""
         self.items = self.items[: (self.folder / "vectors").stat().st_size // self.row_bytes]
         unsynced = np.arange(synced, len(self.items))
         for span in spans(len(unsynced), _BLOCK_BYTES // self.row_bytes):
@@ -89,7 +89,7 @@ class _Log:
                 return
 
     def vectors(self, rows: Array) -> Array:
-        """Read without a memory map, so that memory stays flat and Windows can delete the file."""
+        """Read some rows. Without a memory map, memory stays flat and Windows can delete the file."""
         values = np.empty((len(rows), sum(self.widths)), "<f4")
         starts = [0, *(np.flatnonzero(np.diff(rows) != 1) + 1).tolist(), len(rows)]
         with (self.folder / "vectors").open("rb") as stream:
@@ -141,7 +141,7 @@ class VectorCache:
     @staticmethod
     @contextmanager
     def opened(model_folder: Path, pool: str) -> Iterator["VectorCache"]:
-        """Jobs on the same pool wait here for the first one's results."""
+        """Lock and open a pool's log. Jobs on the same pool wait here for the first one's results."""
         folder = model_folder / hashlib.sha256(pool.encode(errors="backslashreplace")).hexdigest()[:16]
         folder.mkdir(parents=True, exist_ok=True)
         with FileLock(folder / ".lock"):
@@ -170,7 +170,7 @@ class VectorCache:
         return among(digests, self.digests)
 
     def digests_at(self, stamps: Array) -> Array:
-        """The digest of the content that was seen under each stamp, or 0."""
+        """Look up the digest of the content that was seen under each stamp, or 0."""
         known, digests = np.ascontiguousarray(self._stamps["stamp"]), np.zeros(len(stamps), np.int64)
         seen = among(stamps, known)
         digests[seen] = self._stamps["digest"][np.searchsorted(known, stamps[seen])]
@@ -232,7 +232,7 @@ class VectorCache:
         return self._described(digests)
 
     def blocks(self, digests: Array) -> Iterator[Array]:
-        """These items' embeddings with their logits behind them, some rows at a time."""
+        """Yield these items' embeddings with their logits behind them, some rows at a time."""
         for span in spans(len(digests), _BLOCK_BYTES // self._model.row_bytes):
             places = self._places[np.searchsorted(self.digests, digests[span])]
             owners = np.searchsorted(self._starts, places, "right") - 1

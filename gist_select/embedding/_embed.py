@@ -197,7 +197,7 @@ def embed(
 
 
 def _is_for_texts(model: Any, data: Any, has_column: bool) -> bool:
-    """The model decides, so that a list of strings can be paths or texts. The data only shows a mistake."""
+    """Tell by the model whether the data is texts, as strings may be paths. The data only shows a mistake."""
     if isinstance(model, nn.Module) and not is_sentence_transformer(model):
         return False
     if not isinstance(model, nn.Module | str | os.PathLike | None):

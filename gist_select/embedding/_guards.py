@@ -62,7 +62,7 @@ def require_finite(arrays: list[Array], names: Sequence[str]) -> None:
 
 @contextmanager
 def lasting_interrupt() -> Iterator[Callable[[], None]]:
-    """Yields a function that raises a Ctrl-C again if it was lost.
+    """Yield a function that raises a Ctrl-C again if it was lost.
 
     Python drops an exception that strikes in a fork handler or a finaliser, and loader processes run both.
     """

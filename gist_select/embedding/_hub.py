@@ -13,7 +13,7 @@ from gist_select._errors import InputError
 
 
 def json_file(model: str, name: str) -> dict[str, Any] | None:
-    """A JSON file of a model in a folder or on the Hub. Empty if the model lacks it, and None if that is unknown."""
+    """Read a JSON file of a model in a folder or on the Hub. Empty if it is absent, and None if that is unknown."""
     try:
         path = Path(model, name) if os.path.isdir(model) else _downloaded(model, name)
         return dict(json.loads(path.read_bytes())) if path and path.is_file() else {}

@@ -34,7 +34,7 @@ class Precision:
         self._widened: nn.Module | None = None
 
     def settings(self) -> list[Any]:
-        """What a cache must know. Nothing by default, so that earlier folders keep their keys."""
+        """List what a cache must know. Nothing by default, so that earlier folders keep their keys."""
         return [] if self.name is None else [("precision", self.name)]
 
     def running(self, network: nn.Module, device: torch.device, widen: bool = False) -> nn.Module:
@@ -93,7 +93,7 @@ class Precision:
 
 
 def row_shifts(rows: Tensor, exact: Tensor) -> Tensor:
-    """Each row's distance from its exact value, as a share of the exact rows' mean length."""
+    """Measure each row's distance from its exact value, as a share of the exact rows' mean length."""
     rows, exact = rows.float(), exact.float()
     return (rows - exact).norm(dim=1) / exact.norm(dim=1).mean().clamp_min(torch.finfo().tiny)
 
@@ -125,7 +125,7 @@ def _in_half(read: Callable[[], Reading], device: torch.device, dtype: torch.dty
 
 
 def _shifts(half: Reading, full: Reading) -> list[Tensor]:
-    """Of the embeddings and of the logits. Empty if the two are not even of one form."""
+    """Measure the shifts of the embeddings and of the logits. Empty if the readings differ in form."""
     if not half.has_form_of(full):
         return []
     return [row_shifts(one, other) for one, other in zip(half.tensors, full.tensors, strict=True)]

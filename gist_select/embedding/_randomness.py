@@ -10,7 +10,7 @@ import torch
 
 @contextmanager
 def own_random_numbers(device: torch.device | None = None) -> Iterator[Callable[[int], None]]:
-    """Yields a function that seeds the global generators, which are put back afterwards."""
+    """Yield a function that seeds the global generators, which are put back afterwards."""
     generators = [torch.default_generator]
     if device is not None and device.type == "cuda":
         current = torch.cuda.current_device()  # This also makes the generators.

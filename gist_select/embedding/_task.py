@@ -71,7 +71,7 @@ class Task:
         raise NotImplementedError
 
     def rows(self, cache: VectorCache) -> tuple[Array, Array]:
-        """Each row's digest and class number, once `batches` has run."""
+        """Return each row's digest and class number, once `batches` has run."""
         raise NotImplementedError
 
     def digests(self, count: int) -> Iterator[Array]:
@@ -103,7 +103,7 @@ class Task:
         return digests
 
     def inspect(self, folder: EmbeddingFolder, constant: ConstantOutputCheck) -> None:
-        """Stored rows face the same guards as new ones, and what was skipped must still be unreadable."""
+        """Check stored rows as new ones are checked, and that what was skipped is still unreadable."""
         for row in filter(self.is_readable, np.flatnonzero(~folder.readable).tolist()):
             raise folder.stale(f"no embedding of {self.name(row)}, which was skipped but can be read now")
         arrays, rows = folder.vectors().arrays, np.flatnonzero(folder.readable)
@@ -118,7 +118,7 @@ class Task:
 
 
 class Result(NamedTuple):
-    """`vectors` are of the readable rows, and the other two of all."""
+    """A finished task. `vectors` are of the readable rows, and the other two of all."""
 
     vectors: Vectors
     readable: Array

@@ -15,7 +15,7 @@ Result = TypeVar("Result")
 
 class Engine:
     def _on(self, device: Device) -> "Engine":
-        """This engine for one call, whose workers obey that call's `device` argument as the user gave it."""
+        """Bind the engine to one call, whose `device` argument its workers then obey as the user gave it."""
         return self
 
     def _space(self, source: RowReader, cosine: bool, device: torch.device, memory: int) -> EmbeddingSpace:

@@ -37,7 +37,7 @@ def _set_variable(name: str, value: str | None) -> None:
 
 @contextmanager
 def _variable(name: str, value: str) -> Iterator[None]:
-    """Restores this one alone: Ray sets variables of its own, which must stay."""
+    """Set an environment variable for a while. The others are not restored, as those that Ray sets must stay."""
     before = os.environ.get(name)
     _set_variable(name, value)
     try:
@@ -56,7 +56,7 @@ def _replaced(path: str, value: Any) -> Iterator[None]:
 
 @contextmanager
 def quiet_nodes() -> Iterator[None]:
-    """Nodes started in this block contact no host outside their cluster.
+    """Keep nodes that start in this block from contacting any host outside their cluster.
 
     Ray's API server asks the cloud metadata addresses which provider this is, even with the dashboard and the usage
     statistics off. No option stops that, so the server is not started. Nor is the part of each node's agent that
@@ -72,7 +72,7 @@ def quiet_nodes() -> Iterator[None]:
 
 @contextmanager
 def private_nodes() -> Iterator[None]:
-    """Quiet nodes that listen on loopback. Outside its single-machine mode Ray swaps that for the public interface."""
+    """Keep new nodes quiet and on loopback. Outside its single-machine mode Ray takes the public interface."""
     with (
         quiet_nodes(),
         _variable("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0"),
@@ -111,7 +111,7 @@ def connect(address: str | None, settings: Mapping[str, Any] | None = None) -> b
 
 
 def _require_listener(address: str) -> None:
-    """Ray itself would try for minutes."""
+    """Raise soon if nothing listens at the address. Ray itself would try for minutes."""
     found = re.fullmatch(r"(?:ray://)?\[?([^/]+?)\]?:(\d{1,5})", address)
     deadline = Deadline(JOINING)  # A head that was started a moment ago may not listen yet.
     while found:
@@ -125,7 +125,7 @@ def _require_listener(address: str) -> None:
 
 @contextmanager
 def _short_waits() -> Iterator[None]:
-    """Ray has no options for how long it greets a server that is not Ray, or looks for this machine's node."""
+    """Shorten how long Ray greets a server that is not Ray, or looks for this node. It has no options for that."""
     ray, path = import_ray(), "services.get_node_to_connect_for_driver"
     require_internals("ray", ray, f"_private.{path}")
     find_node = ray._private.services.get_node_to_connect_for_driver

@@ -32,7 +32,7 @@ class Share:
         return f"{self.cpus:g} CPUs and {self.gpus:g} GPUs"
 
     def room(self, resources: Mapping[str, float]) -> float:
-        """How many fit. A part of a GPU cannot be pieced together from two."""
+        """Count how many workers fit. A part of a GPU cannot be pieced together from two."""
         cpus, gpus = resources.get("CPU", 0), resources.get("GPU", 0)
         limits: list[float] = [math.floor(cpus / self.cpus + _ROUNDING)] if self.cpus else []
         if self.gpus:
@@ -77,7 +77,7 @@ class Host:
 
 
 def start_workers(share: Share, wanted: int | None) -> list[Any]:
-    """`wanted` actors, or by default as many as are free to start."""
+    """Start `wanted` actors, or by default as many as the free resources allow."""
     ray, room = import_ray(), share.room_in_cluster()
     if (wanted or 1) > room:
         raise share.shortage(f"workers={wanted or 1} cannot be placed")
@@ -109,7 +109,7 @@ def start_workers(share: Share, wanted: int | None) -> list[Any]:
 
 
 def require_this_package(greetings: list[Any]) -> None:
-    """`greetings` are the answers of other processes to `installed_version`."""
+    """Raise unless other processes' answers to `installed_version` are this version."""
     ray, advice = import_ray(), f"install gist_select {__version__} on every node"
     try:
         others = set(ray.get(greetings)) - {__version__}

@@ -91,7 +91,7 @@ class RayEngine(Engine):
         return self._workers
 
     def _tell(self, method: str, *arguments: Any) -> None:
-        """Nobody waits for the answers. Ray would print a warning for each retry that `close` cuts short."""
+        """Call all workers without waiting or retries. Ray would warn of each retry that `close` cuts short."""
         for worker in self._workers if self._ray.is_initialized() else ():
             worker.run.options(max_task_retries=0).remote(method, *arguments)
 
@@ -195,7 +195,7 @@ class _ShardedSpace(EmbeddingSpace):
         return self.index.sketch and self.engine._ray.put(self.index.sketch.projection)
 
     def sent(self, rows: Array) -> Iterator[tuple[slice, Any]]:
-        """The rows as they are stored, in pieces that fit the memory budget."""
+        """Put the rows into Ray's object store as they are stored, in pieces that fit the memory budget."""
         for span in self.workspace.steps("Sending", len(rows), self.memory // 32 // self.dimensions):
             yield span, self.engine._ray.put(to_host(self.source.take(rows[span])))
 

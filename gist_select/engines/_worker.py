@@ -52,7 +52,7 @@ class FileRows:
 
 
 def _checksum(rows: Array) -> int:
-    """Of every byte: a stale copy may differ in a single row."""
+    """Sum up every byte, since a stale copy may differ in a single row."""
     checksum = zlib.crc32(rows.dtype.str.encode())
     for span in spans(len(rows), 2**22 // rows.shape[1]):
         checksum = zlib.crc32(np.ascontiguousarray(rows[span]).data, checksum)
@@ -169,7 +169,7 @@ class Worker:
     def propose(
         self, shard: Shard, queries: Array, count: int, use_faiss: bool, basis: Array | None, probes: int
     ) -> Proposals:
-        """Exact, unless the basis of an approximate index is given."""
+        """Find the queries' neighbours in the shard: exactly, unless the basis of an approximate index is given."""
         with self._opened(shard, queries) as asked:
             self.proposer.queries, rows = asked, np.arange(len(queries))
             if basis is None:

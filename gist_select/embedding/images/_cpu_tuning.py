@@ -37,7 +37,7 @@ class CpuTuning:
         return CpuTuning, ()  # The plan refers to this process's tensors, and suits this processor.
 
     def run(self, read: Read, inputs: Tensor) -> Reading:
-        """What `read(inputs)` gives, but for rounding."""
+        """Return what `read(inputs)` does, but for rounding."""
         if not self._tried and inputs.ndim == 4 and len(inputs) > 1 and inputs.numel() >= LEAST_VALUES:
             self._tried = True
             with torch.autocast("cpu", enabled=False):
@@ -75,7 +75,7 @@ class CpuTuning:
 
 
 def _fused(read: Read, plan: list[FusedConvolution], packed: bool, inputs: Tensor) -> Reading | None:
-    """None if the network cannot run so, as when it calls `view` on a map whose channels are now last."""
+    """Read with the fused convolutions. None if that fails, as when the network calls `view` on a map."""
     try:
         with Fusion(plan, packed) as fusion:
             reading = read(inputs.clone())

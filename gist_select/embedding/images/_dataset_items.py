@@ -34,7 +34,7 @@ PREPARED_ROWS = 4  # Files are known by their bytes. These first ones are also p
 
 
 class Item(NamedTuple):
-    """`value` is the network's input, or the reason why the item cannot be read. `content` is a digest of it."""
+    """One row. `value` is the network's input, or why the item cannot be read; `content` is a digest of it."""
 
     value: Tensor | str
     label: int
@@ -49,7 +49,7 @@ def short_digest(*parts: Any) -> int:
 
 
 def as_dataset(images: Any) -> Any:
-    """Something with a length that gives its items by position."""
+    """Turn the images into something with a length that gives its items by position."""
     if isinstance(images, Mapping) and 0 not in images:
         raise InputError(f"images must be one data set, but has the keys {list(images)[:10]}: choose one")
     if hasattr(images, "iloc"):  # pandas would look rows up by their index.
@@ -83,7 +83,7 @@ def _with_reader(dataset: Any, decode: Callable[[Any], Image.Image]) -> Any:
 
 
 class DatasetItems:
-    """`pixels` says that arrays of unsigned integers are pictures to prepare, and not the network's input."""
+    """Reads a data set's rows. With `pixels`, arrays of unsigned integers are pictures to prepare."""
 
     def __init__(self, dataset: Any, model: ImageModel) -> None:
         self.dataset = _with_reader(dataset, model.decode)
@@ -98,7 +98,7 @@ class DatasetItems:
         return f"image {self.paths[row]}" if self.paths else f"item {row}"
 
     def read(self, row: int) -> Item:
-        """Random numbers are seeded by the row, so that a random transform gives the same item every time."""
+        """Read and prepare a row. Random numbers are seeded by the row, so that a random transform repeats."""
         image = None
         try:
             with own_random_numbers() as seed:
@@ -115,7 +115,7 @@ class DatasetItems:
         return Item(value, _number(label), short_digest(tuple(value.shape), to_host(value).tobytes()))
 
     def digest(self, row: int, item: Item | None = None) -> int:
-        """Changes when the row does. Files need not be decoded for it."""
+        """Digest a row's content and label. Files need not be decoded for it."""
         parts: list[Any] = []
         if self._files:
             path, label = self._files[row]
@@ -130,7 +130,7 @@ class DatasetItems:
         return short_digest(*parts)
 
     def file_digest(self, row: int) -> int | None:
-        """The digest, if it is that of a file here and of nothing that this machine computes."""
+        """Return the digest, if it is that of a file here and of nothing that this machine computes."""
         return (
             self.digest(row) if self._files and row >= PREPARED_ROWS and os.path.isfile(self._files[row][0]) else None
         )
@@ -140,7 +140,7 @@ class DatasetItems:
         return _number(self._files[row][1])
 
     def other_labels(self, rows: Array) -> tuple[Array, list[str] | None] | None:
-        """The labels and classes of readable rows, where those are no class numbers, which are all that is stored."""
+        """Read the rows' labels and classes where those are no class numbers, which are all that is stored."""
         dataset = self.dataset
         if self._files:
             cells = [label for _, label in self._files]
@@ -174,7 +174,7 @@ class DatasetItems:
 
 
 def _parts(item: Any, row: int) -> tuple[Any, Any]:
-    """The image and the label."""
+    """Split an item into its image and its label."""
     if isinstance(item, tuple | list) and item and not isinstance(item[0], Real):
         return item[0], item[1] if len(item) > 1 else None
     if not isinstance(item, Mapping) or set(item) == {"bytes", "path"}:
@@ -226,7 +226,7 @@ def _number(label: Any) -> int:
 
 
 def _files(dataset: Any) -> list[tuple[str, Any]] | None:
-    """Each row's file and label, where those are known to be all that the row is made of."""
+    """List each row's file and label, where those are known to be all that the row is made of."""
     if isinstance(dataset, Subset):
         files = _files(dataset.dataset)
         return files and [files[row] for row in dataset.indices]

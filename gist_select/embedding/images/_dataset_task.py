@@ -61,7 +61,7 @@ class _Worker:
 
 
 class DatasetTask(Task):
-    """`given` is the caller's own module, which is needed only to recognise a folder without digests."""
+    """Embeds a data set. `given` is the caller's own module, by which a folder without digests is recognised."""
 
     def __init__(
         self,
@@ -106,7 +106,7 @@ class DatasetTask(Task):
 
     @cached_property
     def model_key(self) -> str:
-        """A transform's repr may not say what it does, but the digests of the first rows do."""
+        """Identifies the model, and by the digests of the first rows a transform whose repr says too little."""
         return digest(self.job, _digests(self.items, range(min(len(self), PREPARED_ROWS))))
 
     def pending(self, cache: VectorCache) -> int:
@@ -135,7 +135,7 @@ class DatasetTask(Task):
             yield read
 
     def _require_damage(self, row: int, remote: bool) -> None:
-        """A missing mount is no fault of an image's, so it may not be skipped and stored as one."""
+        """Raise unless the image itself is at fault, so that a missing mount is not skipped and stored."""
         if remote and self.is_readable(row):
             raise FormatError(f"a worker cannot read {self._absolute(row)}, which this process can: {MOUNT}")
         if self.items.paths and (remote or isinstance(self.items.dataset, ImageFiles)):
@@ -157,7 +157,7 @@ class DatasetTask(Task):
         return isinstance(self.items.read(row).value, Tensor)
 
     def verify(self, folder: EmbeddingFolder, monitor: Monitor) -> None:
-        """A folder of the first release has no digests. It is recognised as it was then, and given them."""
+        """Check the folder. One of the first release has no digests: it is recognised as then, and given them."""
         if self.model.projects:  # Earlier releases stored its projection as logits.
             folder.outputs = min(folder.outputs, 1)
         if len(folder.readable) <= len(folder.digests):

@@ -99,7 +99,7 @@ class Fusion(TorchFunctionMode):
         self._places = WeakTensorKeyDictionary()  # For a tensor, the number of its chain and of the steps behind it.
 
     def went_as_planned(self) -> bool:
-        """If not, as when the network took another branch, the results are wrong."""
+        """Whether the pass made the planned calls. If it took another branch, its results are wrong."""
         return [chain.identity() for chain in self.chains] == [fused.chain.identity() for fused in self._plan]
 
     def __torch_function__(
@@ -141,7 +141,7 @@ class Fusion(TorchFunctionMode):
         return number, depth + 1
 
     def _note_reads(self, values: Any) -> None:
-        """A tensor that something else reads must have its own values, so its chain ends there."""
+        """End the chain of each tensor that something else reads, since it must have its own values."""
         for value in values:
             if isinstance(value, list | tuple):
                 self._note_reads(value)

@@ -73,7 +73,7 @@ class HubPreparation:
 
 
 def hub_network(name: str, checkpoint: Weights | None, classes: int | None) -> tuple[nn.Module, list[str]]:
-    """The network in float32, and the names of the weights that its files lack. Those are left void."""
+    """Load the network in float32, and name the weights that its files lack. Those are left void."""
     network, missing = _pretrained(name, classes)
     if checkpoint is None:
         return network, missing
@@ -85,7 +85,7 @@ def hub_network(name: str, checkpoint: Weights | None, classes: int | None) -> t
 
 
 def hub_settings(name: str) -> list[Any]:
-    """The model's config, which holds what neither weights nor structure show, such as the number of heads."""
+    """Read the model's config, which holds what neither weights nor structure show, such as the number of heads."""
     return [("config", _lasting_json(json_file(name, "config.json") or {}))]
 
 
@@ -133,7 +133,7 @@ def _classifies(architecture: str) -> bool:
 
 
 def _lasting_json(settings: dict[str, Any]) -> str:
-    """Without what says only where and by which version a model was saved."""
+    """Write settings as JSON, without what says only where and by which version a model was saved."""
     kept = {key: value for key, value in settings.items() if key not in ("transformers_version", "_name_or_path")}
     return json.dumps(kept, sort_keys=True)
 

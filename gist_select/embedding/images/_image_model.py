@@ -67,7 +67,7 @@ class ImageModel:
         return ends_in_projection(self.network)
 
     def settings(self) -> list[Any]:
-        """What decides the embeddings besides the network, the layer and the transform. Empty by default."""
+        """List what decides the embeddings besides the network, the layer and the transform. Empty by default."""
         return [*self.config, *self.precision.settings()]
 
     @functools.cached_property
@@ -161,7 +161,7 @@ def load_image_model(
 
 
 def _resized_side(transform: Any) -> int | None:
-    """The longest side that a transform asks for, if its first step is known to be a resize."""
+    """Find the longest side that a transform asks for, if its first step is known to be a resize."""
     from torchvision import transforms
     from torchvision.transforms import v2
 

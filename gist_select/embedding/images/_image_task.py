@@ -59,7 +59,7 @@ class _Worker:
                 yield forward(self.model, device, inputs, batch)
 
     def _undecoded(self, parts: Iterable[Part]) -> Iterator[_Undecoded]:
-        """A batch runs on across parts, so the same images give the same batches however they are stored."""
+        """Batch the uncached images across parts, so that the batches do not depend on how they are stored."""
         batch, seen = _Undecoded({}, [], []), set[int]()
         for image in (image for part in parts for image in part.images()):
             if isinstance(image.content, str):

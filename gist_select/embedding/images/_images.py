@@ -58,7 +58,7 @@ class TensorImages(Dataset[tuple[Tensor, Tensor]]):
 
 
 def fashion_mnist(root: Path, split: str) -> TensorImages:
-    """From Debian's `dataset-fashion-mnist`, or from any folder with the four original files."""
+    """Load a split from Debian's `dataset-fashion-mnist`, or from any folder with the four original files."""
     arrays = []
     for name, header in ((f"{split}-images-idx3-ubyte.gz", 16), (f"{split}-labels-idx1-ubyte.gz", 8)):
         path = next((path for path in (root / name, root / "FashionMNIST" / "raw" / name) if path.exists()), None)
@@ -70,7 +70,7 @@ def fashion_mnist(root: Path, split: str) -> TensorImages:
 
 
 def standard_transform(size: int, *, augment: bool = False) -> Callable[[Image.Image], Tensor]:
-    """ImageNet's usual preparation, with random crops and flips for training."""
+    """Make ImageNet's usual preparation, with random crops and flips for training."""
     from torchvision import transforms
 
     crop = [transforms.RandomResizedCrop(size), transforms.RandomHorizontalFlip()]
@@ -80,7 +80,7 @@ def standard_transform(size: int, *, augment: bool = False) -> Callable[[Image.I
 
 
 def file_paths(dataset: Any) -> list[str] | None:
-    """The file behind each row, for data sets that have files."""
+    """List the file behind each row, for data sets that have files."""
     if isinstance(dataset, torch.utils.data.Subset):
         paths = file_paths(dataset.dataset)
         return None if paths is None else [paths[row] for row in dataset.indices]
@@ -96,7 +96,7 @@ def file_paths(dataset: Any) -> list[str] | None:
 
 
 def dataset_fingerprint(dataset: Any) -> str:
-    """Files by name, size and time; arrays by content; anything else by its length and a few of its items.
+    """Digest a data set: files by name, size and time, arrays by content, others by length and a few items.
 
     This names cached folders and stages, so it must never change. It is no proof that the content is the same.
     """

@@ -43,7 +43,7 @@ def _mlp(classes: int, channels: int, size: int) -> nn.Module:
 
 
 def _resnet56(classes: int, channels: int, size: int) -> nn.Module:
-    """The GIST paper gives only the depth and the 2,048 features: this is ResNet-50 with two more blocks."""
+    """Build ResNet-50 with two more blocks, as the GIST paper gives only the depth and the 2,048 features."""
     from torchvision.models.resnet import Bottleneck, ResNet
 
     return ResNet(Bottleneck, [3, 4, 8, 3], num_classes=classes)
@@ -65,7 +65,7 @@ def names_an_image_model(model: PathLike, looks_like_images: bool = False) -> bo
 
 
 def _is_built_by_name(name: str) -> bool:
-    """Also if misspelt. Hugging Face's models have an owner, a hyphen or a capital in their names, or are folders."""
+    """Whether a name is ours, timm's or torchvision's, even misspelt. The Hub's have an owner, hyphen or capital."""
     if name in OWN_NETWORKS or name.startswith(("timm/", "torchvision/")):
         return True
     if not re.fullmatch(r"[a-z0-9_]+", name):
@@ -76,7 +76,7 @@ def _is_built_by_name(name: str) -> bool:
 
 
 def build_network(name: str, *, classes: int | None, pretrained: bool, channels: int = 3, size: int = 224) -> nn.Module:
-    """`name` is one of ours, a torchvision name such as "resnet50", or "timm/" and a timm name."""
+    """Build one of our networks, a torchvision name such as "resnet50", or "timm/" and a timm name."""
     if name in OWN_NETWORKS:
         if pretrained or classes is None:
             raise InputError(f"model {name!r} has no pretrained weights: give a checkpoint")
@@ -153,7 +153,7 @@ def _copied(model: nn.Module, checkpoint: Weights | None) -> tuple[nn.Module, li
 
 
 def _named(name: str, checkpoint: Weights | None, classes: int | None, size: int | None) -> tuple[nn.Module, list[str]]:
-    """The network and the weights that it lacks. timm's may have to be built again, for `size`."""
+    """Build a network, and name the weights that it lacks. timm's may have to be built again, for `size`."""
     network = _named_network(name, checkpoint, classes, size or 224)
 
     def built_for_size() -> Any:
@@ -201,5 +201,5 @@ def _preparation(model: Any, network: nn.Module, size: int | None, pretrained: b
 
 
 def embed_batch(network: nn.Module, images: Tensor, layer: str | None = None) -> tuple[Tensor, Tensor | None]:
-    """The embeddings and logits of a batch that is already in memory."""
+    """Compute the embeddings and logits of a batch that is already in memory."""
     return read_batch(network, images, layer)[:2]

@@ -12,7 +12,7 @@ _EMBEDDING_NAMES = ("embeddings", "embedding", "features", "image_embeds", "pool
 
 
 class Reading(NamedTuple):
-    """`kind` is what `margin` calls the logits."""
+    """A batch's embeddings and logits. `kind` is what `margin` calls the logits."""
 
     embeddings: Tensor
     logits: Tensor | None
@@ -29,14 +29,14 @@ class Reading(NamedTuple):
 
 
 def joined(parts: list[Reading]) -> Reading:
-    """The readings of consecutive batches as one. It has logits only if they all do."""
+    """Join the readings of consecutive batches. The result has logits only if they all do."""
     logits = [part.logits for part in parts if part.logits is not None]
     embeddings = torch.cat([part.embeddings for part in parts])
     return Reading(embeddings, torch.cat(logits) if len(logits) == len(parts) else None, parts[0].kind)
 
 
 class _Classifier(NamedTuple):
-    """`name` is the output that it gave, and `head` the step that made the logits, if that is known."""
+    """A network's logits. `name` is their output, and `head` the step that made them, if that is known."""
 
     name: str | int
     logits: Tensor
@@ -46,7 +46,7 @@ class _Classifier(NamedTuple):
 
 @torch.inference_mode(False)  # Tensors made in inference mode do not count their writes.
 def read_batch(network: nn.Module, inputs: Tensor, layer: str | None) -> Reading:
-    """The embedding is the output of `layer`, else an output that is one, else the input of the classifier's head."""
+    """Embed a batch: by the output of `layer`, else an output that is an embedding, else the head's input."""
     with torch.no_grad():
         trace = Trace(network, inputs, layer)
         classifier = _classifier(trace, getattr(network, "num_classes", None))
@@ -126,13 +126,13 @@ def _classifier(trace: Trace, classes: object) -> _Classifier | None:
 
 
 def _is_normalised(output: Tensor) -> bool:
-    """Rows of length 1 are embeddings, unless they are the probabilities of a model that is sure."""
+    """Whether the rows have length 1, as embeddings do, and are not the probabilities of a model that is sure."""
     values, tolerance = output.float(), 8 * torch.finfo(output.dtype).eps
     return bool(((values.norm(dim=1) - 1).abs() < tolerance).all() and ((values.sum(1) - 1).abs() > 0.1).any())
 
 
 def _may_be_head(last: Step | None, width: int) -> bool:
-    """Not if the output is as wide as a last normalisation or spatial convolution."""
+    """Whether the output can be logits. Not if it is as wide as a last normalisation or spatial convolution."""
     if last is None or last.width != width:
         return True
     if isinstance(last.module, nn.Linear):
@@ -141,7 +141,7 @@ def _may_be_head(last: Step | None, width: int) -> bool:
 
 
 def _logits_of_pair(trace: Trace, traced: list[_Classifier]) -> int:
-    """The second, unless the first comes from a head and the second is wider or is what that head was given."""
+    """Choose the logits of a pair: the second, unless it is wider than a first from a head, or that head's input."""
     heads = {found.name: found.head for found in traced}
     first, second, later = heads.get(0), trace.outputs[1], heads.get(1)
     if first is None or (later is not None and later.given is not first.given and traced[0].name == 1):
@@ -152,7 +152,7 @@ def _logits_of_pair(trace: Trace, traced: list[_Classifier]) -> int:
 
 
 def _made_by(head: Step, name: str | int, output: Tensor) -> _Classifier | None:
-    """If the output is what the head made, that at a temperature, or probabilities of it."""
+    """Recognise an output as what the head made, that at a temperature, or probabilities of it."""
     made = head.made
     if made._version != head.version or output.numel() != made.numel():
         return None

@@ -23,7 +23,7 @@ Encoded = str | os.PathLike[str] | bytes
 
 
 def read_image(file: Encoded, least_side: int | None = None) -> Image.Image:
-    """The picture in a file, or in a file's bytes.
+    """Decode the picture in a file, or in a file's bytes.
 
     With `least_side`, a JPEG is decoded at a half, a quarter or an eighth of its size if both sides stay that long.
     """
@@ -43,7 +43,7 @@ def _opened(file: Encoded) -> Any:
 
 
 def _deep_colour(image: Image.Image, file: Encoded) -> Image.Image:
-    """Pillow keeps the high bytes of 16-bit colour. If they are too few, the other byte order gives the low ones."""
+    """Make 16-bit colour 8-bit. Pillow keeps the high bytes; if they are too few, the low ones are read too."""
     pixels = np.array(ImageOps.exif_transpose(image))
     if np.ptp(pixels[..., :3]) < _FEWEST_LEVELS:
         with _opened(file) as again:
@@ -61,7 +61,7 @@ def _other_byte_order(arguments: Any) -> Any:
 
 
 def as_rgb(image: Image.Image) -> Image.Image:
-    """Upright, with transparency on white."""
+    """Make a picture upright 8-bit RGB, with transparency on white."""
     if image.getexif():
         image = ImageOps.exif_transpose(image)
     if image.mode.startswith(("I", "F")):  # Pillow would clip these to 0..255.
@@ -100,7 +100,7 @@ def from_pixels(values: Array) -> Image.Image:
 
 
 def _eight_bit(values: Array) -> Array:
-    """Files do not say what is white. Take the first usual range that holds the values, else their own range."""
+    """Scale to 8 bits from the first usual range that holds the values, or else from their own range."""
     finite = values[np.isfinite(values)] if values.dtype.kind == "f" else values
     low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 0.0)
     whites = (1, 255, 4095, 65535) if values.dtype.kind == "f" else (255, 4095, 65535)

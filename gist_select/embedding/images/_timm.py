@@ -17,7 +17,7 @@ def is_timm(network: nn.Module) -> bool:
 
 
 def timm_network(name: str, classes: int | None, pretrained: bool, size: int | None = None) -> nn.Module:
-    """`size` is for networks that are built for one size of image."""
+    """Build a network of timm. `size` is for those that are built for one size of image."""
     try:
         import timm
     except ImportError:

@@ -47,7 +47,7 @@ class Step(NamedTuple):
 
 
 def named_tensors(output: Any) -> dict[str | int, Tensor]:
-    """The tensors in what a module returned, by name or else by position."""
+    """Collect the tensors in what a module returned, by name or else by position."""
     if hasattr(output, "_asdict"):
         output = output._asdict()
     elif dataclasses.is_dataclass(output) and not isinstance(output, Mapping):
@@ -117,7 +117,7 @@ class Trace:
             self.tapped = tensor.clone(), self.last  # An activation may yet overwrite it.
 
     def pooled(self, features: Tensor, step: Step | None) -> Tensor:
-        """(items, features): the mean over the positions of a map, or over tokens. `step` came last before it."""
+        """Average a map's positions, or tokens, into (items, features). `step` came last before the tensor."""
         count = len(self.inputs)
         if features.ndim == 3 and len(features) != count and features.shape[1] == count:
             features = features.transpose(0, 1)
@@ -132,7 +132,7 @@ class Trace:
         return features.mean([other for other in range(1, features.ndim) if other != axis % features.ndim])
 
     def _feature_axis(self, features: Tensor, step: Step) -> int:
-        """That of the step, unless the tensor was permuted since."""
+        """Find the axis of the features: that of the step, unless the tensor was permuted since."""
         own, other = step.axis, -step.axis
         sized = [axis for axis in (own, other) if features.shape[axis] == step.width]
         if len(sized) == 2:  # Permuting keeps an axis's stride, and copying keeps which axis is innermost.

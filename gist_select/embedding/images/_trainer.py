@@ -21,7 +21,7 @@ from gist_select.evidence._dynamics import Dynamics
 
 @dataclass(frozen=True)
 class Recipe:
-    """With `milestones` (epochs at which the rate falls tenfold), Nesterov SGD; else AdamW in one cycle.
+    """How to train: Nesterov SGD if there are `milestones` (epochs where the rate falls tenfold), else AdamW.
 
     Small subsets train for more epochs, so that every run makes at least `least_steps`.
     """
@@ -81,7 +81,7 @@ def train(
     monitor: Monitor = SILENT,
     dynamics: Dynamics | None = None,
 ) -> nn.Module:
-    """A new network, trained on these rows. The caller's random state is left as it was."""
+    """Train a new network on these rows. The caller's random state is left as it was."""
     per_epoch = math.ceil(len(rows) / recipe.batch_size)
     epochs, rng = max(recipe.epochs, math.ceil(recipe.least_steps / per_epoch)), np.random.default_rng(seed)
     with own_random_numbers(device) as seed_all, torch.enable_grad():
@@ -110,7 +110,7 @@ def train(
 
 @torch.no_grad()
 def accuracy(network: nn.Module, dataset: Any, recipe: Recipe, device: torch.device) -> float:
-    """Top-1, in percent."""
+    """Measure the top-1 accuracy, in percent."""
     batches = np.array_split(np.arange(len(dataset)), math.ceil(len(dataset) / recipe.batch_size))
     right = torch.zeros((), dtype=torch.int64, device=device)
     for images, targets in _loaded(dataset, batches, recipe.workers, device):

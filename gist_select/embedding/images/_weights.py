@@ -15,13 +15,13 @@ _WRAPPERS = ("module", "_orig_mod")
 
 
 def unwrapped(name: str) -> str:
-    """A name without the parts that DistributedDataParallel and torch.compile add, at any depth."""
+    """Drop from a name the parts that DistributedDataParallel and torch.compile add, at any depth."""
     return ".".join(part for part in name.split(".") if part not in _WRAPPERS)
 
 
 @torch.no_grad()
 def void(tensors: Iterable[Tensor]) -> None:
-    """Weights that nobody trained become NaN, so whatever is computed from them cannot pass for a result."""
+    """Fill untrained weights with NaN, so that whatever is computed from them cannot pass for a result."""
     for tensor in tensors:
         tensor.fill_(torch.nan)
 
@@ -54,14 +54,14 @@ class Weights:
             raise FormatError(f"checkpoint {path} holds no state dict")
 
     def classes_for(self, network: nn.Module, classes: int) -> int:
-        """The size of the stored head, given a network that was built with `classes`."""
+        """Find the size of the stored head, given a network that was built with `classes`."""
         own = _own_tensors(network)
         stored = _renamed(self.tensors, *self._change_of_prefix(own))
         heads = (name for name, tensor in reversed(own.items()) if name in stored and tensor.shape[:1] == (classes,))
         return next((len(stored[name]) for name in heads), classes)
 
     def load_into(self, network: nn.Module) -> list[str]:
-        """Returns the names of the weights that the file lacks. Those are left void."""
+        """Load the weights, and return the names of those that the file lacks. Those are left void."""
         own, spelled = _own_tensors(network), {unwrapped(name): name for name in network.state_dict()}
         change = self._change_of_prefix(own)
         stored = _renamed(self.tensors, *change)
@@ -80,7 +80,7 @@ class Weights:
         return [name for name in missing if own.get(unwrapped(name), torch.zeros(0)).isnan().any()]
 
     def _change_of_prefix(self, own: dict[str, Tensor]) -> tuple[str, str]:
-        """What to drop from the stored names, and what to add, so that most fit. The first weight must be stored."""
+        """Find the prefixes to drop from and add to the stored names, so that most fit and the first is there."""
         first = next(iter(own), "").split(".")
         fits, anchors = {}, {}
         for depth in range(len(first)):

@@ -14,7 +14,7 @@ _LAST_SPACE = re.compile(r".*\S(?=\s)", re.DOTALL)
 
 
 def split_text(text: str, tokens: int, room: float, count: Callable[[list[str]], list[int]]) -> list[tuple[str, int]]:
-    """Pieces of about equal length that make up the text, each with its number of tokens, which is at most `room`."""
+    """Cut a text into pieces of about equal length, each with its number of tokens, which is at most `room`."""
     if tokens <= room or len(text) == 1:
         return [(text, tokens)]
     number = min(math.ceil(tokens / (_FILL * room)), len(text))
@@ -27,7 +27,7 @@ def split_text(text: str, tokens: int, room: float, count: Callable[[list[str]],
 
 
 def _cut_near(text: str, place: int, reach: int) -> int:
-    """The end of the last word within `reach` before the place, or else the place."""
+    """Find the end of the last word within `reach` before the place, or else return the place."""
     found = _LAST_SPACE.match(text, place - reach, place + 1)
     return found.end() if found else place
 

@@ -37,13 +37,13 @@ _MOST_TOKENS = {"cpu": 32, "cuda": 512}  # Of a batch, for each text of batch_si
 
 
 def is_sentence_transformer(model: Any) -> bool:
-    """Without importing the package, which takes seconds."""
+    """Whether this is a `SentenceTransformer`, without importing the package, which takes seconds."""
     package = sys.modules.get("sentence_transformers")
     return package is not None and isinstance(model, package.SentenceTransformer)
 
 
 def load_text_model(model: Any) -> Any:
-    """A private network in evaluation mode."""
+    """Load or copy a text model, in evaluation mode."""
     if is_sentence_transformer(model):
         return private_copy(model).eval()
     name = os.path.expanduser(DEFAULT_TEXT_MODEL if model is None else model)
@@ -68,12 +68,12 @@ def load_text_model(model: Any) -> Any:
 
 
 def _is_relevant(record: logging.LogRecord) -> bool:
-    """Not the warning that float16 is slow on a CPU, since it runs in float32 there."""
+    """Filter out the warning that float16 is slow on a CPU, since it runs in float32 there."""
     return "torch.float16 on CPU" not in record.getMessage()
 
 
 class Encoded(NamedTuple):
-    """`tokens` has two counts for each text: all its tokens, and those that are not in the vocabulary."""
+    """A batch's embeddings, and two counts for each text: all its tokens, and those not in the vocabulary."""
 
     embeddings: Array
     tokens: Array
@@ -128,7 +128,7 @@ class TextEncoder:
         self.room = math.inf if self.in_pieces else self._window
 
     def settings(self) -> list[Any]:
-        """What decides the embeddings besides the weights."""
+        """List what decides the embeddings besides the weights."""
         probe = "Texts: Ünïcode, CASE and 1,234 语言\n\nof  all kinds!"
         vocabulary = json.dumps(sorted(self.tokenizer.get_vocab().items()))
         steps = [
@@ -181,7 +181,7 @@ class TextEncoder:
         return Reading(embeddings, None, "logits")
 
     def _measured(self, texts: list[str]) -> tuple[list[str], Array, Array]:
-        """Enough of each text to fill the model's room, and the counts for all of it."""
+        """Return enough of each text to fill the model's room, and the counts of all its tokens and unknown ones."""
         step = -1 if self.reads_the_end else 1
         spans = [(row, span) for row, text in enumerate(texts) for span in _spans(text)[::step]]
         kept: list[list[str]] = [[] for _ in texts]
@@ -207,7 +207,7 @@ class TextEncoder:
 
 
 def _spans(text: str) -> list[str]:
-    """Cut before a space where there is one, as no token spans that."""
+    """Cut a text into spans to tokenise, before a space where there is one, as no token crosses that."""
     spans, start = [], 0
     while len(text) - start > _SPAN:
         space = text.rfind(" ", start + _SPAN // 2, start + _SPAN)
@@ -218,7 +218,7 @@ def _spans(text: str) -> list[str]:
 
 
 def _batches(lengths: Array, batch_size: int, device: torch.device) -> Iterator[slice]:
-    """Of descending lengths. A batch ends when it is full, or where padding the rest would cost more than a new one."""
+    """Divide descending lengths into batches, which end when full or where padding costs more than a new one."""
     start = 0
     while start < len(lengths):
         fitting = int(np.clip(batch_size * _MOST_TOKENS[device.type] // lengths[start], 1, batch_size))

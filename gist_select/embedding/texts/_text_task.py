@@ -21,7 +21,7 @@ _TELLING_FEATURES = 8  # Embeddings that agree in so many, to four decimals, are
 
 
 class TextTask(Task):
-    """A text that occurs again is embedded once, so exact copies have exactly equal embeddings."""
+    """Embeds texts. One that occurs again is embedded once, so exact copies have exactly equal embeddings."""
 
     plural = "texts"
     may_be_constant = True  # Different texts may well have the same tokens.
