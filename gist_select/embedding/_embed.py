@@ -189,11 +189,13 @@ def embed(
     )
     if stored is not None:
         result = _result(ImageTask(stored, loaded, chosen, batch_size, workers), run, out, cache, stored.location)
-        return _of_stored_images(stored, label_column, _of_images(result, loaded))
+        warn_of_missing_logits(loaded, result)
+        return _of_stored_images(stored, label_column, _embedded(result))
     _refuse({"cache": cache}, "texts and stored images, but these images are in memory: give out")
     items, given = DatasetItems(dataset, loaded), model if isinstance(model, nn.Module) else None
     result = _result(DatasetTask(items, loaded, chosen, batch_size, workers, given), run, out, None, "")
-    return _of_dataset(items, _of_images(result, loaded))
+    warn_of_missing_logits(loaded, result)
+    return _of_dataset(items, _embedded(result))
 
 
 def _is_for_texts(model: Any, data: Any, has_column: bool) -> bool:
@@ -271,11 +273,6 @@ def warn_of_missing_logits(model: ImageModel, result: Result) -> None:
         log.warning("The model's head has no trained weights, so there are no logits or margins")
     if isinstance(model.network, torch.jit.ScriptModule) and not logits:
         log.warning("A TorchScript model's layers are hidden: its %d outputs are the embedding", embeddings.shape[1])
-
-
-def _of_images(result: Result, model: ImageModel) -> Embedded:
-    warn_of_missing_logits(model, result)
-    return _embedded(result)
 
 
 def _of_stored_images(images: Images, label_column: Any, embedded: Embedded) -> Embedded:

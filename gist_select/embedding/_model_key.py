@@ -66,5 +66,5 @@ def _is_of_a_library(definition: Any) -> bool:
     return str(definition.__module__).partition(".")[0] in _LIBRARIES
 
 
-def _content(tensor: Tensor) -> bytes:
-    return np.ascontiguousarray(to_host(tensor)).tobytes()
+def _content(tensor: Tensor) -> memoryview:
+    return np.ascontiguousarray(to_host(tensor)).data

@@ -28,6 +28,7 @@ class Batch(NamedTuple):
         digests, names, contents: of each embedded item; `contents` are digests of the network's inputs.
         problems: why each unreadable item is so.
         stamps: the stamp and digest of each file that was read.
+        rows: the position, digest and class number of each row of a data set, and whether it can be read.
     """
 
     passed: int
@@ -37,6 +38,7 @@ class Batch(NamedTuple):
     contents: Sequence[int] = ()
     problems: Sequence[str] = ()
     stamps: Sequence[tuple[int, int]] = ()
+    rows: Sequence[tuple[int, int, int, bool]] = ()
 
 
 class Task:

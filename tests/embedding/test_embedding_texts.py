@@ -1,5 +1,6 @@
 """Texts through `embed`, against sentence-transformers' own `encode`."""
 
+import copy
 import json
 import logging
 
@@ -26,6 +27,19 @@ def sentences(count, seed=0):
 @pytest.fixture(scope="module")
 def model():
     return _text_models.load_text_model(None)
+
+
+@pytest.fixture(scope="module")
+def small(model):
+    """The same tokenizer and pooling on a tiny transformer, which is quick to copy and to digest."""
+    small, bert = copy.deepcopy(model), model[0].auto_model
+    config = type(bert.config)(hidden_size=12, num_hidden_layers=1, intermediate_size=8)
+    with torch.random.fork_rng([]):
+        torch.manual_seed(0)
+        tiny = type(bert)(config).eval()
+    for name, part in tiny.named_children():
+        setattr(small[0].auto_model, name, part)
+    return small
 
 
 @pytest.fixture
@@ -63,11 +77,11 @@ def test_odd_texts_get_the_models_own_embeddings_and_counts(model, batches, capl
     assert embedded.logits is embedded.margins is embedded.paths is None and set(embedded.labels) == {-1}
 
 
-def test_texts_that_differ_only_beyond_the_cut_are_named(model, monkeypatch):
-    monkeypatch.setattr(model, "max_seq_length", 6)
+def test_texts_that_differ_only_beyond_the_cut_are_named(small, monkeypatch):
+    monkeypatch.setattr(small, "max_seq_length", 6)
     texts = ["", "a b c d e", "a b c d e", "a b c x e", "a b c d f"]
     with pytest.warns(UserWarning, match="1 of 4 texts differ .* beyond the 4 tokens .* row 4, like row 1"):
-        gs.embed(texts, model, skip_unreadable=True)
+        gs.embed(texts, small, skip_unreadable=True)
 
 
 def test_a_name_a_folder_and_an_object_share_one_folder_of_results(model, batches, tmp_path, capfd):
@@ -88,21 +102,21 @@ def test_a_name_a_folder_and_an_object_share_one_folder_of_results(model, batche
     assert not (tmp_path / "ran").exists()
 
 
-def test_a_folder_serves_the_same_texts_and_model_only(model, batches, tmp_path, monkeypatch):
+def test_a_folder_serves_the_same_texts_and_model_only(small, batches, tmp_path, monkeypatch):
     texts = [*sentences(6), LONG[:3000]]
-    gs.embed(texts, model, tmp_path)
+    gs.embed(texts, small, tmp_path)
     batches.clear()
-    again = gs.embed({"text": texts, "label": list("babacab")}, model, tmp_path)
+    again = gs.embed({"text": texts, "label": list("babacab")}, small, tmp_path)
     assert not batches and again.cut_short.tolist() == [6]
     assert (again.labels.tolist(), again.classes) == ([1, 0, 1, 0, 2, 0, 1], ["a", "b", "c"])
     assert (again.columns, again.label_column) == (["text"], "label")
     with pytest.raises(gs.InputError, match="row 4 has changed"):
-        gs.embed([*texts[:4], "other", *texts[5:]], model, tmp_path)
-    changes = [(model, "max_seq_length", 9), (model[1], "pooling_mode", "cls"), (model, "truncate_dim", 8)]
+        gs.embed([*texts[:4], "other", *texts[5:]], small, tmp_path)
+    changes = [(small, "max_seq_length", 9), (small[1], "pooling_mode", "cls"), (small, "truncate_dim", 8)]
     for owner, name, value in changes:
         with monkeypatch.context() as patch, pytest.raises(gs.InputError, match="another model"):
             patch.setattr(owner, name, value)
-            gs.embed(texts, model, tmp_path)
+            gs.embed(texts, small, tmp_path)
 
 
 class Eager(Engine):
@@ -113,7 +127,7 @@ class Eager(Engine):
 
 
 @pytest.mark.parametrize("engine", [None, Eager()])
-def test_an_interrupted_run_resumes_and_copies_are_embedded_once(engine, model, batches, tmp_path, monkeypatch):
+def test_an_interrupted_run_resumes_and_copies_are_embedded_once(engine, small, batches, tmp_path, monkeypatch):
     distinct, append = sentences(40), _cache.VectorCache.add
     texts = [*distinct[:30], "", *[distinct[3]] * 34, *[None] * 33, *distinct[25:], distinct[39]]
 
@@ -124,22 +138,22 @@ def test_an_interrupted_run_resumes_and_copies_are_embedded_once(engine, model, 
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(_cache.VectorCache, "add", interrupted)
-        gs.embed(texts, model, tmp_path, batch_size=1, skip_unreadable=True)
+        gs.embed(texts, small, tmp_path, batch_size=1, skip_unreadable=True)
     assert len(batches) == 30
-    embedded = gs.embed(texts, model, tmp_path, batch_size=1, skip_unreadable=True, engine=engine)
+    embedded = gs.embed(texts, small, tmp_path, batch_size=1, skip_unreadable=True, engine=engine)
     assert sorted(text for (text,) in batches) == sorted(distinct)
     kept = [texts[row] for row in embedded.rows]
     assert embedded.skipped.tolist() == [row for row, text in enumerate(texts) if not text]
     assert (
-        embedded.embeddings == approx(model.encode(kept), abs=1e-5)
+        embedded.embeddings == approx(small.encode(kept), abs=1e-5)
         and len(np.unique(embedded.embeddings, axis=0)) == 40
     )
-    assert embedded.tokens.tolist() == [len(model.tokenizer.tokenize(text)) for text in kept]
+    assert embedded.tokens.tolist() == [len(small.tokenizer.tokenize(text)) for text in kept]
 
 
-def test_texts_of_similar_length_share_a_batch(model, batches):
+def test_texts_of_similar_length_share_a_batch(small, batches):
     texts = [f"{row} " + "word " * (60 if row % 4 == 0 else 2) for row in range(16)]
-    gs.embed(texts, model)
+    gs.embed(texts, small)
     assert [{len(text) > 100 for text in batch} for batch in batches] == [{True}, {False}]
 
 

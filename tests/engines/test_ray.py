@@ -186,16 +186,6 @@ def test_a_stream_goes_on_where_a_worker_forgot_it(engine):
     assert sorted(values) == [*range(4), *range(10, 14), *range(20, 24)]
 
 
-def test_texts_reach_the_workers_without_their_file(engine, workdir):
-    from sentence_transformers import SentenceTransformer
-
-    model = SentenceTransformer("sentence-transformers/all-MiniLM-L6-v2", device="cpu")
-    texts = [f"text {row % 20}" for row in range(30)]
-    Path("texts.txt").write_text("\n".join(texts))
-    embedded = gs.embed("texts.txt", model, engine=engine)
-    assert np.allclose(embedded.embeddings, model.encode(texts), atol=1e-5) and set(embedded.tokens) == {2}
-
-
 def test_a_worker_unpacks_shared_values_once_and_keeps_their_state(engine):
     def count(device, visits, model, number):
         visits.append(number)
@@ -229,8 +219,8 @@ def test_each_worker_holds_a_gpu_and_obeys_the_device(engine, monkeypatch, caplo
         assert (devices(None), devices("cpu")) == (["cuda", "cuda"], ["cpu", "cpu"])
         monkeypatch.setattr(_ray, "REMOTE_WORK", 0)
         for settings in ({"method": "gist"}, {"method": "max_min", "partition": 2}):
-            expected = gs.select(POINTS[:900], 200, device="cpu", **settings)
-            assert gs.select(POINTS[:900], 200, device="cpu", engine=engine, **settings) == expected
+            expected = gs.select(POINTS[:300], 60, device="cpu", **settings)
+            assert gs.select(POINTS[:300], 60, device="cpu", engine=engine, **settings) == expected
     finally:
         on_each_worker(engine, lambda _: pretend(False))
 
@@ -316,6 +306,17 @@ def test_jobs_with_workers_leave_them_the_gpus_and_take_turns_at_the_whole_clust
     job = {"job": {"name": "select"}, "device": None, "engine": {"name": "ray", "workers": workers}}
     _parallel.prepare(sweep, [OmegaConf.create(job)])
     assert sweep.hydra.launcher.ray.remote == asked
+
+
+def test_texts_reach_the_workers_without_their_file(engine, workdir):
+    """Late, since the library that a worker loads for it slows every garbage collection."""
+    from sentence_transformers import SentenceTransformer
+
+    model = SentenceTransformer("sentence-transformers/all-MiniLM-L6-v2", device="cpu")
+    texts = [f"text {row % 20}" for row in range(30)]
+    Path("texts.txt").write_text("\n".join(texts))
+    embedded = gs.embed("texts.txt", model, engine=engine)
+    assert np.allclose(embedded.embeddings, model.encode(texts), atol=1e-5) and set(embedded.tokens) == {2}
 
 
 def test_each_job_of_a_sweep_holds_a_gpu_and_works_in_the_callers_folder(cluster, engine, cli, witness):

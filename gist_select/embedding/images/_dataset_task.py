@@ -2,9 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -23,41 +21,10 @@ from gist_select.embedding._task import Batch, Task
 from gist_select.embedding.images._dataset_items import PREPARED_ROWS, DatasetItems
 from gist_select.embedding.images._image_model import ImageModel
 from gist_select.embedding.images._images import ImageFiles, dataset_fingerprint
-from gist_select.embedding.images._loader import Loader, forward, stacked
+from gist_select.embedding.images._loader import BATCHES_PER_JOB, MOUNT, BatchRunner, Loader, stacked
 from gist_select.embedding.images._pixels import are_pixels
 from gist_select.engines._engine import Engine
 from gist_select.spaces._source import spans
-
-BATCHES_PER_JOB = 32
-MOUNT = "put it where every node sees it"
-
-
-class _Read(NamedTuple):
-    """A batch, with the digest and class number of each of its rows, and the rows that cannot be read."""
-
-    batch: Batch
-    rows: range
-    digests: list[int]
-    labels: list[int]
-    unreadable: list[int]
-
-
-@dataclass
-class _Worker:
-    """Embeds runs of rows, here or on an engine."""
-
-    items: DatasetItems
-    model: ImageModel
-    batch_size: int
-    processes: int
-    cached: Array
-    loader: Loader | None = None
-
-    def embed(self, device: torch.device, rows: range, lasting: bool = False) -> Iterator[_Read]:
-        load = partial(_loaded, self.items, self.cached)
-        self.loader = self.loader or Loader(load, self.processes, device.type == "cuda", lasting)
-        for inputs, read in self.loader.map(rows[span] for span in spans(len(rows), self.batch_size)):
-            yield read._replace(batch=forward(self.model, device, inputs, read.batch))
 
 
 class DatasetTask(Task):
@@ -113,26 +80,26 @@ class DatasetTask(Task):
         return len(self)
 
     def batches(self, cache: VectorCache, engine: Engine | None) -> Iterator[Batch]:
-        worker = _Worker(self.items, self.model, self.batch_size, self.workers, cache.digests)
+        runner = BatchRunner(self.model, partial(_loaded, self.items, cache.digests), self.workers)
         if self.items.paths:
             self.model.compare_decoding(self.items.paths[:16], self.device)
-        reads = worker.embed(self.device, range(len(self))) if engine is None else self._on_engine(worker, engine)
-        for read in reads:
-            for row in read.unreadable:
-                self._require_damage(row, remote=engine is not None)
-            self._digests[read.rows], self._labels[read.rows] = read.digests, read.labels
-            yield read.batch
+        jobs = _runs(len(self), self.batch_size)
+        for batch in runner.run(self.device, jobs) if engine is None else self._on_engine(runner, jobs, engine):
+            for row, key, label, is_readable in batch.rows:
+                if not is_readable:
+                    self._require_damage(row, remote=engine is not None)
+                self._digests[row], self._labels[row] = key, label
+            yield batch
 
-    def _on_engine(self, worker: _Worker, engine: Engine) -> Iterator[_Read]:
-        jobs = [range(len(self))[span] for span in spans(len(self), BATCHES_PER_JOB * self.batch_size)]
+    def _on_engine(self, runner: BatchRunner, runs: list[range], engine: Engine) -> Iterator[Batch]:
+        jobs = [runs[span] for span in spans(len(runs), BATCHES_PER_JOB)]
         # One file a job shows whether the worker's copy of the folder is the caller's.
-        compared = {rows[-1] for rows in jobs}
-        for read in engine._stream(_embedded, zip(jobs), self.device, (worker,)):
-            row = read.rows[-1]
-            is_compared = row in compared and row not in read.unreadable
-            if is_compared and self.items.file_digest(row) not in (None, read.digests[-1]):
+        compared = {job[-1][-1] for job in jobs}
+        for batch in engine._stream(_embedded, zip(jobs), self.device, (runner,)):
+            row, key, _, is_readable = batch.rows[-1]
+            if row in compared and is_readable and self.items.file_digest(row) not in (None, key):
                 raise FormatError(f"a worker sees other content in {self._absolute(row)} than this process: {MOUNT}")
-            yield read
+            yield batch
 
     def _require_damage(self, row: int, remote: bool) -> None:
         """Raise unless the image itself is at fault, so that a missing mount is not skipped and stored."""
@@ -150,8 +117,7 @@ class DatasetTask(Task):
         return self._digests, self._labels
 
     def digests(self, count: int) -> Iterator[Array]:
-        jobs = (range(count)[span] for span in spans(count, self.batch_size))
-        return Loader(partial(_digests, self.items), self.workers).map(jobs)
+        return Loader(partial(_digests, self.items), self.workers).map(_runs(count, self.batch_size))
 
     def is_readable(self, row: int) -> bool:
         return isinstance(self.items.read(row).value, Tensor)
@@ -180,17 +146,21 @@ class DatasetTask(Task):
         folder.save()
 
 
-def _embedded(device: torch.device, worker: _Worker, rows: range) -> Iterator[_Read]:
-    return worker.embed(device, rows, lasting=True)
+def _runs(count: int, size: int) -> list[range]:
+    return [range(count)[span] for span in spans(count, size)]
+
+
+def _embedded(device: torch.device, runner: BatchRunner, runs: list[range]) -> Iterator[Batch]:
+    return runner.run(device, runs, lasting=True)
 
 
 def _digests(items: DatasetItems, rows: range) -> Array:
     return np.array([items.digest(row) for row in rows], np.int64)
 
 
-def _loaded(items: DatasetItems, cached: Array, rows: range) -> tuple[Tensor | None, _Read]:
+def _loaded(items: DatasetItems, cached: Array, rows: range) -> tuple[Tensor | None, Batch]:
     """Stack the items that are not cached. A cached file is not decoded."""
-    digests, labels, fresh, problems = [], [], {}, {}
+    seen, fresh, problems = [], {}, {}
     for row in rows:
         if (key := items.file_digest(row)) is not None and among(np.array([key]), cached)[0]:
             label = items.file_label(row)
@@ -201,8 +171,7 @@ def _loaded(items: DatasetItems, cached: Array, rows: range) -> tuple[Tensor | N
                 problems[row] = item.value
             elif not among(np.array([key]), cached)[0]:
                 fresh[row] = key, item.value, item.content
-        digests.append(key)
-        labels.append(label)
+        seen.append((row, key, label, row not in problems))
     keys, inputs, contents = zip(*fresh.values(), strict=True) if fresh else ((), (), ())
-    batch = Batch(len(rows), Vectors([]), keys, [*map(items.name, fresh)], contents, [*problems.values()])
-    return stacked(inputs, batch.names), _Read(batch, rows, digests, labels, list(problems))
+    names = [*map(items.name, fresh)]
+    return stacked(inputs, names), Batch(len(rows), Vectors([]), keys, names, contents, [*problems.values()], rows=seen)

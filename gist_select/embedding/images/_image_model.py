@@ -53,13 +53,9 @@ class ImageModel:
     tuning: CpuTuning = field(default_factory=CpuTuning)
 
     @property
-    def decodes_reduced(self) -> bool:
-        return self.least_side is not None
-
-    @property
     def decode(self) -> Callable[[Encoded], Image.Image]:
         """The function from a file or its bytes to a picture. It does not hold the network."""
-        return functools.partial(read_image, least_side=self.least_side) if self.decodes_reduced else read_image
+        return functools.partial(read_image, least_side=self.least_side)
 
     @property
     def projects(self) -> bool:
@@ -96,7 +92,7 @@ class ImageModel:
     def compare_decoding(self, files: Sequence[Encoded], device: torch.device) -> float | None:
         """Log and return how far decoding at reduced size moves these files' embeddings. None if it is not chosen."""
         pairs, any_smaller = [], False
-        for file in files if self.decodes_reduced else ():
+        for file in files if self.least_side else ():
             with suppress(FormatError):  # It is reported when its turn comes.
                 reduced, whole = self.decode(file), read_image(file)
                 any_smaller |= reduced.size != whole.size

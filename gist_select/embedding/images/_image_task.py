@@ -23,9 +23,8 @@ from gist_select.embedding._cache import VectorCache, Vectors, among
 from gist_select.embedding._randomness import own_random_numbers
 from gist_select.embedding._task import Batch, Task
 from gist_select.embedding.images._dataset_items import short_digest
-from gist_select.embedding.images._dataset_task import BATCHES_PER_JOB, MOUNT
 from gist_select.embedding.images._image_model import ImageModel
-from gist_select.embedding.images._loader import Loader, forward, read_ahead, stacked
+from gist_select.embedding.images._loader import BATCHES_PER_JOB, MOUNT, BatchRunner, read_ahead, stacked
 from gist_select.embedding.images._pixels import as_input
 from gist_select.engines._engine import Engine
 
@@ -45,18 +44,13 @@ class _Undecoded(NamedTuple):
 class _Worker:
     """Embeds parts, here or on an engine."""
 
-    model: ImageModel
+    runner: BatchRunner
     batch_size: int
-    processes: int
     cached: Array
-    loader: Loader | None = None
 
     def embed(self, device: torch.device, parts: Iterable[Part], lasting: bool = False) -> Iterator[Batch]:
-        load = partial(_decoded, self.model.decode, self.model.transform)
-        self.loader = self.loader or Loader(load, self.processes, device.type == "cuda", lasting)
         with closing(read_ahead(self._undecoded(parts), _BATCHES_AHEAD)) as jobs:
-            for inputs, batch in self.loader.map(jobs):
-                yield forward(self.model, device, inputs, batch)
+            yield from self.runner.run(device, jobs, lasting)
 
     def _undecoded(self, parts: Iterable[Part]) -> Iterator[_Undecoded]:
         """Batch the uncached images across parts, so that the batches do not depend on how they are stored."""
@@ -102,8 +96,9 @@ class ImageTask(Task):
         return None if None in sizes else sum(filter(None, sizes))
 
     def batches(self, cache: VectorCache, engine: Engine | None) -> Iterator[Batch]:
-        worker, parts = _Worker(self.model, self.batch_size, self.workers, cache.digests), self._parts
-        if self.model.decodes_reduced:
+        runner = BatchRunner(self.model, partial(_decoded, self.model.decode, self.model.transform), self.workers)
+        worker, parts = _Worker(runner, self.batch_size, cache.digests), self._parts
+        if self.model.least_side:
             contents = (image.content for image in itertools.islice(copy.copy(parts[0]).images(), _COMPARED))
             self.model.compare_decoding([content for content in contents if isinstance(content, bytes)], self.device)
         if engine is None:

@@ -17,6 +17,9 @@ from gist_select.embedding._cache import Vectors
 from gist_select.embedding._task import Batch
 from gist_select.embedding.images._image_model import ImageModel
 
+BATCHES_PER_JOB = 32
+MOUNT = "put it where every node sees it"
+
 Value = TypeVar("Value")
 
 
@@ -101,10 +104,20 @@ def stacked(inputs: Sequence[Tensor], names: Sequence[str]) -> Tensor | None:
     return torch.stack(list(inputs)) if inputs else None
 
 
-def forward(model: ImageModel, device: torch.device, inputs: Tensor | None, batch: Batch) -> Batch:
-    """Give a prepared batch its vectors."""
-    if inputs is None:
-        return batch
-    embeddings, logits, kind = model.read(inputs, device, batch.contents[0])
-    arrays = [to_host(part.float()) for part in (embeddings, logits) if part is not None]
-    return batch._replace(vectors=Vectors(arrays, kind))
+@dataclass
+class BatchRunner:
+    """Runs a model over the batches that `load` prepares from jobs, here or on an engine's worker."""
+
+    model: ImageModel
+    load: Callable[[Any], tuple[Tensor | None, Batch]]
+    processes: int
+    loader: Loader | None = None
+
+    def run(self, device: torch.device, jobs: Iterable[Any], lasting: bool = False) -> Iterator[Batch]:
+        self.loader = self.loader or Loader(self.load, self.processes, device.type == "cuda", lasting)
+        for inputs, batch in self.loader.map(jobs):
+            if inputs is not None:
+                reading = self.model.read(inputs, device, batch.contents[0])
+                arrays = [to_host(part.float()) for part in reading.tensors]
+                batch = batch._replace(vectors=Vectors(arrays, reading.kind))
+            yield batch
