@@ -113,9 +113,9 @@ HELD_OUT: dict[str, Callable[[Path], Marked]] = {
 
 
 def marked(name: str, sources: Path) -> Marked:
-    """A set in a random order."""
+    """A set in a random order, without its empty records."""
     texts, clusters = (TUNED_ON | HELD_OUT)[name](sources)
-    order = np.random.default_rng(0).permutation(len(texts))
+    order = [row for row in np.random.default_rng(0).permutation(len(texts)) if texts[row].strip()]
     return [texts[row] for row in order], clusters[order]
 
 

@@ -44,13 +44,19 @@ FOR_ACCURACY = Guarantee(None, "the rule is tuned for accuracy, not for the obje
 
 def _auto(request: Request) -> Picks:
     rows, minimum, details = auto(
-        request.space, request.scores, request.clues, request.budget, request.diversity, request.seed, request.monitor
+        request.space,
+        request.scores,
+        request.side_info,
+        request.budget,
+        request.diversity,
+        request.seed,
+        request.monitor,
     )
     return Picks(rows, FOR_ACCURACY, minimum, details)
 
 
 def _auto_probe(request: Request) -> LabelEvidence | None:
-    return request.clues.evidence or label_evidence(request.space, request.clues.labels, request.monitor)
+    return request.side_info.evidence or label_evidence(request.space, request.side_info.labels, request.monitor)
 
 
 def _tilted(request: Request) -> Picks:
@@ -63,7 +69,7 @@ def _tilted(request: Request) -> Picks:
 
 def _herding(request: Request) -> Picks:
     space = embedding_space(request.space, "herding")
-    return Picks(herding(space, request.clues.classes, request.budget, request.monitor), FOR_ACCURACY)
+    return Picks(herding(space, request.side_info.classes, request.budget, request.monitor), FOR_ACCURACY)
 
 
 def _ccs(request: Request) -> Picks:
@@ -76,11 +82,13 @@ def _ccs(request: Request) -> Picks:
 def _ccs_probe(request: Request) -> LabelEvidence | None:
     if request.scores is not None:
         return None
-    return ccs_evidence(request.space, request.clues.classes, np.random.default_rng(request.seed), request.monitor)
+    return ccs_evidence(request.space, request.side_info.classes, np.random.default_rng(request.seed), request.monitor)
 
 
 def _probed_difficulty(request: Request, rng: np.random.Generator) -> Array:
-    evidence = request.clues.evidence or ccs_evidence(request.space, request.clues.classes, rng, request.monitor)
+    evidence = request.side_info.evidence or ccs_evidence(
+        request.space, request.side_info.classes, rng, request.monitor
+    )
     if evidence is None:
         raise InputError("method='ccs' needs scores, or embeddings with labels that a probe can tell apart")
     difficulty = np.full(request.space.size, 1 - np.median(evidence.fit))

@@ -46,7 +46,7 @@ class Problem:
     rows: Array
 
     def __init__(self, request: Request, places: Array, k: int, chosen: Array) -> None:
-        self._space, self._labels, self._places, self._chosen = request.space, request.clues.labels, places, chosen
+        self._space, self._labels, self._places, self._chosen = request.space, request.side_info.labels, places, chosen
         self.size, self.k, self.seed = len(places), k, request.seed
         self.scores = None if request.scores is None else request.scores[places]
         self.rows = places.copy() if request.rows is None else request.rows[places]

@@ -10,7 +10,6 @@ import torch
 from gist_select import _checks
 from gist_select._classes import encode_labels
 from gist_select._device import exact_math, require_memory
-from gist_select._errors import InputError
 from gist_select._progress import SILENT, log
 from gist_select._result import Guarantee, PartitionDetails
 from gist_select._typing import Array
@@ -28,13 +27,11 @@ from gist_select.spaces._embedding import EmbeddingSpace
 from gist_select.spaces._workspace import restarted_smaller
 
 
-def check_partition(partition: Any, labels: Any) -> None:
+def check_partition(partition: Any) -> None:
     if isinstance(partition, str):
         _checks.choice(partition, "partition", ("labels", "clusters", "random"))
     elif partition is not None:
         _checks.integer(partition, "partition", 1)
-    if partition == "labels" and labels is None:
-        raise InputError("partition='labels' needs labels")
 
 
 @restarted_smaller
@@ -95,7 +92,7 @@ def _with_every_class(picks: Array, side_info: SideInfo, budget: Budget) -> Arra
 
 def partitioned(request: Request, pool: Points, method: Method, partition: str | int, labels: Any) -> Picks:
     space = embedding_space(request.space, "partition")
-    side_info = request.clues
+    side_info = request.side_info
     monitor = request.monitor.within("parts" + (digest(*side_info.identity()) if "labels" in method.reads else ""))
     saved = monitor.restore()
     # k-means need not repeat, on a GPU or on another machine, so the checkpoint keeps the parts.

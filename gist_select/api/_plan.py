@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gist_select import _checks
+from gist_select._errors import InputError
 from gist_select._progress import Monitor
 from gist_select._result import AutoDetails, Guarantee, PartitionDetails, Selection
 from gist_select._typing import Array
@@ -51,7 +52,9 @@ class Plan:
     ) -> "Plan":
         diversity, eps = _checks.number(diversity, "diversity", 0, 1), _checks.number(eps, "eps", 0, 1, strict=True)
         threshold_steps(eps)
-        check_partition(partition, labels)
+        check_partition(partition)
+        if partition == "labels" and labels is None:
+            raise InputError("partition='labels' needs labels")
         return Plan(method, diversity, eps, _checks.integer(seed, "seed"), partition, verify)
 
     def selection(
@@ -142,7 +145,12 @@ class Plan:
             space.watch(monitor)
         settings = (self.diversity, self.eps, self.seed, monitor)
         return Request(
-            spaces[1], candidates.scores, candidates.budget, *settings, clues=candidates.side_info, rows=candidates.rows
+            spaces[1],
+            candidates.scores,
+            candidates.budget,
+            *settings,
+            side_info=candidates.side_info,
+            rows=candidates.rows,
         )
 
     def _picks(self, candidates: Candidates, request: Request) -> Picks:

@@ -20,6 +20,7 @@ from gist_select._labels import KINDS, read_labels
 from gist_select._result import AutoDetails, BudgetCurve, PartitionDetails, Selection
 from gist_select.api._budget_curve import budget_curve
 from gist_select.api._inputs import Points
+from gist_select.api._partitioned import check_partition
 from gist_select.api._runtime import Runtime
 from gist_select.api._task import listed
 from gist_select.constraints._costs import CostLimit
@@ -56,6 +57,7 @@ def check_settings(config: Config) -> None:
     """Check the settings that need no data, before any is read or embedded."""
     method_of(config)
     _checks.number(config["selector"]["diversity"], "diversity", 0, 1)
+    check_partition(config["selector"]["partition"])
     if config["data"]["costs"] is None:
         _checks.count_or_share(config["k"])
     else:

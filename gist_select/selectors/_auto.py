@@ -15,13 +15,13 @@ from gist_select._progress import Monitor
 from gist_select._result import AutoDetails
 from gist_select._typing import Array
 from gist_select.constraints._budget import Budget
-from gist_select.evidence._clues import Clues
 from gist_select.evidence._evidence import LabelEvidence, findings
 from gist_select.evidence._features import Features
 from gist_select.evidence._linear import dense
 from gist_select.evidence._neighbourhood import BURST_SHARE, COPY_SHARE, distance_power, typical_spacing
 from gist_select.evidence._regression import TAIL
 from gist_select.evidence._run import joined
+from gist_select.evidence._side_info import SideInfo
 from gist_select.evidence._survey import Survey
 from gist_select.selectors._balanced_sample import Allotment, balanced_order
 from gist_select.selectors._partition import split_by
@@ -39,7 +39,13 @@ LABEL_WIDTH, LABEL_VARIANCE = 64, 0.25  # The second as a share of the embedding
 
 
 def auto(
-    space: Space, scores: Array | None, clues: Clues, budget: Budget, diversity: float, seed: int, monitor: Monitor
+    space: Space,
+    scores: Array | None,
+    side_info: SideInfo,
+    budget: Budget,
+    diversity: float,
+    seed: int,
+    monitor: Monitor,
 ) -> tuple[Array, float, AutoDetails]:
     """The picks, their minimum distance, and the account of the rule."""
     rng, size = np.random.default_rng([seed, STREAM]), budget.k + len(budget.preselected)
@@ -50,9 +56,9 @@ def auto(
     else:
         diversity = max(diversity, 0.5) if scores is None else diversity
         sharpness = float(np.clip((1 / diversity - 2) * ROW_TILT, 0, 1e6))
-        survey = None if isinstance(space, GraphSpace) else Survey.of(space, clues.labels, monitor)
-        order, evidence, account = _order(survey, scores, sharpness, clues, budget, rng, monitor)
-        found, share = findings(evidence, clues.labels), COPY_SHARE * (2 * diversity) ** 3
+        survey = None if isinstance(space, GraphSpace) else Survey.of(space, side_info.labels, monitor)
+        order, evidence, account = _order(survey, scores, sharpness, side_info, budget, rng, monitor)
+        found, share = findings(evidence, side_info.labels), COPY_SHARE * (2 * diversity) ** 3
         if diversity > 0.5:
             account.append("As diversity asks, the picks keep apart, so tight groups get less than their share.")
         elif survey is None:
@@ -69,7 +75,7 @@ def auto(
         f"Rows nearer than {threshold:.3g} to an earlier pick were skipped; neighbours in a random subset of this"
         f" size are typically {spacing:.3g} apart."
     )
-    account += [clues.labels.note] if clues.labels and clues.labels.note else []
+    account += [side_info.labels.note] if side_info.labels and side_info.labels.note else []
     details = AutoDetails(" ".join(account), sharpness, spacing, threshold, *found)
     return leader.picks, leader.minimum, details
 
@@ -78,22 +84,22 @@ def _order(
     survey: Survey | None,
     scores: Array | None,
     sharpness: float,
-    clues: Clues,
+    side_info: SideInfo,
     budget: Budget,
     rng: np.random.Generator,
     monitor: Monitor,
 ) -> tuple[Array, LabelEvidence | None, list[str]]:
     """All open rows with the picks first, the verdict on the labels, and the reasons."""
-    size, labels, evidence = len(budget.classes), clues.labels, clues.evidence
-    groups, sure_rows = _groups(clues.classes, budget)
+    size, labels, evidence = len(budget.classes), side_info.labels, side_info.evidence
+    groups, sure_rows = _groups(side_info.classes, budget)
     if evidence is not None:  # A part of the pool may hold nothing of a class but its wrong labels.
         sure_rows[evidence.rows[evidence.listed]] = False
     elif survey and labels:
         evidence = survey.evidence(labels, monitor)
-    evidence, second_fit = (evidence, None) if clues.run is None else joined(clues.run, evidence)
+    evidence, second_fit = (evidence, None) if side_info.run is None else joined(side_info.run, evidence)
     ranks = None if scores is None else quantiles(scores)
     weights, account = row_weights(
-        survey, clues, evidence, second_fit, ranks, (budget.k + len(budget.preselected)) / size, size
+        survey, side_info, evidence, second_fit, ranks, (budget.k + len(budget.preselected)) / size, size
     )
     if sharpness:
         account.append(f"As diversity asks, weights were multiplied by exp({sharpness:.3g} x score quantile).")

@@ -11,8 +11,8 @@ from gist_select._progress import Monitor
 from gist_select._result import Details, Guarantee
 from gist_select._typing import Array
 from gist_select.constraints._budget import Budget
-from gist_select.evidence._clues import Clues
 from gist_select.evidence._evidence import LabelEvidence
+from gist_select.evidence._side_info import SideInfo
 from gist_select.spaces._space import Space
 
 Input = Literal["labels", "logits", "dynamics", "eps", "rows"]
@@ -30,7 +30,7 @@ class Request:
     seed: int
     monitor: Monitor
     pool_share: float = 1.0  # Below 1 for one part of a partition.
-    clues: Clues = Clues()
+    side_info: SideInfo = SideInfo()
     rows: Array | None = None
 
     @property

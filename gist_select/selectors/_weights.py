@@ -9,8 +9,8 @@ from scipy import special
 
 from gist_select._labels import Labels
 from gist_select._typing import Array
-from gist_select.evidence._clues import Clues
 from gist_select.evidence._evidence import LabelEvidence
+from gist_select.evidence._side_info import SideInfo
 from gist_select.evidence._survey import Survey
 
 AMPLE_PICKS = 100  # For each class.
@@ -27,7 +27,7 @@ LARGEST_ERROR = 8.0  # In units of the mean error.
 
 def row_weights(
     survey: Survey | None,
-    clues: Clues,
+    side_info: SideInfo,
     evidence: LabelEvidence | None,
     second_fit: Array | None,
     ranks: Array | None,
@@ -35,7 +35,7 @@ def row_weights(
     size: int,
 ) -> tuple[Array, list[str]]:
     """Each row's weight by the best evidence about it, and the reasons. `ranks` are the scores' quantiles."""
-    weights, labels = np.ones(size), clues.labels
+    weights, labels = np.ones(size), side_info.labels
     account = [
         "The picks are spread as the pool is, but more evenly than random draws."
         if survey
@@ -44,11 +44,11 @@ def row_weights(
     if evidence is None and labels and labels.kind == "classes" and labels.known.any():
         account.append("No probe could tell the classes apart, so the labels only set each class's share.")
     if evidence is None or len(evidence.rows) < size:
-        if clues.margins is not None and clues.predicted is not None:
+        if side_info.margins is not None and side_info.predicted is not None:
             # Between two classes, the chance of each times that of the other is about a quarter of the margin.
-            taught, _ = _taught(float(clues.margins.mean()), share, clues.predicted)
+            taught, _ = _taught(float(side_info.margins.mean()), share, side_info.predicted)
             if taught > PLENTY:
-                weights = 1 - taught * (1 - clues.margins / 4)
+                weights = 1 - taught * (1 - side_info.margins / 4)
                 account.append(
                     "The easy rows repeat each other, so the picks favour rows of which the logits are unsure."
                 )
@@ -59,14 +59,14 @@ def row_weights(
         weights /= weights.mean()
     if evidence is not None and labels:
         if labels.kind == "classes":
-            found, reason = _class_weights(evidence, second_fit, clues, labels.values[evidence.rows], share)
+            found, reason = _class_weights(evidence, second_fit, side_info, labels.values[evidence.rows], share)
         elif labels.kind == "sets":
             found, reason = _set_weights(evidence, labels)
         else:
             assert survey is not None
             found, reason = _number_weights(evidence, labels, survey.near.around)
         weights[evidence.rows] = found / (found.mean() or 1.0)
-        account += [agreement(evidence, clues.run), reason]
+        account += [agreement(evidence, side_info.run), reason]
         if unlabelled := int((~labels.known).sum()):
             account.append(f"The {unlabelled:,} rows without a label kept their share.")
     return weights, account
@@ -86,9 +86,9 @@ def _taught(difficulty: float, share: float, classes: Array) -> tuple[float, flo
 
 
 def _class_weights(
-    evidence: LabelEvidence, second_fit: Array | None, clues: Clues, classes: Array, share: float
+    evidence: LabelEvidence, second_fit: Array | None, side_info: SideInfo, classes: Array, share: float
 ) -> tuple[Array, str]:
-    fit, trust, run = evidence.fit, 1 - evidence.doubt, clues.run
+    fit, trust, run = evidence.fit, 1 - evidence.doubt, side_info.run
     difficulty, learnable = 1 - float(fit.mean()), fit
     if run is not None and second_fit is not None:
         # The less of the pool a model manages to learn, the more it matters which rows those are.
@@ -96,7 +96,7 @@ def _class_weights(
         fit = np.minimum(fit / (np.quantile(fit, 0.9) + 1e-12), 1)  # Even the easiest rows began the run unlearnt.
     taught, per_class = _taught(difficulty, share, classes)
     # In a part of the pool, a few rows of a class may well be its wrong labels alone.
-    sizes, benefit = np.bincount(classes), FEW_ROWS if clues.evidence is None else 1e-9
+    sizes, benefit = np.bincount(classes), FEW_ROWS if side_info.evidence is None else 1e-9
     # A class that is hard or easy as a whole keeps its share: only its wrong labels are taken off.
     totals = (np.bincount(classes, trust) + benefit) / (sizes + benefit) * sizes
 

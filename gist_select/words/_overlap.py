@@ -119,9 +119,9 @@ def _passage(shared: Array, moved: Array, weights: Array) -> int:
 
 
 @compiled
-def _crosses(own: Array, place: int, other: Array, its: int) -> bool:
+def _crosses(own: Array, place: np.intp, other: Array, its: np.intp) -> bool:
     """Whether the words on both sides of a place stand, within three words, on the other sides of the other's."""
-    return own[place - 1] in other[its + 1 : its + 4] and own[place + 1] in other[max(0, its - 3) : its]
+    return own[place - 1] in other[its + 1 : its + 4] and own[place + 1] in other[:its][-3:]
 
 
 @compiled

@@ -24,7 +24,7 @@ def test_a_new_record_brings_its_traits_to_the_library_and_the_command(cli, monk
     seen = []
 
     def first(request):
-        seen.append((request.space.route, request.eps, request.clues.classes is not None))
+        seen.append((request.space.route, request.eps, request.side_info.classes is not None))
         return Picks(request.budget.first_in(np.arange(request.space.size)), Guarantee(None, "the first rows"))
 
     traits = {"reads": ("labels", "eps"), "needs_classes": True, "needs_graph": True, "distance": "mean"}

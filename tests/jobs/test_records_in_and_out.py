@@ -212,6 +212,7 @@ def test_each_job_of_a_sweep_has_its_own_export(cli, own):
         ("export=small.txt", "lose the columns"),
         ("export=small.csv k=31", "31"),
         ("data.texts_key=body", "body"),
+        ("selector.partition=label", "partition must be"),
         ("data.target=old.csv data.target_key=body", "body"),
         ("model.name=resnet18 data.embeddings=emb.npy data.costs=tokens", "needs the run to embed"),
         ("data.avoid=missing.csv", "missing.csv"),
