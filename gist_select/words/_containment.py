@@ -14,6 +14,7 @@ TELLING_WORDS = 8  # So many words in a row do not recur by chance.
 PASSAGE_WORDS = 13  # A test text has leaked in part if a passage of this length has.
 PASSAGE_NUMBERS = 3  # With more it is a sum, and those do recur.
 EDITED_SHARE, EDITED_PHRASES = 0.5, 8  # It has leaked with edits if so many of its rare phrases have.
+SHORT_WORDS = 60  # Numbers are the point of a question as short as this. In a longer text they may be mere examples.
 BYTES_PER_WORD = 200
 _BASE = 0x9E3779B97F4A7C15
 
@@ -140,7 +141,7 @@ class LeakSearch:
     def held_by(self, rows: Array, tests: Array) -> tuple[Array, Array]:
         """Compare each field of some test rows with each field of the training row beside it, in any order of words.
 
-        Returns the largest share of a test field's words that is held, and whether that pair has other numbers.
+        Returns the largest share of a test field's words that is held, and whether it is short and has other numbers.
         """
         shares, renumbered = np.zeros(len(rows)), np.zeros(len(rows), bool)
         for span in self.corpus.spans(rows, tests):
@@ -155,5 +156,5 @@ class LeakSearch:
             shared = shared_by(block, self.counts, spans)
             np.maximum.at(shares, pair, shared.own)
             best = shared.own == shares[pair]
-            renumbered[pair[best]] = shared.renumbered[best] > 0
+            renumbered[pair[best]] = ((shared.renumbered > 0) & (spans[:, 1] - spans[:, 0] <= SHORT_WORDS))[best]
         return shares, renumbered

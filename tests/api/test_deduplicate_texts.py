@@ -140,6 +140,12 @@ def test_a_reworded_test_row_is_a_leak_unless_its_numbers_differ():
     assert {1, 2} <= {pair.row for pair in found.nearest_kept if pair.leaked}
 
 
+def test_a_long_reworded_test_row_is_a_leak_whatever_its_numbers():
+    base, test = RNG.standard_normal((60, 32)), texts(1, 80, 6)[0]
+    rows = [" ".join(["8", *test.split()[::-1]]), *OTHERS[1:]]
+    assert pairs(gs.deduplicate(base, texts=rows, against=base[:1] + 0.1, against_texts=[f"{test} 7"])) == {0: 0}
+
+
 def test_texts_are_read_once_and_may_lie_in_a_temporary_file(tmp_path, monkeypatch):
     rows = texts(300, 50)
     rows += [edited(row, 2) for row in rows[::7]] + [f"{OTHERS[0]} {OTHERS[1]}"]
