@@ -72,7 +72,9 @@ def test_a_resnet_is_fused_up_to_the_layer_that_is_read(layer, first):
 @pytest.mark.parametrize(
     ("height", "width", "relu", "biased"), [(7, 7, True, True), (8, 13, False, True), (1, 2, False, False)]
 )
-def test_tiles_give_the_values_of_a_convolution(height, width, relu, biased):
+def test_tiles_give_the_values_of_a_convolution(height, width, relu, biased, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    monkeypatch.setattr(_winograd, "_PIXELS_A_THREAD", 50)
     maps, weight, bias = torch.randn(3, 5, height, width), torch.randn(9, 5, 3, 3), torch.randn(9) if biased else None
     exact = torch.conv2d(maps, weight, bias, padding=1)
     found = _winograd.convolve(maps, _winograd.tile_filters(weight), bias, relu)

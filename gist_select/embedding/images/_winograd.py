@@ -16,6 +16,7 @@ from gist_select.kernels._threads import in_parallel
 GEOMETRY = ((1, 1), (1, 1), (1, 1), 1)  # The stride, padding, dilation and groups that it computes.
 _POINTS = (0, 2 / 3, -2 / 3, 3 / 2, -3 / 2)  # They round half as much as the usual 0, 1, -1, 2 and -2.
 _LEAST_CHANNELS, _LEAST_TILES = 32, 16  # With fewer, transforming the maps or reading the filters takes the gain.
+_PIXELS_A_THREAD = 2 * 56 * 56  # The tiles of more leave the cache, and take fresh pages of memory every time.
 
 
 def _evaluation(terms: int) -> Array:
@@ -42,16 +43,22 @@ def tile_filters(weight: Tensor) -> Tensor:
 
 def convolve(maps: Tensor, filters: Tensor, bias: Tensor | None, relu: bool) -> Tensor:
     """Convolve (items, channels, height, width) with what `tile_filters` made."""
-    items, channels, height, width = maps.shape
-    down, across, outputs = math.ceil(height / 4), math.ceil(width / 4), filters.shape[2]
-    images, tiles = maps.permute(0, 2, 3, 1).contiguous().numpy(), maps.new_empty(items, down, across, 6, 6, channels)
+    items, _, height, width = maps.shape
+    made, floor = maps.new_empty(items, height, width, filters.shape[2]), np.float32(0 if relu else -np.inf)
+    added = (maps.new_zeros(filters.shape[2]) if bias is None else bias.contiguous()).numpy()
+    step = torch.get_num_threads() * max(1, _PIXELS_A_THREAD // (height * width))
+    for images, results in zip(maps.permute(0, 2, 3, 1).contiguous().split(step), made.split(step), strict=True):
+        _convolve(images.numpy(), filters, added, floor, results.numpy())
+    return made.permute(0, 3, 1, 2)
+
+
+def _convolve(images: Array, filters: Tensor, bias: Array, floor: np.float32, results: Array) -> None:
+    items, height, width, channels = images.shape
+    tiles = filters.new_empty(items, math.ceil(height / 4), math.ceil(width / 4), 6, 6, channels)
     cut = tiles.numpy()
     in_parallel(lambda item: _cut(images[item], cut[item]), range(items))
-    products = torch.bmm(tiles.view(-1, 36, channels).transpose(0, 1), filters).view(36, items, down, -1).numpy()
-    made, floor = maps.new_empty(items, height, width, outputs), np.float32(0 if relu else -np.inf)
-    joined, added = made.numpy(), (maps.new_zeros(outputs) if bias is None else bias.contiguous()).numpy()
-    in_parallel(lambda item: _join(products, item, added, floor, joined[item]), range(items))
-    return made.permute(0, 3, 1, 2)
+    products = torch.bmm(tiles.view(-1, 36, channels).transpose(0, 1), filters).view(36, *cut.shape[:2], -1).numpy()
+    in_parallel(lambda item: _join(products, item, bias, floor, results[item]), range(items))
 
 
 @compiled_sums
