@@ -148,3 +148,8 @@ def test_a_palette_with_a_clear_colour(tmp_path):
     image.putpalette([9, 9, 9, 200, 0, 0])
     image.save(tmp_path / "a.gif", transparency=0)
     assert np.asarray(read_image(tmp_path / "a.gif")).tolist() == [[[255, 255, 255], [200, 0, 0]]]
+
+
+def test_bytes_that_are_no_image_are_named_in_plain_words():
+    with pytest.raises(gs.FormatError, match="^image data cannot be read: it is in no known format of images$"):
+        read_image(b"<html>404</html>")

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from PIL import Image, ImageOps
+from PIL import Image, ImageOps, UnidentifiedImageError
 from torch import Tensor
 
 from gist_select._errors import FormatError, InputError
@@ -35,7 +35,8 @@ def read_image(file: Encoded, least_side: int | None = None) -> Image.Image:
                 image.draft(None, (least_side, least_side))
             return as_rgb(_deep_colour(image, file) if re.search(r"RGBA?;16[BLN]", str(image.tile)) else image)
     except Exception as error:  # Decoders raise nearly anything on damaged files.
-        raise FormatError(f"image {'data' if isinstance(file, bytes) else file} cannot be read: {error}") from None
+        cause = "it is in no known format of images" if isinstance(error, UnidentifiedImageError) else error
+        raise FormatError(f"image {'data' if isinstance(file, bytes) else file} cannot be read: {cause}") from None
 
 
 def _opened(file: Encoded) -> Any:
