@@ -18,6 +18,7 @@ from gist_select.spaces._workspace import retried_smaller
 RANK = 10  # The neighbour at the edge of a row's neighbourhood. The next as many show the dimension.
 FEW_ROWS_DIMENSIONS = 3.0  # Assumed where the rows are too few to show theirs.
 PROBES = 256
+MOST_STALE = 4096  # Searching in full for so many rows is quicker than roughly for all.
 GROUPED = 2.0  # A pool consists of groups of copies if it has so many times the dimensions from afar as close up.
 
 
@@ -87,9 +88,12 @@ def neighbourhoods(space: EmbeddingSpace, scales: Scales, order: Array) -> tuple
     firsts, threshold = burst_heads(space, scales, rows, reach)
     if (firsts != rows).any():
         heads[rows] = firsts
-        del near
-        heads, rows = heads[heads], rows[firsts == rows]
-        near = _rough_neighbours(space, rows)
+        heads, rows, near = heads[heads], rows[firsts == rows], near.of(firsts == rows)
+        stale = (heads[near.rows] != near.rows).any(1)
+        near.distances[stale] = np.inf
+        if stale.sum() > MOST_STALE or len(rows) <= 2 * RANK:
+            del near
+            near = _rough_neighbours(space, rows)
     missing = ~np.isfinite(near.distances).all(1)
     blurred = np.flatnonzero(missing | (near.reach < 4**scales.power * _rounding(space, rows)))
     if len(blurred) and len(rows) > 1:
