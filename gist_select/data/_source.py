@@ -23,7 +23,7 @@ from gist_select.data._text import encodable
 _LISTED = 100  # A list of up to this many words or whole numbers may be labels.
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)  # A frozen one takes four times as long to make.
 class Record:
     """One row. The cells of a CSV are text, and those of other formats Python's values."""
 
@@ -127,7 +127,7 @@ class ShardedSource(Source):
     shards: list[Any]
 
     def rows(self, columns: list[str] | None = None) -> Iterator[Record]:
-        return (record for shard in self.shards for record in shard.records(None, columns))
+        return itertools.chain.from_iterable(shard.records(None, columns) for shard in self.shards)
 
     def split(self, wanted: Array) -> list[tuple[Any, Array]]:
         """Return each shard that has rows in a mask, with its own numbers for them."""

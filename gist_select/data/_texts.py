@@ -102,6 +102,8 @@ class Texts:
             raise FormatError(f"there is no text to embed. {self.first_problem}")
 
     def _text(self, cells: dict[str, Any]) -> str:
+        if len(self.columns) == 1 and type(cell := cells.get(self.columns[0])) is str and cell[:1].isalnum():
+            return cell  # The usual row, which is neither blank nor a chat.
         parts: list[Part] = []
         for name, is_system in zip(self.columns, self._is_system, strict=True):
             parts += [Part(part.text, is_system or part.is_system) for part in parts_of(cells.get(name))]

@@ -24,6 +24,8 @@ def fields_of(item: Any, name: str, row: int) -> list[str]:
     """The texts in one row: itself, the fields of a record, or the turns of a chat."""
     if isinstance(item, str):
         return [item]
+    if type(item) is list and item and all(type(part) is str for part in item):
+        return item
     if item is None or isinstance(item, Number):
         return ["" if item is None or item != item else str(item)]
     if isinstance(item, Mapping):

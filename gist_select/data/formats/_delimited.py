@@ -32,7 +32,8 @@ class Lines(TextFile):
         last = 0
         for number, line in self.lines():
             if text := line.rstrip("\r\n"):
-                yield from (Record({"text": ""}, self.path, "line", empty, "") for empty in range(last + 1, number))
+                for empty in range(last + 1, number):
+                    yield Record({"text": ""}, self.path, "line", empty, "")
                 yield Record({"text": text}, self.path, "line", number, line)
                 last = number
 
