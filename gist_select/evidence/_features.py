@@ -42,6 +42,10 @@ class Features:
         for span in spans(len(rows), self.stretch * min(CELL_ROWS, PIECE_ELEMENTS // max(1, columns))):
             yield span, self.fetch(rows[span])
 
+    def summands(self, rows: Array, columns: int = 0) -> Iterator[tuple[slice, Tensor]]:
+        """The same pieces on every device, since a float32 sum over rows depends on where they are cut."""
+        return replace(self, stretch=1).pieces(rows, columns)
+
 
 def features_of(space: Space) -> Features:
     if not isinstance(space, EmbeddingSpace):

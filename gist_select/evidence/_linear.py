@@ -35,7 +35,7 @@ class Moments:
         order, width, device = np.argsort(classes, kind="stable"), features.width, features.device
         sums = torch.zeros((class_count, width), dtype=torch.float64, device=device)
         scatter = sums.new_zeros((width, width))
-        for span, vectors in features.pieces(rows[order]):
+        for span, vectors in features.summands(rows[order]):
             # A product, since a GPU's indexed sums add in no fixed order.
             present, own = np.unique(classes[order[span]], return_inverse=True)
             members = to_device(own == np.arange(len(present))[:, None], device, torch.float32)
@@ -89,7 +89,7 @@ class Ridge:
     def __init__(self, features: Features, rows: Array, targets: Any) -> None:
         self.rows, self.outputs, width, device = len(rows), targets.shape[1], features.width, features.device
         sums = torch.zeros((width, width + self.outputs + 1), dtype=torch.float64, device=device)
-        for span, vectors in features.pieces(rows, self.outputs):
+        for span, vectors in features.summands(rows, self.outputs):
             sums += vectors.T @ torch.cat([vectors, dense(targets[span], device), torch.ones_like(vectors[:, :1])], 1)
         centre, mean = sums[:, -1] / len(rows), to_device(np.ravel(targets.mean(0)), device, torch.float64)
         scatter = sums[:, :width] - len(rows) * centre.outer(centre)
