@@ -45,6 +45,7 @@ def precisions():
             torch._C._set_fp32_precision_setter(*level, value)
         return [torch._C._get_fp32_precision_getter(*level) for level in _PRECISION_LEVELS]
 
+    assign(["none"] * 5)  # `set_float32_matmul_precision` in another test pins the lower levels.
     yield assign
     assign(["none"] * 5)
 
