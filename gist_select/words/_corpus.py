@@ -10,6 +10,7 @@ from gist_select._device import require_memory
 from gist_select._errors import InputError
 from gist_select._progress import Monitor
 from gist_select._typing import Array, compiled
+from gist_select.kernels._threads import in_parallel
 from gist_select.words._tokens import fields_of, mixed, phrases_of, tokenised
 
 BATCH_CHARACTERS, BLOCK_WORDS = 2**19, 2**17
@@ -111,8 +112,8 @@ class Corpus:
         slots = 2 ** min(max(22, total.bit_length() - 1), (self.memory // 4).bit_length() - 1)
         words, phrases = np.zeros(2**20, np.uint32), np.zeros(slots, np.uint8)
         for block in self.blocks(rows, "Counting words"):
-            _count(block.words, block.starts, words, 2**32 - 1)
-            _count(phrases_of(block.words), block.starts, phrases, 255)
+            tasks = (block.words, block.starts, words, 2**32 - 1), (phrases_of(block.words), block.starts, phrases, 255)
+            in_parallel(lambda task: _count(*task), tasks)
         return Counts(words, phrases, len(rows), min(254, COMMON_ROWS + 3 * total // slots))
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from gist_select._typing import Array, compiled
+from gist_select.kernels._threads import in_parallel
 from gist_select.words._corpus import Corpus, Counts, looked_up
 from gist_select.words._tokens import mixed, phrases_of
 
@@ -10,6 +11,7 @@ from gist_select.words._tokens import mixed, phrases_of
 # bucket are a pair if they agree in enough other bands. Bands over all phrases find bursts, in which no phrase is rare.
 RARE_BANDS, AGREEING_BANDS = 32, 3
 FULL_BANDS, FULL_HASHES = 8, 3
+BANDS_AT_ONCE = 2  # It divides the number of bands. Each takes 50 bytes a row.
 _FACTORS = np.random.default_rng(0).integers(2**32, size=RARE_BANDS, dtype=np.uint32) | np.uint32(1)
 
 
@@ -68,11 +70,14 @@ def bucket_pairs(keys: Array, rows: Array) -> Array:
 
     So a bucket has at most twice as many pairs as rows. A pair is the number `row * len(keys) + other`.
     """
-    pairs = np.empty(0, np.int64)
-    for band in range(keys.shape[1]):
+
+    def pairs_in(band: int) -> Array:
         own = keys[rows, band].view(np.int32).astype(np.int64)
         places = np.flatnonzero(own)
-        found = _in_buckets(np.sort(own[places] << 32 | places), rows, keys, AGREEING_BANDS * (band < RARE_BANDS))
-        pairs = np.sort(np.concatenate([pairs, found]))
+        return _in_buckets(np.sort(own[places] << 32 | places), rows, keys, AGREEING_BANDS * (band < RARE_BANDS))
+
+    pairs = np.empty(0, np.int64)
+    for first in range(0, keys.shape[1], BANDS_AT_ONCE):
+        pairs = np.sort(np.concatenate([pairs, *in_parallel(pairs_in, range(first, first + BANDS_AT_ONCE))]))
         pairs = pairs[np.diff(pairs, prepend=-1) != 0]
     return pairs
