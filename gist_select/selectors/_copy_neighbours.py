@@ -17,6 +17,7 @@ from gist_select.spaces._workspace import retried_smaller
 
 RANK = 10  # The neighbour at the edge of a row's neighbourhood. The next as many show the dimension.
 FEW_ROWS_DIMENSIONS = 3.0  # Assumed where the rows are too few to show theirs.
+LEAST_DIRECTIONS = 3.0  # So that tight copies are found even if all were shifted alike.
 PROBES = 256
 MOST_STALE = 4096  # Searching in full for so many rows is quicker than roughly for all.
 GROUPED = 2.0  # A pool consists of groups of copies if it has so many times the dimensions from afar as close up.
@@ -127,9 +128,10 @@ def chance_dimension(space: EmbeddingSpace, scales: Scales, rows: Array, near: N
     dimension = near.dimension(scales, space.dimensions)
     if len(rows) <= RANK:
         return dimension
+    least = min(dimension, LEAST_DIRECTIONS)
     shuffled, tenth = np.random.default_rng(0).permutation(rows), len(rows) // 10
     if tenth >= 2 * RANK and GROUPED * dimension < space.dimensions:
         afar = exact_neighbours(space, np.sort(shuffled[tenth:][:PROBES]), shuffled[:tenth], 2 * RANK)
         if (wide := afar.dimension(scales, space.dimensions)) > GROUPED * dimension:
             dimension = wide
-    return min(dimension, _directions(space, rows, near))
+    return max(least, min(dimension, _directions(space, rows, near)))

@@ -135,6 +135,12 @@ def test_the_default_drops_every_planted_copy_and_no_original(metric, originals,
     assert gs.deduplicate(points, metric=metric).keep.tolist() == list(range(originals))
 
 
+@pytest.mark.parametrize("shift", [0.001, 0.1])
+def test_copies_that_were_all_shifted_alike_are_not_taken_for_a_table(shift):
+    points = normal(1000, 32)
+    assert gs.deduplicate(np.concatenate([points, points[:200] + shift])).keep.tolist() == list(range(1000))
+
+
 def plain_default(points, ratio):
     """The rows that the rule of the default drops, in a pool without bursts."""
     gaps = cdist(points, points)
