@@ -43,7 +43,7 @@ class Features:
             yield span, self.fetch(rows[span])
 
     def summands(self, rows: Array, columns: int = 0) -> Iterator[tuple[slice, Tensor]]:
-        """The same pieces on every device, since a float32 sum over rows depends on where they are cut."""
+        """Cut the vectors into pieces of one length on every device, since a float32 sum depends on the cuts."""
         return replace(self, stretch=1).pieces(rows, columns)
 
 

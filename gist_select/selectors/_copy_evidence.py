@@ -11,7 +11,7 @@ import numpy as np
 from gist_select._checks import NO_ROWS
 from gist_select._duplicates_result import EVIDENCE
 from gist_select._typing import Array
-from gist_select.selectors._near_copies import Close, Nearness, spread, taken_links
+from gist_select.selectors._near_copies import Close, Nearness, members_of, taken_links
 from gist_select.spaces._embedding import EmbeddingSpace
 from gist_select.words._containment import LeakSearch
 from gist_select.words._corpus import Corpus
@@ -172,7 +172,7 @@ class CopyJudge:
         near, ratio = self.nearness, self.nearness.leak_ratio or np.inf
         if self.corpus is None:
             assert self.space is not None
-            places, row = spread(near.leaks.row, near.heads)
+            places, row = members_of(near.leaks.row, near.heads)
             _, test, ratios = near.leaks.where(places)
             evidence, due = np.where(ratios < ratio, NEAR, NONE), np.flatnonzero(ratios == 0)
             evidence[due[self.space.paired(row[due], test[due]) == 0]] = EQUAL
@@ -182,14 +182,14 @@ class CopyJudge:
         firsts = _firsts(self.order, keys[: self.size])
         row, test, share = search.inside(np.flatnonzero(firsts == self.rows))
         links = Links.of(row, test, np.where(keys[row] == keys[test], EQUAL, CONTAINED), share, np.nan)
-        places, row = spread(keys[self.size :], np.where(firsts == self.rows, keys[: self.size], 0))
+        places, row = members_of(keys[self.size :], np.where(firsts == self.rows, keys[: self.size], 0))
         links = links.plus(Links.of(row, places + self.size, EQUAL, 1.0, np.nan))
 
         close = near.leaks.where(near.leaks.ratio < REWORDED_RATIO)
-        places, row = spread(close.row, near.heads)
+        places, row = members_of(close.row, near.heads)
         _, test, ratios = close.where(places)
         held, renumbered = search.held_by(row, test)
         leaked = ~renumbered & (held >= np.where(ratios < ratio, LEAK_OVERLAP, REWORDED_OVERLAP))
         links = links.plus(Links.of(firsts[row], test, np.where(leaked, NEAR, NONE), held, ratios))
-        places, row = spread(links.row, firsts)
+        places, row = members_of(links.row, firsts)
         return links.where(places)._replace(row=row)

@@ -103,7 +103,7 @@ def neighbourhoods(space: EmbeddingSpace, scales: Scales, order: Array) -> tuple
     return heads, threshold, rows, near
 
 
-def _unit(vectors: Array) -> Array:
+def _normalised(vectors: Array) -> Array:
     lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
     return np.divide(vectors, lengths, out=np.zeros(vectors.shape), where=lengths > 0)
 
@@ -114,7 +114,7 @@ def _directions(space: EmbeddingSpace, rows: Array, near: Neighbours) -> float:
     closest = np.argsort(shares, kind="stable")[: max(PROBES, len(rows) // 10)]
     closest = closest[:: -(-len(closest) // PROBES)]
     own, other = (to_host(space.source.take(side).double()) for side in (rows[closest], near.rows[closest, 0]))
-    steps = _unit(_unit(own) - _unit(other) if space.frame.cosine else own - other)
+    steps = _normalised(_normalised(own) - _normalised(other) if space.frame.cosine else own - other)
     variances = np.linalg.eigvalsh(steps @ steps.T).clip(0)
     return float(np.exp(special.entr(variances / (variances.sum() or 1.0)).sum()))
 

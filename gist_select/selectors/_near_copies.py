@@ -77,8 +77,8 @@ def taken_links(rows: Array, others: Array, gone: Array) -> Array:
     return taken
 
 
-def spread(rows: Array, heads: Array) -> tuple[Array, Array]:
-    """The place in `rows` and the row, of every row whose head is one of them."""
+def members_of(rows: Array, heads: Array) -> tuple[Array, Array]:
+    """Find the rows whose head is among `rows`. Returns the place of each one's head there, and the row itself."""
     order = np.argsort(heads, kind="stable")
     starts = np.searchsorted(heads[order], rows)
     places, members = expanded(starts, np.searchsorted(heads[order], rows, "right") - starts)
@@ -121,7 +121,7 @@ def rounding_error(space: EmbeddingSpace) -> float:
     return float(space.frame.distance(np.array(1e-7 * np.median(space.norms))))
 
 
-class _Pool:
+class _CloseRows:
     """The close pairs among a pool's distinct `rows`, and the `ratio` below which they are copies.
 
     Copies count once in a neighbourhood: where they fill one, it is widened to the tenth row that would be kept.
@@ -147,7 +147,7 @@ class _Pool:
             self._choose_originals()
 
     def _rated(self, row: Array, other: Array, reach: Array) -> Close:
-        """With their true distances as ratios of the reach, and 0 for the pairs below the threshold."""
+        """Give each pair its true distance as a ratio of `reach`, or 0 if it is below the threshold."""
         distances = self.space.paired(row, other)
         ratios = np.divide(distances, reach, out=np.ones(len(reach)), where=reach > 0) ** (1 / self.scales.power)
         return Close(row, other, np.where((distances < self.threshold) | (distances == 0), 0, ratios))
@@ -166,7 +166,7 @@ class _Pool:
         self.pairs = self._rated(row, other, np.minimum(self.reach[row], self.reach[other]))
 
     def _choose_originals(self) -> None:
-        """By the embeddings alone, the row that each would be dropped for or itself, and those `kept`."""
+        """Decide by the embeddings alone which rows are `kept`, and which of those are the others' `originals`."""
         copies, self.originals = self.pairs.where(self.pairs.ratio < self.ratio), np.arange(len(self.turn))
         copies = copies.where(np.lexsort((copies.ratio, self.turn[copies.row])))
         copies = copies.where(taken_links(copies.row, copies.other, np.zeros(len(self.turn), bool)))
@@ -187,7 +187,7 @@ class _Pool:
             leaks = leaks._replace(ratio=np.where(leaks.ratio < self.ratio, leaks.ratio, by_angle))
         # The copies of a row are as near as it is, or nearer.
         copies = np.flatnonzero(self.originals != np.arange(size))
-        pair, place = spread(leaks.row, self.originals[copies])
+        pair, place = members_of(leaks.row, self.originals[copies])
         row, test = copies[place], leaks.other[pair]
         more = self._rated(row, test, np.sqrt(self.reach[row] * around.reach[test - size]))
         more = more._replace(ratio=np.minimum(more.ratio, leaks.ratio[pair]))
@@ -198,6 +198,6 @@ class _Pool:
 def near_copies(space: EmbeddingSpace, scales: Scales, order: Array) -> Nearness:
     """The pool is the first rows of the space, taken in this `order`. The test sets follow."""
     require_memory(WORKING_MEMORY + BYTES_PER_ROW * space.size, space.memory, f"the neighbours of {space.size:,} rows")
-    pool, tests = _Pool(space, scales, order), np.arange(len(order), space.size)
+    pool, tests = _CloseRows(space, scales, order), np.arange(len(order), space.size)
     leaks, leak_ratio = pool.leaks(tests) if len(tests) else (NO_PAIRS, None)
     return Nearness(pool.heads, pool.threshold, rounding_error(space), pool.pairs, pool.ratio, leaks, leak_ratio)

@@ -11,7 +11,7 @@ from gist_select.words._tokens import mixed, phrases_of
 # bucket are a pair if they agree in enough other bands. Bands over all phrases find bursts, in which no phrase is rare.
 RARE_BANDS, AGREEING_BANDS = 32, 3
 FULL_BANDS, FULL_HASHES = 8, 3
-BANDS_AT_ONCE = 2  # It divides the number of bands. Each takes 50 bytes a row.
+BANDS_AT_ONCE = 2  # Each takes 50 bytes a row.
 _FACTORS = np.random.default_rng(0).integers(2**32, size=RARE_BANDS, dtype=np.uint32) | np.uint32(1)
 
 
@@ -76,8 +76,8 @@ def bucket_pairs(keys: Array, rows: Array) -> Array:
         places = np.flatnonzero(own)
         return _in_buckets(np.sort(own[places] << 32 | places), rows, keys, AGREEING_BANDS * (band < RARE_BANDS))
 
-    pairs = np.empty(0, np.int64)
-    for first in range(0, keys.shape[1], BANDS_AT_ONCE):
-        pairs = np.sort(np.concatenate([pairs, *in_parallel(pairs_in, range(first, first + BANDS_AT_ONCE))]))
+    pairs, bands = np.empty(0, np.int64), range(keys.shape[1])
+    for first in bands[::BANDS_AT_ONCE]:
+        pairs = np.sort(np.concatenate([pairs, *in_parallel(pairs_in, bands[first : first + BANDS_AT_ONCE])]))
         pairs = pairs[np.diff(pairs, prepend=-1) != 0]
     return pairs
